@@ -1,0 +1,93 @@
+"""Compiled programs: built once per shape, timed apart from their runs, and spread over cores."""
+
+import os
+import threading
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_KEPT_PROGRAMS = 48
+_programs: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.Lock()
+
+# Our programs are long loops of small operations. On CPU it pays to leave the cores to whole chains
+# rather than split single operations between them.
+_CPU_OPTIONS: dict[str, Any] = {
+    **eval(os.environ.get("XO", "{}")),
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def bucket(size: int, smallest: int = 8) -> int:
+    """Round a size up to one of four values per doubling, so that like sizes share a program."""
+    size = max(size, smallest)
+    step = 1 << max((size - 1).bit_length() - 3, 0)
+    return -(-size // step) * step
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """The tuning options that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        try:
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *args: Any) -> tuple[Any, float]:
+    """``function(*static, *args)`` compiled for the shapes of ``args``, and the seconds that took."""
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((np.shape(x), str(jax.typeof(x).dtype), getattr(x, "sharding", None)) for x in leaves)
+    signature = (function, static, structure, shapes)
+    with _lock:
+        if signature in _programs:
+            _programs.move_to_end(signature)
+            return _programs[signature], 0.0
+    start = time.perf_counter()
+    jitted = jax.jit(lambda *arrays: function(*static, *arrays), compiler_options=_compiler_options())
+    program = jitted.lower(*args).compile()
+    with _lock:
+        _programs[signature] = program
+        if len(_programs) > _KEPT_PROGRAMS:
+            _programs.popitem(last=False)
+    return program, time.perf_counter() - start
+
+
+def in_threads(task: Callable[[T], R], items: Iterable[T], workers: int) -> Iterator[R]:
+    """Results in order, with 64-bit floats in every thread and only a few results held at a time."""
+
+    def run(item: T) -> R:
+        with jax.enable_x64():
+            return task(item)
+
+    with ThreadPoolExecutor(workers) as pool:
+        pending: deque[Future[R]] = deque()
+        for item in items:
+            pending.append(pool.submit(run, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
