@@ -80,9 +80,13 @@ def _largest_divisor(number: int, at_most: int) -> int:
 class _Chains:
     """Chains laid out over devices or, on a single CPU device, over one thread per core."""
 
-    def __init__(self, kernel: Kernel, record: Record, length: int, state: Any, data: Any, seed: Any, threads: int) -> None:
+    def __init__(
+        self, kernel: Kernel, record: Record, length: int, state: Any, data: Any, seed: Any, threads: int
+    ) -> None:
         count = len(jax.tree.leaves(state)[0])
-        seeds = np.stack([np.random.SeedSequence(seed, spawn_key=(c,)).generate_state(2) for c in range(count)])
+        seeds = np.stack(
+            [np.random.SeedSequence(seed, spawn_key=(c,)).generate_state(2) for c in range(count)]
+        )
         devices = jax.local_devices()[: _largest_divisor(count, jax.local_device_count())]
         mesh, split, shared, groups = None, None, None, 1
         if len(devices) > 1:

@@ -50,7 +50,9 @@ def step_function(cells: int, max_jumps: int, log_level: ArrayLike, jumps: Array
     if inner.size > max_jumps or ((inner < 1) | (inner >= cells)).any():
         raise ValueError(f"jumps must be at most {max_jumps} edges from 1 to {cells - 1}")
     edges = np.concatenate([[0], inner, np.full(max_jumps + 1 - inner.size, cells)]).astype(np.int32)
-    levels = np.pad(np.broadcast_to(np.asarray(log_level, float), inner.size + 1), (0, max_jumps - inner.size))
+    levels = np.pad(
+        np.broadcast_to(np.asarray(log_level, float), inner.size + 1), (0, max_jumps - inner.size)
+    )
     arrays: tuple[Any, ...] = (np.int32(inner.size), edges, levels)
     return StepFunction(*arrays)
 
@@ -75,7 +77,9 @@ class ReversibleJump:
             return function, carry[1] + (outcome == jnp.array([NOT_A_NUMBER, BIRTH, DEATH, SHIFT]))
 
         function, tally = lax.fori_loop(0, moves, move, (function, jnp.zeros(4, jnp.int32)))
-        function, levels, nan_ratios = update_levels(streams.uniform(keys[1], (2, size)), function, table, prior)
+        function, levels, nan_ratios = update_levels(
+            streams.uniform(keys[1], (2, size)), function, table, prior
+        )
         block = jnp.zeros((), bool)
         if self.block:
             normal, accept = streams.normal(keys[2], (2, size)), streams.uniform(keys[3])

@@ -68,7 +68,10 @@ def multipliers(state: Product, data: ProductData) -> Float[Array, "rows risks"]
     rows = data.rows
     total = jnp.zeros((rows.size, state.intercept.shape[1]))
     tables = log_tables(state.factors.function, data.events.shape[-1])
-    for table, index in [*zip(tables[1:], rows.cell, strict=True), *zip(state.effects.value, rows.level, strict=True)]:
+    for table, index in [
+        *zip(tables[1:], rows.cell, strict=True),
+        *zip(state.effects.value, rows.level, strict=True),
+    ]:
         total += look_up(table, index)
     return jnp.exp(total) * jnp.repeat(take(data.possible, rows.stratum), rows.tile, axis=0)
 
@@ -137,9 +140,13 @@ class UpdateProduct:
 
         scale = multipliers(state, data)
         no_info = JumpInfo(*jnp.zeros((len(JumpInfo._fields), *data.events.shape[:3])))
-        state, scale, integral, info = lax.fori_loop(0, self.sweeps, sweep, _Sweep(state, scale, scale, no_info))
+        state, scale, integral, info = lax.fori_loop(
+            0, self.sweeps, sweep, _Sweep(state, scale, scale, no_info)
+        )
 
-        stratum_intercept = jnp.repeat(take(jnp.exp(state.intercept), data.rows.stratum), data.rows.tile, axis=0)
+        stratum_intercept = jnp.repeat(
+            take(jnp.exp(state.intercept), data.rows.stratum), data.rows.tile, axis=0
+        )
         log_likelihood = (
             jnp.sum(data.events * log_tables(state.factors.function, data.events.shape[-1]))
             + jnp.sum(data.category_events * state.effects.value)
@@ -151,7 +158,9 @@ class UpdateProduct:
     def _update_factor(self, key: Key, data: ProductData, factor: Array, carry: _Sweep) -> _Sweep:
         state, scale, integral, info = carry
         rows, (n_factors, strata, risks, cells) = data.rows, data.events.shape
-        intensity, events, positions = jax.tree.map(lambda x: x[factor], (state.factors, data.events, data.positions))
+        intensity, events, positions = jax.tree.map(
+            lambda x: x[factor], (state.factors, data.events, data.positions)
+        )
         old = log_tables(intensity.function, cells)
 
         def along_first() -> Array:
@@ -163,7 +172,9 @@ class UpdateProduct:
 
         exposure = lax.cond(factor == 0, along_first, along_other) if n_factors > 1 else along_first()
         update = jax.vmap(jax.vmap(self.jump, (0, 0, Counts(0, 0, 0, None))), (0, 0, Counts(0, 0, 0, None)))  # type: ignore[arg-type]
-        keys = streams.fold_in(key, factor * strata * risks + jnp.arange(strata * risks).reshape(strata, risks))
+        keys = streams.fold_in(
+            key, factor * strata * risks + jnp.arange(strata * risks).reshape(strata, risks)
+        )
         intercept = state.intercept
         if isinstance(intensity.prior, RandomWalk):
             # The factor moves together with the intercept. Alone, it would be tied to its pinned level.

@@ -1,0 +1,3 @@
+from jaxreserve.cli import main
+
+main()

@@ -1,0 +1,120 @@
+"""A run's configuration: a TOML file or a bare claims file, with overrides."""
+
+import datetime
+import tomllib
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import Field, PrivateAttr
+
+from jaxreserve.errors import InputError, Settings, suggestion
+from jaxreserve.models.registry import MODELS, Model
+from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.reading.reader import read_portfolio
+from jaxreserve.reading.settings import DataSettings
+
+Input = str | PathLike[str] | pd.DataFrame
+
+
+class Config(Settings):
+    model: str = "point-process"
+    valuation_date: str | float | datetime.date | None = None
+    seed: int = Field(0, ge=0)
+    draws: int = Field(4000, ge=2, le=1_000_000)
+    out: Path | None = None
+    data: DataSettings = DataSettings()
+    _sections: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
+    _frame: pd.DataFrame | None = PrivateAttr(None)
+
+    def build_model(self) -> Model:
+        if self.model not in MODELS:
+            raise InputError(
+                f"There is no model {self.model!r}.{suggestion(self.model, MODELS)} Choose from {', '.join(MODELS)}."
+            )
+        return MODELS[self.model](**self._sections.get(self.model, {}))
+
+    def read_all(self) -> Portfolio:
+        table = self.data.path if self._frame is None else self._frame
+        if table is None:
+            raise InputError('The configuration names no claims file. Set data.path = "claims.csv".')
+        return read_portfolio(table, self.data)
+
+    def read(self) -> Portfolio:
+        """The book at the valuation date."""
+        book = self.read_all()
+        return book if self.valuation_date is None else book.as_of(self.valuation_date)
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """``key=value``. The value is TOML if it reads as TOML, and else plain text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: write it as key=value, such as data.time_unit=month.")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key.strip(), value.strip()
+
+
+def _assign(values: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key. A table is merged into the one that is there."""
+    head, _, rest = key.partition(".")
+    head = head.replace("-", "_") if head in MODELS else head
+    if not rest and not (isinstance(value, Mapping) and isinstance(values.get(head), dict)):
+        values[head] = dict(value) if isinstance(value, Mapping) else value
+        return
+    if not isinstance(values.get(head), dict):
+        values[head] = {}
+    if rest:
+        _assign(values[head], rest, value)
+    else:
+        values[head] = values[head] | dict(value)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+        values = tomllib.loads(
+            raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+        )
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path.name} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path.name} is not valid TOML: {error}. Text needs straight quotes, and paths / for \\."
+        ) from None
+    data = values.get("data")
+    exposure = data.get("exposure") if isinstance(data, dict) else None
+    for section, key in ((values, "out"), (data, "path"), (exposure, "path")):
+        if isinstance(section, dict) and isinstance(section.get(key), str):
+            section[key] = path.parent / Path(section[key]).expanduser()
+    return {name.replace("-", "_") if name in MODELS else name: value for name, value in values.items()}
+
+
+def load_config(source: Input, overrides: Mapping[str, Any]) -> Config:
+    """Paths in a file are relative to the file; those in ``overrides``, to the working directory."""
+    values: dict[str, Any] = {}
+    if not isinstance(source, pd.DataFrame):
+        path = Path(source)
+        values = _read_toml(path) if path.suffix.lower() == ".toml" else {"data": {"path": path}}
+    for key, value in overrides.items():
+        if value is not None:
+            _assign(values, key, value)
+    sections = {name: values.pop(name.replace("-", "_"), {}) for name in MODELS}
+    for name, section in sections.items():
+        if not isinstance(section, dict):
+            raise InputError(f"{name.replace('-', '_')} must be a table of settings.")
+    data = values.pop("data", {})
+    if not isinstance(data, dict):
+        raise InputError('data must be a table of settings, such as data.path = "claims.csv".')
+    exposure = data.get("exposure")
+    if isinstance(exposure, pd.DataFrame | str | PathLike):
+        data = data | {"exposure": {"table" if isinstance(exposure, pd.DataFrame) else "path": exposure}}
+    config = Config.parse(values | {"data": DataSettings.parse(data, "data")})
+    config._sections, config._frame = sections, source if isinstance(source, pd.DataFrame) else None
+    return config

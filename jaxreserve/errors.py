@@ -1,0 +1,53 @@
+"""The one error that users see, and helpers that word it."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+
+class InputError(ValueError):
+    """A file or a setting cannot be used. The message gives the problem, where it is, and the way out."""
+
+
+def some(items: Sequence[Any], shown: int = 5) -> str:
+    """The first few items, for a message."""
+    return ", ".join(str(item) for item in items[:shown]) + (", ..." if len(items) > shown else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    close = get_close_matches(word, list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+class Settings(BaseModel):
+    """Settings that refuse unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, values: dict[str, Any], prefix: str = "") -> Self:
+        """Validate, and word any fault by its key in a configuration, under ``prefix``."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            lines = []
+            for fault in error.errors():
+                # A union adds the name of the member that it tried, such as list[str], to the path.
+                parts = [
+                    str(p)
+                    for p in fault["loc"]
+                    if not ("[" in str(p) or p in ("str", "float", "int", "Derived"))
+                ]
+                key = ".".join(filter(None, [prefix, *parts]))
+                if fault["type"] == "extra_forbidden":
+                    hint = suggestion(parts[-1], cls.model_fields) if len(parts) == 1 else ""
+                    lines.append(f"{key} is not a setting.{hint}")
+                else:
+                    lines.append(f"{key}: {fault['msg'].removeprefix('Value error, ')}.")
+            raise InputError("\n".join(dict.fromkeys(lines))) from None

@@ -1,0 +1,1 @@
+"""The models. Each is a class with ``fit(book, seed)``, whose result has ``simulate(draws)``."""

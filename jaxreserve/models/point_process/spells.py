@@ -1,0 +1,162 @@
+"""A book as spells: the waits between a claim's report, its payments, its closings and the valuation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxreserve.errors import InputError
+from jaxreserve.models.point_process.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN, History
+from jaxreserve.models.shared.grids import Floats
+from jaxreserve.portfolio.clock import Clock, clock_of_evaluations, clock_of_events
+from jaxreserve.portfolio.portfolio import Portfolio
+
+MATERIAL_RECOVERIES = 0.02
+
+
+@dataclass(frozen=True)
+class Spells:
+    claim: NDArray[np.int32]
+    history: History  # as each spell began
+    wait: NDArray[np.int32]  # whole ticks without an event
+    risk: NDArray[np.int8]  # of the event that ended it, or -1 if the valuation did
+    amount: Floats
+
+    def where(self, keep: NDArray[np.bool_]) -> "Spells":
+        history = History(*(values[keep] for values in self.history))
+        return Spells(self.claim[keep], history, self.wait[keep], self.risk[keep], self.amount[keep])
+
+
+@dataclass(frozen=True)
+class Development:
+    clock: Clock
+    money: float  # the unit of amounts
+    spells: Spells
+    current: History  # by claim, at the valuation
+    undated: Floats  # by claim: what an open claim of a claim list has paid, at times unknown
+    warnings: list[str]
+
+
+def _clock(book: Portfolio, warnings: list[str]) -> Clock:
+    tables, calendar = book.tables, book.calendar
+    first = tables.claims["occurrence"].min()
+    if book.evaluations is None:
+        dated = tables.payments["time"] if book.source.layout == "transactions" else []
+        return clock_of_events(
+            calendar, np.append(dated, tables.statuses["time"]), first, book.observed_until
+        )
+    if len(book.evaluations) < 2:
+        raise InputError(
+            f"{book.source.name} has one evaluation by {book.valuation_date}, which shows no development.\n"
+            'Choose a later valuation date, or read one evaluation with data.layout = "claim-list".'
+        )
+    clock, regular = clock_of_evaluations(calendar, book.evaluations, first)
+    if not regular:
+        warnings.append(
+            f"Evaluations are unevenly spaced. They are fitted as if {clock.days_per_tick:.0f} days apart, "
+            "which blurs the timing of payments."
+        )
+    return clock
+
+
+def net_of_recoveries(claim: NDArray[np.integer], amount: Floats) -> Floats:
+    """Set each negative amount against the claim's latest earlier payments; any excess against the next."""
+    rows = np.flatnonzero(np.isin(claim, claim[amount < 0]))
+    running = pd.Series(amount[rows]).groupby(claim[rows]).cumsum()
+    kept = running[::-1].groupby(claim[rows][::-1]).cummin()[::-1].clip(lower=0)
+    netted = amount.copy()
+    netted[rows] = kept - kept.groupby(claim[rows]).shift(fill_value=0.0)
+    return netted
+
+
+def _events(
+    book: Portfolio, clock: Clock
+) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats, NDArray[np.bool_]]:
+    """For each claim and tick in which anything happened: the amount paid, and whether it ended closed."""
+    payments, statuses = book.tables.payments, book.tables.statuses
+    if book.source.layout == "claim-list":
+        statuses = statuses[~statuses["claim"].duplicated(keep="last") & statuses["closed"]]
+        payments = statuses.assign(amount=book.paid[statuses["claim"]])
+    known, span = clock.tick(book.tables.claims["known"]), len(clock.ends)
+
+    def keys(table: pd.DataFrame) -> NDArray[np.int64]:
+        claim = table["claim"].to_numpy(np.int64)
+        return claim * span + np.clip(clock.tick(table["time"]), known[claim], clock.now)
+
+    paying, changing = keys(payments), keys(statuses)
+    key = np.sort(np.append(paying, changing), kind="stable")
+    key = key[np.diff(key, prepend=-1) != 0]
+    amount = np.bincount(np.searchsorted(key, paying), payments["amount"], len(key)).astype(float)
+    latest = np.searchsorted(changing, key, "right") - 1
+    closed = np.append(statuses["closed"], False)[latest] & (
+        np.append(changing, -1)[latest] // span == key // span
+    )
+    return (key // span).astype(np.int32), (key % span).astype(np.int32), amount, closed.astype(bool)
+
+
+def develop(book: Portfolio) -> Development:
+    warnings: list[str] = []
+    clock, claims = _clock(book, warnings), book.tables.claims
+    claim, tick, gross, closed = _events(book, clock)
+    amount = net_of_recoveries(claim, gross)
+    if not (amount > 0).any() or not closed.any():
+        lacking = "payment" if closed.any() else "closed claim"
+        raise InputError(
+            f"{book.source.name} has no {lacking} by {book.valuation_date}, so nothing shows what claims cost.\n"
+            "Choose a later valuation date, or check how the columns were read with jaxreserve check."
+        )
+    recovered = -gross[gross < 0].sum() / gross[gross > 0].sum()
+    if recovered > MATERIAL_RECOVERIES:
+        warnings.append(
+            f"Recoveries are {recovered:.0%} of payments. They are set against earlier payments; recoveries still "
+            "to come on what is already paid are not predicted."
+        )
+    # A payment that a recovery cancels can leave rounding dust behind.
+    amount[amount < 1e-10 * np.bincount(claim, np.abs(gross))[claim]] = 0.0
+    money = float(np.median(amount[amount > 0]))
+    real = (amount > 0) | (closed != (np.roll(closed, 1) & (np.diff(claim, prepend=-1) == 0)))
+    claim, tick, amount, closed = claim[real], tick[real], amount[real] / money, closed[real]
+
+    # A claim with n events has n + 1 spells; event e ends spell e + claim[e], and begins the next.
+    owner = np.repeat(np.arange(len(book), dtype=np.int32), np.bincount(claim, minlength=len(book)) + 1)
+    ended = np.arange(len(claim)) + claim
+    report = np.minimum(clock.tick(claims["report"]), clock.now)
+
+    def after_events(values: NDArray, at_report: NDArray | float) -> NDArray:
+        spread = np.broadcast_to(np.asarray(at_report, values.dtype), len(book))[owner]
+        spread[ended + 1] = values
+        return spread
+
+    by_claim = pd.DataFrame(
+        {"paid": amount, "count": (amount > 0).astype(np.int32), "last": np.where(amount > 0, amount, np.nan)}
+    ).groupby(claim)
+    history = History(
+        closed=after_events(closed, False),
+        count=after_events(by_claim["count"].cumsum().to_numpy(np.int32), 0),
+        paid=after_events(by_claim["paid"].cumsum().to_numpy(), 0.0),
+        last=after_events(by_claim["last"].ffill().fillna(0.0).to_numpy(), 0.0),
+        start=after_events(tick + 1, report),
+        report=report[owner],
+        report_delay=np.round(claims["report"] - claims["occurrence"]).to_numpy(np.float32)[owner],
+    )
+    end, risk, paid = (
+        np.full(len(owner), clock.now + 1, np.int32),
+        np.full(len(owner), -1, np.int8),
+        np.zeros(len(owner)),
+    )
+    end[ended], paid[ended] = tick, amount
+    risk[ended] = np.where(amount == 0, NO_PAYMENT, np.where(closed, PAY_AND_CLOSE, PAY_AND_OPEN))
+    current = History(*(values[risk < 0] for values in history))
+
+    # A loss run shows nothing of a claim before its first evaluation but the total.
+    spells = Spells(owner, history, end - history.start, risk, paid)
+    if book.evaluations is not None:
+        spells = spells.where(history.start >= clock.tick(book.evaluations[0]))
+    undated = np.maximum(book.paid, 0) / money * (book.is_open & (book.source.layout == "claim-list"))
+    if undated.any():
+        warnings.append(
+            "A claim list has no payment dates. Each open claim's total is drawn above what it has paid, which "
+            "overstates the reserve where claims pay gradually."
+        )
+    return Development(clock, money, spells, current, undated, warnings)

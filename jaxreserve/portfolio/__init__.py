@@ -1,0 +1,1 @@
+"""A book of claims, as it was known on a date."""

@@ -1,0 +1,245 @@
+"""``Portfolio``: everything known about a book of claims on one date, and nothing later."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxreserve.errors import InputError, counted, some
+from jaxreserve.portfolio.calendar import Calendar, Moment, Times
+
+Layout = Literal["transactions", "claim-list", "loss-run"]
+ALL_COVERAGES = "all"  # the one coverage of a book that names none
+FEW_CLAIMS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """The facts. Times are in days. ``claim`` is a row of ``claims``; every table is sorted by claim and time."""
+
+    claims: (
+        pd.DataFrame
+    )  # claim_id, occurrence, report, known (when the book first shows it), coverage, limit
+    payments: (
+        pd.DataFrame
+    )  # claim, time, amount, coverage, claimant; a zero amount shows a coverage is active
+    statuses: pd.DataFrame  # claim, time, closed: a row per closing or reopening
+    incurred: pd.DataFrame  # claim, time, amount: the case estimate, paid included
+    absences: pd.DataFrame  # claim, time, until: evaluations from which a loss run leaves the claim out
+    covariate_times: pd.DataFrame  # claim, time: when each row of `covariates` became known
+    covariates: pd.DataFrame  # as text
+
+    def select(self, claims: NDArray[np.intp], until: float = np.inf) -> "Tables":
+        """These claims, in this order, with what was known of them by ``until``."""
+        position = np.full(len(self.claims), -1, np.int32)
+        position[claims] = np.arange(len(claims))
+
+        def cut(table: pd.DataFrame) -> tuple[pd.DataFrame, NDArray[np.intp]]:
+            claim, time = position[table["claim"].to_numpy()], table["time"].to_numpy()
+            rows = np.flatnonzero((claim >= 0) & (time <= until))
+            step = np.diff(claim[rows])
+            if ((step < 0) | ((step == 0) & (np.diff(time[rows]) < 0))).any():
+                rows = rows[np.lexsort((time[rows], claim[rows]))]
+            return table.iloc[rows].assign(claim=claim[rows]).reset_index(drop=True), rows
+
+        times, rows = cut(self.covariate_times)
+        return Tables(
+            self.claims.iloc[claims].reset_index(drop=True),
+            *(cut(table)[0] for table in (self.payments, self.statuses, self.incurred, self.absences)),
+            covariate_times=times,
+            covariates=self.covariates.iloc[rows].reset_index(drop=True),
+        )
+
+
+@dataclass(frozen=True)
+class Source:
+    """How the book was read."""
+
+    name: str
+    layout: Layout
+    calendar: Calendar
+    last_time: float  # the extract's date
+    has_report_dates: bool = True
+    categorical: tuple[str, ...] = ()  # covariates that are categories though they look like numbers
+    paid_at_close: bool = False
+    drop_vanished: bool = False
+    columns: dict[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+def _last_by_claim(table: pd.DataFrame, column: str, claims: int, default: Any) -> NDArray[Any]:
+    values = np.full(claims, default)
+    last = table[table["claim"] != table["claim"].shift(-1)]
+    values[last["claim"].to_numpy()] = last[column].to_numpy()
+    return values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Portfolio:
+    """A book of claims at a valuation date. Get one from ``read``, and an earlier view from ``as_of``."""
+
+    ledger: Tables
+    source: Source
+    valuation: float
+    evaluations: Times | None = None  # a loss run's, up to the valuation
+    exposure: pd.DataFrame | None = None  # start, end, exposure and covariates; covers (start, end]
+
+    def as_of(self, date: Moment) -> "Portfolio":
+        """The book as it was known at the end of ``date``."""
+        source, valuation = self.source, self.calendar.days(date)
+        if valuation > self.valuation and self.valuation < source.last_time:
+            raise InputError(
+                f"This view ends on {self.valuation_date}. Call as_of on the book as it was read."
+            )
+        if valuation > source.last_time + 10 * self.calendar.days_per_year:
+            last = self.calendar.show(source.last_time)
+            raise InputError(
+                f"{source.name} ends on {last}, over ten years before {date}. Check the valuation date."
+            )
+        evaluations = None if self.evaluations is None else self.evaluations[self.evaluations <= valuation]
+        until = valuation if evaluations is None else evaluations.max(initial=-np.inf)
+        known = self.ledger.claims["known"].to_numpy()
+        if not (known <= until).any():
+            first = self.calendar.show(known.min())
+            raise InputError(
+                f"{source.name}: no claim is known by {date}. Choose a valuation date from {first} on."
+            )
+        if source.layout == "claim-list" and not source.paid_at_close:
+            self._refuse_to_peek(valuation)
+        exposure = self.exposure
+        if exposure is not None:
+            exposure = exposure[exposure["start"] < valuation].reset_index(drop=True)
+        ledger = self.ledger.select(np.flatnonzero(known <= until), until)
+        return replace(self, ledger=ledger, valuation=valuation, evaluations=evaluations, exposure=exposure)
+
+    def _refuse_to_peek(self, valuation: float) -> None:
+        claims, payments = self.ledger.claims, self.ledger.payments
+        later = np.unique(payments["claim"][(payments["time"] > valuation) & (payments["amount"] != 0)])
+        unknown = later[claims["known"].to_numpy()[later] <= valuation]
+        if len(unknown):
+            raise InputError(
+                f"{self.source.name} lists claims without payment dates, so it does not say what "
+                f"{counted(len(unknown), 'claim')} had paid by {self.calendar.show(valuation)} "
+                f"({some(claims['claim_id'].iloc[unknown[:6]].tolist())}).\n"
+                f"Value it at {self.calendar.show(self.source.last_time)}, or set data.paid_at_close = true "
+                "to read each claim as paid in full on the day it closed."
+            )
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.source.calendar
+
+    @property
+    def valuation_date(self) -> str | float:
+        return self.calendar.show(self.valuation)
+
+    @property
+    def observed_until(self) -> float:
+        """The valuation or, in a loss run, the last evaluation by then."""
+        return self.valuation if self.evaluations is None else float(self.evaluations[-1])
+
+    @cached_property
+    def _vanished(self) -> NDArray[np.intp]:
+        absences = self.ledger.absences
+        return absences["claim"][absences["until"] > self.observed_until].to_numpy()
+
+    @cached_property
+    def tables(self) -> Tables:
+        """What models see: the ledger, less any vanished claims that the user chose to leave out."""
+        if not (self.source.drop_vanished and len(self._vanished)):
+            return self.ledger
+        return self.ledger.select(np.setdiff1d(np.arange(len(self.ledger.claims)), self._vanished))
+
+    def __len__(self) -> int:
+        return len(self.tables.claims)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Portfolio at {self.valuation_date}: {counted(len(self), 'claim')}, {self.is_open.sum():,} open, "
+            f"{self.paid_to_date:,.2f} paid>"
+        )
+
+    @cached_property
+    def is_open(self) -> NDArray[np.bool_]:
+        return ~_last_by_claim(self.tables.statuses, "closed", len(self), False)
+
+    @cached_property
+    def paid(self) -> NDArray[np.float64]:
+        """By claim, net of recoveries."""
+        payments = self.tables.payments
+        return np.bincount(payments["claim"], payments["amount"], len(self)).astype(float)
+
+    @property
+    def paid_to_date(self) -> float:
+        return float(self.paid.sum())
+
+    @property
+    def case_reserve(self) -> NDArray[np.float64]:
+        """By claim; NaN where the book has no case estimate."""
+        return _last_by_claim(self.tables.incurred, "amount", len(self), np.nan) - self.paid
+
+    @cached_property
+    def origins(self) -> NDArray[np.int64]:
+        """Every year of occurrence, from the first to the valuation's."""
+        first, last = self.calendar.year([self.tables.claims["occurrence"].min(), self.valuation])
+        return np.arange(first, last + 1)
+
+    def origin_of(self, occurrence: Any) -> NDArray[np.int64]:
+        """Positions in ``origins``."""
+        return np.clip(self.calendar.year(occurrence) - self.origins[0], 0, len(self.origins) - 1)
+
+    def check(self) -> dict[str, Any]:
+        """The figures to reconcile with the ledger, any warnings, and how each column was read."""
+        by_origin = np.bincount(
+            self.origin_of(self.tables.claims["occurrence"]), self.paid, len(self.origins)
+        )
+        n_open = int(self.is_open.sum())
+        return {
+            "valuation_date": self.valuation_date,
+            "layout": self.source.layout,
+            "claims": {"reported": len(self), "open": n_open, "closed": len(self) - n_open},
+            "paid_to_date": self.paid_to_date,
+            "paid_by_origin": {
+                str(year): float(paid) for year, paid in zip(self.origins, by_origin, strict=True)
+            },
+            "columns": dict(self.source.columns),
+            "warnings": self.warnings,
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        found, show = list(self.source.warnings), self.calendar.show
+        if len(self._vanished):
+            payments = self.ledger.payments
+            paid = payments["amount"][payments["claim"].isin(self._vanished)].sum()
+            ids = some(self.ledger.claims["claim_id"].iloc[self._vanished[:6]].tolist())
+            action = 'left out (data.vanished = "drop")'
+            if not self.source.drop_vanished:
+                action = 'carried forward as last seen; set data.vanished = "drop" to leave them out'
+            found.append(
+                f"The evaluation of {show(self.observed_until)} lacks {counted(len(self._vanished), 'claim')} seen "
+                f"earlier ({ids}), with {paid:,.2f} paid. They are {action}."
+            )
+        if self.observed_until < self.valuation:
+            found.append(
+                f"The last evaluation by the valuation date is {show(self.observed_until)}. What was paid or "
+                "reported between the two is unknown, and counts as outstanding or unreported."
+            )
+        elif self.valuation > self.source.last_time + 31:
+            found.append(
+                f"The file's last date is {show(self.source.last_time)}. It is taken that nothing was reported or "
+                "paid from then to the valuation date; if the extract is simply older, the reserve is wrong."
+            )
+        if not self.is_open.any():
+            found.append(
+                "No claim is open. If the extract holds only closed claims, or runs to the end of their lives, "
+                "the reserve is too low: include open claims, or choose an earlier valuation date."
+            )
+        if len(self) < FEW_CLAIMS:
+            found.append(
+                f"The book has only {counted(len(self), 'claim')}, so results lean on the model's priors."
+            )
+        return found

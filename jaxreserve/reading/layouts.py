@@ -1,0 +1,282 @@
+"""Each layout's rows, as dated payments and changes of status."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxreserve.errors import InputError
+from jaxreserve.portfolio.calendar import Times
+from jaxreserve.reading.columns import Columns
+from jaxreserve.reading.rows import ClaimRows, by_claim, refuse_reused_ids
+from jaxreserve.reading.settings import DataSettings
+
+
+def _empty(*columns: str) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"claim": np.zeros(0, np.int32), "time": np.zeros(0), **dict.fromkeys(columns, np.zeros(0))}
+    )
+
+
+@dataclass(frozen=True)
+class History:
+    payments: pd.DataFrame
+    statuses: pd.DataFrame
+    row_time: Times  # by row: when it was written
+    report: Times  # by claim
+    known: Times  # by claim
+    incurred: pd.DataFrame = field(default_factory=lambda: _empty("amount"))
+    absences: pd.DataFrame = field(default_factory=lambda: _empty("until"))
+    evaluations: Times | None = None
+
+
+def _changes(claim: NDArray[np.integer], time: Times, closed: NDArray[np.bool_]) -> pd.DataFrame:
+    """Of statuses sorted by claim and time, those that differ from the one before. A claim starts open."""
+    before = np.roll(closed, 1) & (np.diff(claim, prepend=-1) == 0)
+    return pd.DataFrame({"claim": claim, "time": time, "closed": closed})[closed != before]
+
+
+def _statuses(claim: NDArray[np.integer], start: Times, close: Times) -> pd.DataFrame:
+    """Each row keeps its claim open from ``start`` to ``close``. A claim closes when no row keeps it open."""
+    ends = np.isfinite(close)
+    claim, time = np.append(claim, claim[ends]), np.append(np.fmin(start, close), close[ends])
+    step = np.append(np.ones(len(start), np.int8), np.full(ends.sum(), -1, np.int8))
+    order = np.lexsort((time, claim))
+    claim, time, step = claim[order], time[order], step[order]
+    keeping = np.cumsum(step, dtype=np.int32)
+    keeping -= (keeping - step)[np.searchsorted(claim, np.arange(claim[-1] + 1))][claim]
+    last = np.append((np.diff(claim) != 0) | (np.diff(time) != 0), True)
+    return _changes(claim[last], time[last], keeping[last] == 0)
+
+
+def _payments(
+    rows: ClaimRows, time: Times, amounts: dict[str | None, Times], keep: NDArray[np.bool_]
+) -> pd.DataFrame:
+    """``amounts`` is by coverage, or under None where a column gives each row's coverage."""
+    parts = []
+    for name, amount in amounts.items():
+        coverage = rows.coverage
+        if name is not None:
+            coverage = pd.Categorical.from_codes(
+                np.full(len(amount), list(amounts).index(name)), list(amounts)
+            )
+        table = {
+            "claim": rows.claim,
+            "time": time,
+            "amount": amount,
+            "coverage": coverage,
+            "claimant": rows.claimant,
+        }
+        parts.append(pd.DataFrame(table)[keep if name is None else keep & (amount != 0)])
+    return pd.concat(parts, ignore_index=True)
+
+
+def _paid(columns: Columns, settings: DataSettings) -> dict[str | None, Times]:
+    if not settings.paid:
+        return {None: columns.number("paid")}
+    if "coverage" in settings.columns:
+        raise InputError(
+            "Give either data.paid, a paid column per coverage, or data.columns.coverage: not both."
+        )
+    return {name: columns.number(f"paid.{name}", rule) for name, rule in settings.paid.items()}
+
+
+def _incurred(columns: Columns, rows: ClaimRows, time: Times) -> pd.DataFrame:
+    if not columns.has("incurred"):
+        return _empty("amount")
+    table = pd.DataFrame({"claim": rows.claim, "time": time, "amount": columns.number("incurred")})
+    return table.groupby(["claim", "time"], as_index=False)["amount"].sum(min_count=1)
+
+
+def _handle_repeats(columns: Columns, settings: DataSettings, key: pd.DataFrame, what: str) -> None:
+    repeated = key.duplicated(keep=False).to_numpy()
+    if settings.repeated == "stop":
+        columns.refuse(
+            repeated,
+            f"{what} appears more than once",
+            "Name the column that tells the rows apart as data.columns.claimant_id or data.columns.coverage, make "
+            'a longer id with data.columns.claim_id = { join = [...] }, or set data.repeated = "add" to add them up.',
+        )
+    columns.warn(repeated, f"{what} appears more than once", "Their amounts are added.")
+
+
+def _next_close(group: NDArray[np.int64], start: Times, close: Times) -> Times:
+    """For each row, the first closing from its start on among the rows of its group."""
+    ends = np.isfinite(close)
+    asks = pd.DataFrame({"group": group, "time": start}).sort_values("time")
+    closings = pd.DataFrame({"group": group[ends], "time": close[ends], "close": close[ends]}).sort_values(
+        "time"
+    )
+    found = np.empty(len(start))
+    found[asks.index] = pd.merge_asof(asks, closings, on="time", by="group", direction="forward")["close"]
+    return found
+
+
+def transactions(columns: Columns, rows: ClaimRows, settings: DataSettings) -> History:
+    refuse_reused_ids(columns, rows)
+    amount = np.nan_to_num(columns.number("amount"))
+    if "payment_date" not in rows.times:
+        columns.raw("payment_date")  # raises, with the columns that the table does have
+    paid_on, close, report = (rows.times[role] for role in ("payment_date", "close_date", "report_date"))
+    columns.refuse(np.isnan(paid_on) & (amount != 0), "an amount has no payment_date", "Fill in the dates.")
+    start, claim = np.where(np.isnan(paid_on), report, paid_on), rows.claim
+
+    if rows.closed is not None:
+        undated = rows.closed & np.isnan(by_claim(np.fmax, claim, close))[claim]
+        columns.warn(
+            undated, "a closed claim has no close_date", "It is taken to close with its last payment."
+        )
+        close = np.where(undated, by_claim(np.fmax, claim, start)[claim], close)
+    some_close = np.isfinite(by_claim(np.fmax, claim, close))[claim]
+    if (np.isnan(close) & some_close).any():
+        # Where only a closing row carries the date, it speaks for earlier rows of the claimant's other coverages too.
+        only_on_last = np.isfinite(_next_close(rows.group(), start, close)[np.isnan(close)]).any()
+        close = np.where(np.isnan(close), _next_close(rows.group(not only_on_last), start, close), close)
+    if "reopen_date" in rows.times:
+        reopen = rows.times["reopen_date"]
+        again = np.flatnonzero(np.isfinite(reopen))
+        closes_again = _next_close(
+            np.append(claim[again], claim),
+            np.append(reopen[again], start),
+            np.append(np.full(len(again), np.nan), close),
+        )
+        claim, start = np.append(claim, claim[again]), np.append(start, reopen[again])
+        close = np.append(close, closes_again[: len(again)])
+    if rows.closed is not None:
+        # A claim whose latest row says open, yet has closed: it reopened with its next payment, or else lately.
+        written = start[: len(columns)]
+        latest = written == by_claim(np.fmax, rows.claim, written)[rows.claim]
+        says_open = (np.bincount(rows.claim, latest & ~rows.closed) > 0) & (
+            np.bincount(rows.claim, latest & rows.closed) == 0
+        )
+        reopened = np.flatnonzero(says_open & (np.bincount(claim, np.isnan(close)) == 0))
+        after = np.where(start > by_claim(np.fmax, claim, close)[claim], start, np.nan)
+        when = np.nan_to_num(by_claim(np.fmin, claim, after)[reopened], nan=rows.last_time)
+        claim, start, close = (
+            np.append(claim, reopened),
+            np.append(start, when),
+            np.append(close, when * np.nan),
+        )
+
+    first_report = by_claim(np.fmin, rows.claim, report)
+    payments = _payments(rows, paid_on, {None: amount}, np.isfinite(paid_on))
+    return History(
+        payments, _statuses(claim, start, close), start[: len(columns)], first_report, first_report
+    )
+
+
+def claim_list(columns: Columns, rows: ClaimRows, settings: DataSettings) -> History:
+    refuse_reused_ids(columns, rows)
+    _handle_repeats(columns, settings, pd.DataFrame({"group": rows.group()}), "a claim")
+    close, report = rows.times["close_date"], rows.times["report_date"]
+    if rows.closed is not None:
+        undated = rows.closed & np.isnan(close)
+        if undated.any() and not columns.has("close_date"):
+            columns.fail(
+                undated,
+                "a claim is closed, but there is no close_date,",
+                'Set data.columns.close_date = "...".',
+            )
+        columns.warn(
+            undated, "a closed claim has no close_date", "It is taken to close on the day it was reported."
+        )
+        close = np.where(rows.closed, np.where(undated, report, close), np.nan)
+    time = np.nan_to_num(close, nan=rows.last_time)
+    amounts = {name: np.nan_to_num(paid) for name, paid in _paid(columns, settings).items()}
+    first_report = by_claim(np.fmin, rows.claim, report)
+    return History(
+        _payments(rows, time, amounts, np.ones(len(time), bool)),
+        _statuses(rows.claim, report, close),
+        report,
+        first_report,
+        first_report,
+        _incurred(columns, rows, np.full(len(time), rows.last_time)),
+    )
+
+
+def loss_run(columns: Columns, rows: ClaimRows, settings: DataSettings) -> History:
+    if "evaluation_date" not in rows.times:
+        columns.raw("evaluation_date")  # raises, with the columns that the table does have
+    seen, close, claim = rows.times["evaluation_date"], rows.times["close_date"], rows.claim
+    evaluations, number = np.unique(seen, return_inverse=True)
+    previous = np.append(-np.inf, evaluations)[number]
+    key = pd.DataFrame({"group": rows.group(), "seen": seen})
+    _handle_repeats(columns, settings, key, "a claim at one evaluation")
+
+    payments = _increments(columns, rows, _paid(columns, settings))
+
+    closed = close <= seen if rows.closed is None else rows.closed
+    changed_on = np.where(closed & (close > previous) & (close <= seen), close, seen)
+    table = pd.DataFrame({"claim": claim, "number": number, "closed": closed, "time": changed_on})
+    snapshots = table.groupby(["claim", "number"], as_index=False).agg({"closed": "all", "time": "max"})
+    following = snapshots.groupby("claim")["number"].shift(-1, fill_value=len(evaluations))
+    gaps = snapshots.assign(following=following)[following > snapshots["number"] + 1]
+    bounds = np.append(evaluations, np.inf)
+    absences = pd.DataFrame(
+        {"claim": gaps["claim"], "time": bounds[gaps["number"] + 1], "until": bounds[gaps["following"]]}
+    )
+
+    known = by_claim(np.fmin, claim, seen)
+    first, occurrence, report = seen == known[claim], rows.times["occurrence_date"], rows.times["report_date"]
+    revised = occurrence != by_claim(np.fmin, claim, np.where(first, occurrence, np.nan))[claim]
+    columns.warn(
+        revised, "a claim's occurrence_date differs from its first evaluation's", "The first is used."
+    )
+    columns.warn(
+        report > seen,
+        "report_date is after evaluation_date",
+        "The claim counts as reported by that evaluation.",
+    )
+    if columns.has("report_date"):
+        late = first & (report <= previous)
+        columns.warn(
+            late,
+            "a claim is absent from an evaluation after its report_date",
+            "It counts as reported just after that one.",
+        )
+    report = np.where(first, np.minimum(np.maximum(report, previous + 1), seen), np.nan)
+    return History(
+        payments,
+        _changes(*(snapshots[name].to_numpy() for name in ("claim", "time", "closed"))),
+        seen,
+        by_claim(np.fmin, claim, report),
+        known,
+        _incurred(columns, rows, seen),
+        absences,
+        evaluations,
+    )
+
+
+def _increments(columns: Columns, rows: ClaimRows, paid: dict[str | None, Times]) -> pd.DataFrame:
+    """Payments, as the changes in each claimant's and coverage's cumulative amounts."""
+    amounts = pd.DataFrame(dict(enumerate(paid.values())))
+    key = pd.DataFrame(
+        {"group": rows.group(), "seen": rows.times["evaluation_date"], "row": np.arange(len(amounts))}
+    )
+    listed = key.assign(claim=rows.claim).groupby(["group", "seen"], as_index=False).first()
+    totals = amounts.groupby([key["group"], key["seen"]]).sum(min_count=1)
+
+    # A row that goes missing while its claim is still listed has moved its amount to another row.
+    visits = listed[["claim", "seen"]].drop_duplicates().sort_values(["claim", "seen"])
+    following = listed.merge(visits.assign(following=visits.groupby("claim")["seen"].shift(-1)), how="left")
+    gone = following["following"].notna() & (
+        following["following"] != listed.groupby("group")["seen"].shift(-1)
+    )
+    columns.warn(
+        key["row"].isin(following["row"][gone]).to_numpy(),
+        "a coverage or claimant is missing from its claim's next evaluation",
+        "What it had paid is taken to have moved to the claim's other rows.",
+    )
+    emptied = following[gone].assign(seen=following["following"][gone], **{str(n): 0.0 for n in amounts})
+    table = pd.concat([listed.assign(**{str(n): totals[n].to_numpy() for n in amounts}), emptied])
+    table = table.sort_values(["group", "seen"], ignore_index=True)
+
+    increments, keep = {}, ~table["group"].duplicated().to_numpy()
+    for number, name in enumerate(paid):
+        running = table.groupby("group")[str(number)].ffill().fillna(0.0)  # an empty amount says nothing new
+        increments[name] = (running - running.groupby(table["group"]).shift(fill_value=0.0)).to_numpy()
+        keep = keep | (increments[name] != 0)
+    row = table["row"].to_numpy()
+    theirs = replace(rows, claim=rows.claim[row], claimant=rows.claimant[row], coverage=rows.coverage[row])
+    return _payments(theirs, table["seen"].to_numpy(), increments, keep)

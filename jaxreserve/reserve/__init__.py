@@ -1,0 +1,1 @@
+"""Simulated payments, reduced to a ``Reserve``."""

@@ -1,0 +1,175 @@
+"""Sets up the reducers for a simulation, and gathers their chunks into a ``Reserve``."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxreserve.errors import InputError, suggestion
+from jaxreserve.portfolio.calendar import Moment, Times
+from jaxreserve.portfolio.clock import YEARS_AHEAD
+from jaxreserve.portfolio.covariates import as_categories, claim_covariates, coverages
+from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.reserve.reducers import Reducer, Totals, by_claim, claim_slots
+from jaxreserve.reserve.reserve import STATUSES, Provenance, Reserve
+
+CUBE_CELLS = 16_000_000
+LARGEST_CUBE = 250_000_000
+CLAIM_DRAWS = 400  # of each open claim, kept for its quantiles
+MAX_SEGMENTS = 1000
+# Months for which periods are monthly, quarterly and yearly. One last period takes the rest.
+_SCHEDULES = [
+    (60, 120, 360),
+    (36, 60, 360),
+    (24, 48, 360),
+    (12, 36, 240),
+    (0, 24, 240),
+    (0, 0, 240),
+    (0, 0, 96),
+]
+
+
+def period_ends(book: Portfolio, cells_per_period: int) -> Times:
+    """The finest schedule that fits."""
+    ends, month_of_year = book.calendar.month_ends(book.valuation, 12 * YEARS_AHEAD + 1)
+    number = np.arange(len(ends))
+    for monthly, quarterly, yearly in _SCHEDULES:
+        keep = (number < monthly) | ((number < quarterly) & (month_of_year % 3 == 0))
+        keep |= ((number < yearly) & (month_of_year == 12)) | (number == number[-1])
+        if keep.sum() * cells_per_period <= CUBE_CELLS:
+            break
+    if keep.sum() * cells_per_period > LARGEST_CUBE:
+        raise InputError(
+            "The draws by origin and coverage would not fit in memory. Ask for fewer draws, or merge coverages."
+        )
+    return ends[keep]
+
+
+class _Tally:
+    """One reducer's results, over all draws."""
+
+    def __init__(self, reducer: Reducer, draws: int, n_open: int) -> None:
+        self.reducer, self.stride = reducer, -(-draws // CLAIM_DRAWS)
+        self.cube = np.zeros((draws, *reducer.cube_shape))
+        self.segments = np.zeros((draws, reducer.segments))
+        self.sums, self.squares = np.zeros(n_open), np.zeros(n_open)
+        self.subsample = np.zeros((-(-draws // self.stride), n_open), np.float32)
+
+    def collect(self, first: int, count: int, totals: Totals) -> None:
+        reducer, numbers = self.reducer, np.arange(first, first + count)
+        self.cube[first : first + count] = totals.cube.reshape(-1, *reducer.cube_shape)[:count]
+        if reducer.segments:
+            self.segments[numbers] = totals.segments.reshape(-1, reducer.segments)[:count]
+        claims = totals.claims.reshape(-1, reducer.slots)[:count, : len(self.sums)]
+        self.sums += claims.sum(axis=0)
+        self.squares += np.einsum("dc,dc->c", claims, claims)
+        kept = numbers % self.stride == 0
+        self.subsample[numbers[kept] // self.stride] = claims[kept]
+
+    def claim_figures(self) -> dict[str, NDArray[np.float64]]:
+        draws = len(self.cube)
+        mean = self.sums / draws
+        sd = np.sqrt(np.maximum(self.squares - draws * mean**2, 0) / (draws - 1))
+        low, median, high = (
+            np.quantile(self.subsample, [0.05, 0.5, 0.95], axis=0).astype(float).reshape(3, -1)
+        )
+        return {"mean": mean, "sd": sd, "q05": low, "q50": median, "q95": high}
+
+
+def _segments(book: Portfolio, name: str) -> pd.Series:
+    covariates = claim_covariates(book)
+    if name not in covariates:
+        raise InputError(
+            f"segment: {name!r} is not a covariate.{suggestion(name, covariates)} List it in data.covariates."
+        )
+    values = covariates[name]
+    values = as_categories(values.map("{:g}".format, na_action="ignore") if values.dtype == float else values)
+    if len(values.cat.categories) > MAX_SEGMENTS:
+        raise InputError(f"segment: {name!r} has more than {MAX_SEGMENTS:,} values. Choose a coarser one.")
+    return values
+
+
+class Collector:
+    def __init__(
+        self,
+        book: Portfolio,
+        draws: int,
+        until: Moment | None,
+        layer: tuple[float, float] | None,
+        segment: str | None,
+    ) -> None:
+        if not isinstance(draws, int | np.integer) or draws < 2:
+            raise InputError(f"draws must be a whole number from 2, not {draws!r}.")
+        self.book, self.draws, self.coverages = book, int(draws), coverages(book).names
+        shape = (len(STATUSES), len(book.origins), len(self.coverages))
+        self.period_ends = period_ends(book, self.draws * int(np.prod(shape)))
+        last_days = np.ceil(self.period_ends[:-1] - book.valuation - 1e-6)
+        n_open, values = int(book.is_open.sum()), None if segment is None else _segments(book, segment)
+        self.segments = () if values is None else tuple(values.cat.categories)
+        slots = claim_slots(n_open)
+        whole = Reducer(
+            (*shape, len(self.period_ends)),
+            slots,
+            len(self.segments),
+            np.searchsorted(last_days, np.arange(366 * YEARS_AHEAD)).astype(np.int32),
+            by_claim(np.where(book.is_open, np.cumsum(book.is_open) - 1, slots - 1).astype(np.int32)),
+            None if values is None else by_claim(values.cat.codes.to_numpy(np.int32)),
+        )
+        reducers = {"whole": whole}
+        if until is not None:
+            if book.calendar.days(until) <= book.valuation:
+                raise InputError(f"until must be after the valuation date, {book.valuation_date}.")
+            reducers["window"] = replace(whole, until=np.float64(book.calendar.days(until) - book.valuation))
+        if layer is not None:
+            if len(layer) != 2 or not (0 <= layer[0] < np.inf and layer[1] > 0):
+                raise InputError(
+                    "layer must be (retention, limit), with a retention from 0 and a positive limit."
+                )
+            reducers["ceded"] = replace(whole, layer=np.array(layer, float))
+        self.reducers = tuple(reducers.values())
+        self._tallies = {name: _Tally(reducer, self.draws, n_open) for name, reducer in reducers.items()}
+
+    def collect(self, first: int, count: int, totals: tuple[Totals, ...]) -> None:
+        """Take in the reducers' totals for ``count`` draws from ``first`` on."""
+        for tally, own in zip(self._tallies.values(), totals, strict=True):
+            tally.collect(first, count, own)
+
+    @property
+    def mean(self) -> float:
+        return float(self._tallies["whole"].cube.sum() / self.draws)
+
+    def _open_claims(self) -> pd.DataFrame:
+        book = self.book
+        claims = book.tables.claims[book.is_open]
+        table = {
+            "claim_id": claims["claim_id"].to_numpy(),
+            "origin": book.calendar.year(claims["occurrence"]),
+            "paid_to_date": book.paid[book.is_open],
+        }
+        if len(book.tables.incurred):
+            table["case_reserve"] = book.case_reserve[book.is_open]
+        return pd.DataFrame(table)
+
+    def reserve(self, provenance: Provenance, ibnr_count: NDArray[np.float64] | None) -> Reserve:
+        """``ibnr_count`` is None where the model cannot give unreported claims."""
+        book, claims, facts = self.book, self._open_claims(), self.book.check()
+        labels = {
+            "origin": tuple(str(year) for year in book.origins),
+            "coverage": self.coverages,
+            "period": tuple(book.calendar.show(end) for end in self.period_ends),
+            "segment": self.segments,
+        }
+        parts = {
+            name: Reserve(
+                provenance,
+                facts,
+                labels,
+                tally.cube,
+                tally.segments,
+                claims.assign(**tally.claim_figures()),
+                ibnr_count,
+            )
+            for name, tally in self._tallies.items()
+        }
+        return replace(parts["whole"], window=parts.get("window"), ceded=parts.get("ceded"))

@@ -1,0 +1,86 @@
+"""What every model's simulator yields, and the sums that are kept of it inside the compiled program."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import NDArray
+
+from samplers.programs import bucket
+
+OPEN, REOPENED, UNREPORTED = range(3)
+
+
+class Payments(NamedTuple):
+    """A chunk of simulated payments. Padding has an amount of zero, and indices within range."""
+
+    draw: Int[Array, "n"]  # within the chunk
+    claim: Int[Array, "n"]  # a row of the book's claims; for an unreported claim, a reported one like it
+    status: Int[Array, "n"]
+    origin: Int[Array, "n"]
+    coverage: Int[Array, "n"]
+    days: Float[Array, "n"]  # after the valuation
+    amount: Float[Array, "n"]
+    paid_before: Float[Array, "n"]  # by the claim, from its start
+
+
+class Totals(NamedTuple):
+    """Flat arrays, each leading with the draw."""
+
+    cube: Any
+    claims: Any  # the last slot takes whatever is not an open claim's
+    segments: Any
+
+
+def by_claim(values: NDArray[Any]) -> NDArray[Any]:
+    """Padded, so that books of like size share a program."""
+    return np.pad(values, (0, max(1024, 2 ** (len(values) - 1).bit_length()) - len(values)))
+
+
+def claim_slots(n_open: int) -> int:
+    return bucket(n_open + 1, 256)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Reducer:
+    """Sums payments by draw into a cube, by open claim and by segment: all of them, or only a part."""
+
+    cube_shape: tuple[int, ...] = field(metadata={"static": True})  # statuses, origins, coverages, periods
+    slots: int = field(metadata={"static": True})
+    segments: int = field(metadata={"static": True})
+    period_of_day: Any
+    slot: Any  # by claim
+    segment: Any  # by claim, or None
+    until: Any = None  # days after the valuation: keep no later payment
+    layer: Any = None  # (retention, limit): keep what lies in this layer of each claim's total
+
+    def start(self, draws: int) -> Totals:
+        return Totals(
+            *(jnp.zeros(draws * size) for size in (int(np.prod(self.cube_shape)), self.slots, self.segments))
+        )
+
+    def add(self, totals: Totals, payments: Payments) -> Totals:
+        amount, draw = payments.amount, payments.draw
+        if self.layer is not None:
+            excess = payments.paid_before - self.layer[0]
+            amount = jnp.clip(excess + amount, 0, self.layer[1]) - jnp.clip(excess, 0, self.layer[1])
+        if self.until is not None:
+            amount = jnp.where(payments.days <= self.until + 1e-6, amount, 0.0)
+
+        def scatter(total: Array, index: Array) -> Array:
+            return total.at[index].add(amount, mode="promise_in_bounds", wrap_negative_indices=False)
+
+        day = jnp.clip(jnp.ceil(payments.days - 1e-6), 0, len(self.period_of_day) - 1).astype(jnp.int32)
+        cell = draw
+        places = (payments.status, payments.origin, payments.coverage, self.period_of_day[day])
+        for place, size in zip(places, self.cube_shape, strict=True):
+            cell = cell * size + place
+        slot = jnp.where(payments.status == UNREPORTED, self.slots - 1, self.slot[payments.claim])
+        segments = totals.segments
+        if self.segment is not None:
+            segments = scatter(segments, draw * self.segments + self.segment[payments.claim])
+        return Totals(scatter(totals.cube, cell), scatter(totals.claims, draw * self.slots + slot), segments)

@@ -1,0 +1,1 @@
+"""Books of claims whose future is known."""

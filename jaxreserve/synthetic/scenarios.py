@@ -1,0 +1,43 @@
+"""The scenarios of ``jaxreserve simulate``, by name."""
+
+import gzip
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxreserve.errors import InputError, suggestion
+from jaxreserve.synthetic.book import SyntheticBook
+from jaxreserve.synthetic.dental import dental
+from jaxreserve.synthetic.large_late import large_late
+
+SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
+    "dental": dental,
+    "large-late": large_late,
+}
+
+
+def synthetic_book(scenario: str, claims: int, seed: int) -> SyntheticBook:
+    """A book with exactly ``claims`` reported by its valuation date."""
+    if scenario not in SCENARIOS:
+        raise InputError(
+            f"There is no scenario {scenario!r}.{suggestion(scenario, SCENARIOS)} Choose from {', '.join(SCENARIOS)}."
+        )
+    if claims < 1 or seed < 0:
+        raise InputError("Ask for at least one claim, and a seed from 0.")
+    return SCENARIOS[scenario](int(1.15 * claims) + 50, np.random.default_rng(seed)).first_reported(claims)
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """As CSV with ISO dates; compressed if the name ends in .gz."""
+    days = table.select_dtypes("datetime").astype("category")
+    table = table.assign(
+        **{name: c.cat.rename_categories(c.cat.categories.strftime("%Y-%m-%d")) for name, c in days.items()}
+    )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with (gzip.open if path.suffix == ".gz" else open)(path, "wb") as file:
+            table.to_csv(file, index=False)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
