@@ -17,14 +17,17 @@ R = TypeVar("R")
 
 _KEPT_PROGRAMS = 48
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = threading.Lock()
+_lock, _tracing = threading.Lock(), threading.Lock()
 
-# Our programs are long loops of small operations. On CPU it pays to leave the cores to whole chains
-# rather than split single operations between them.
+# Our programs are long loops of small operations. On CPU it pays to leave the cores to whole chains rather
+# than split single operations between them, to respect optimization barriers, and to compile lightly.
 _CPU_OPTIONS: dict[str, Any] = {
-    **eval(os.environ.get("XO", "{}")),
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    **eval(os.environ.get("XO", "{}")),
 }
 
 
@@ -68,7 +71,9 @@ def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *args: 
             return _programs[signature], 0.0
     start = time.perf_counter()
     jitted = jax.jit(lambda *arrays: function(*static, *arrays), compiler_options=_compiler_options())
-    program = jitted.lower(*args).compile()
+    with _tracing:  # it is Python, and threads that take turns at it only slow each other down
+        lowered = jitted.lower(*args)
+    program = lowered.compile()
     with _lock:
         _programs[signature] = program
         if len(_programs) > _KEPT_PROGRAMS:

@@ -21,7 +21,13 @@ _DAYS_IN = {"day": 1, "week": 7, "month": 30, "quarter": 90, "year": 360}
 
 def month_number(days: ArrayLike) -> NDArray[np.int64]:
     """Months since January 1970."""
-    return np.floor(days).astype(np.int64).astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+    return (
+        np.floor(np.asarray(days))
+        .astype(np.int64)
+        .astype("datetime64[D]")
+        .astype("datetime64[M]")
+        .astype(np.int64)
+    )
 
 
 def month_start(months: ArrayLike) -> Times:

@@ -31,7 +31,6 @@ class Counts(NamedTuple):
     events: Any  # (cells,)
     exposure: Any  # (cells,)
     positions: Positions
-    moves: Any = None  # to make fewer moves than the kernel's own number, without compiling again
 
 
 class JumpInfo(NamedTuple):
@@ -65,31 +64,37 @@ class ReversibleJump:
     block: bool = True  # update all levels at once too
 
     def __call__(self, key: Key, state: Intensity, data: Counts) -> tuple[Intensity, JumpInfo]:
+        return self.update(key, state, data, self.moves, self.block)
+
+    def update(
+        self, key: Key, state: Intensity, data: Counts, moves: Any, block: Any
+    ) -> tuple[Intensity, JumpInfo]:
+        """With less effort than the kernel's own. ``moves`` and ``block`` may vary without compiling again."""
         function, prior = state
         table, size = Table.of(data.events, data.exposure), function.log_level.size
         keys = streams.split(key, 5)
-
-        uniform = streams.uniform(keys[0], (self.moves, UNIFORMS_PER_MOVE))
-        moves = self.moves if data.moves is None else jnp.minimum(data.moves, self.moves)
+        uniform = streams.uniform(keys[0], (max(self.moves, 1), UNIFORMS_PER_MOVE))
 
         def move(number: Array, carry: tuple[StepFunction, Array]) -> tuple[StepFunction, Array]:
             function, outcome = move_jump(uniform[number], carry[0], table, prior, data.positions)
             return function, carry[1] + (outcome == jnp.array([NOT_A_NUMBER, BIRTH, DEATH, SHIFT]))
 
+        def all_at_once(function: StepFunction) -> tuple[StepFunction, Array, Array]:
+            normal, accept = streams.normal(keys[2], (2, size)), streams.uniform(keys[3])
+            return update_level_block(normal, accept, function, table, prior)
+
+        def skip(function: StepFunction) -> tuple[StepFunction, Array, Array]:
+            return function, jnp.zeros((), bool), jnp.zeros((), bool)
+
         function, tally = lax.fori_loop(0, moves, move, (function, jnp.zeros(4, jnp.int32)))
-        function, levels, nan_ratios = update_levels(
+        function, levels, nan_levels = update_levels(
             streams.uniform(keys[1], (2, size)), function, table, prior
         )
-        block = jnp.zeros((), bool)
-        if self.block:
-            normal, accept = streams.normal(keys[2], (2, size)), streams.uniform(keys[3])
-            function, block, failed = update_level_block(normal, accept, function, table, prior)
-            nan_ratios += failed
-        info = JumpInfo(
-            *(tally[1:] / jnp.maximum(moves, 1)),
-            levels=levels,
-            block=block,
-            nan_ratios=nan_ratios + tally[0],
-            at_limit=(function.n_jumps == size - 1) & (size < function.edges[-1]),
-        )
+        if isinstance(block, bool):
+            function, accepted, nan_block = (all_at_once if block else skip)(function)
+        else:
+            function, accepted, nan_block = lax.cond(block, all_at_once, skip, function)
+        births, deaths, shifts = tally[1:] / jnp.maximum(moves, 1)
+        at_limit = (function.n_jumps == size - 1) & (size < function.edges[-1])
+        info = JumpInfo(births, deaths, shifts, levels, accepted, tally[0] + nan_levels + nan_block, at_limit)
         return Intensity(function, prior.learn(keys[4], function)), info

@@ -75,18 +75,22 @@ def collapse(
 def look_up(
     table: Float[Array, "strata risks width"], index: Int[Array, "rows"]
 ) -> Float[Array, "rows risks"]:
-    flat = jnp.swapaxes(table, 1, 2).reshape(-1, table.shape[1])
+    # Without the barrier, the compiler works out the table again for every row that looks it up.
+    flat = jax.lax.optimization_barrier(jnp.swapaxes(table, 1, 2).reshape(-1, table.shape[1]))
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def sum_by(
-    values: Float[Array, "rows risks"], index: Int[Array, "rows"], strata: int, width: int
-) -> Float[Array, "strata risks width"]:
+def sum_by(values: Float[Array, "n risks"], index: Int[Array, "n"], size: int) -> Float[Array, "size risks"]:
     def scatter(values: Array, index: Array) -> Array:
-        total = jnp.zeros((strata * width, values.shape[1]))
+        total = jnp.zeros((size, values.shape[1]))
         return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
     # On CPU a batched scatter of several columns is four times slower than one scatter per chain.
     scatter_each = jax.custom_batching.sequential_vmap(scatter)
-    total = jax.lax.platform_dependent(values, index, cpu=scatter_each, default=scatter)
-    return jnp.swapaxes(total.reshape(strata, width, -1), 1, 2)
+    return jax.lax.platform_dependent(values, index, cpu=scatter_each, default=scatter)
+
+
+def sum_by_cell(
+    values: Float[Array, "n risks"], index: Int[Array, "n"], strata: int, width: int
+) -> Float[Array, "strata risks width"]:
+    return jnp.swapaxes(sum_by(values, index, strata * width).reshape(strata, width, -1), 1, 2)

@@ -140,21 +140,15 @@ class PointProcess:
         timing = tabulate_timing(development, covariates, settings)
         sizes = tabulate_sizes(development, covariates, limit, settings)
         arrivals = self._arrivals(book, covariates, warnings)
-        parts = [
-            timing.components,
-            sizes.components,
-            *([arrivals.occurrence, arrivals.delay] if arrivals else []),
-        ]
+        blocks = [part.block for part in (timing, sizes, arrivals) if part]
+        parts = [block.components for block in blocks]
         self._check_prior_names(parts)
 
-        blocks = [part.block for part in (timing, sizes, arrivals) if part]
         runs = list(
-            in_threads(
-                lambda n: blocks[n].sample(settings, (seed, n), progress), range(len(blocks)), len(blocks)
-            )
+            in_threads(lambda n: blocks[n].sample((seed, n), progress), range(len(blocks)), len(blocks))
         )
-        draws = [runs[0].draws, runs[1].draws, *(runs[2].draws if arrivals else [])]
-        unreported = UnreportedClaims(arrivals, *draws[2:]) if arrivals else None
+        draws = [run.draws for run in runs]
+        unreported = UnreportedClaims(arrivals, draws[2]) if arrivals else None
         fitted = Fitted(book, settings, development, limit, timing, draws[0], sizes, draws[1], unreported)
 
         warnings += timing.warnings

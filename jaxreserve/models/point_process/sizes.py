@@ -16,7 +16,7 @@ from jaxreserve.models.point_process.factors import Factors
 from jaxreserve.models.point_process.history import TIMING_NAMES
 from jaxreserve.models.point_process.settings import PointProcessSettings
 from jaxreserve.models.point_process.spells import Development
-from jaxreserve.models.shared.components import Components, Observations, Stratum, starting_point, tabulate
+from jaxreserve.models.shared.components import Components, Observations, Stratum, tabulate
 from jaxreserve.models.shared.grids import (
     CLOCK_CELLS,
     FACTOR_CELLS,
@@ -25,7 +25,7 @@ from jaxreserve.models.shared.grids import (
     band_cuts,
     off_round_numbers,
 )
-from jaxreserve.models.shared.posterior import Block, monitored, record_product
+from jaxreserve.models.shared.posterior import Block, record_product
 from samplers.reversible_jump.product import UpdateProduct
 
 FEWEST_OF_A_KIND = 20  # rarer kinds of payment share the distribution of a commoner one
@@ -46,16 +46,7 @@ class Sizes:
 
     @property
     def block(self) -> Block:
-        own = self.components
-        return Block(
-            "payment sizes",
-            UpdateProduct(sweeps=2),
-            own.data,
-            lambda rng: starting_point(own, rng),
-            record_product,
-            lambda draws: monitored(own, draws),
-            small=not (own.factors or own.categories),
-        )
+        return Block("payment sizes", self.components, UpdateProduct(), self.components.data, record_product)
 
 
 def _kinds(event: NDArray[np.integer]) -> tuple[NDArray[np.int32], list[str]]:

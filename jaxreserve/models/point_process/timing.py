@@ -21,11 +21,10 @@ from jaxreserve.models.shared.components import (
     Observations,
     Stratum,
     intervals,
-    starting_point,
     tabulate,
 )
 from jaxreserve.models.shared.grids import CLOCK_CELLS, clock_edges
-from jaxreserve.models.shared.posterior import Block, Draws, monitored, record_product
+from jaxreserve.models.shared.posterior import Block, Draws, record_product
 from samplers.distributions import streams
 from samplers.kernel import Key
 from samplers.reversible_jump.intensity import JumpInfo
@@ -47,7 +46,7 @@ def sweep(key: Key, state: Product, data: Data) -> tuple[Product, JumpInfo]:
     """Events are dated to a tick. With their moments imputed, the likelihood has the form of (4.6) to (4.9)."""
     time_key, product_key = streams.split(key)
     completed = impute_event_times(time_key, state, data.product, data.intervals)
-    return UpdateProduct(sweeps=2)(product_key, state, completed)
+    return UpdateProduct()(product_key, state, completed)
 
 
 def _record(state: Product, data: Data) -> Draws:
@@ -63,16 +62,8 @@ class Timing:
 
     @property
     def block(self) -> Block:
-        own = self.components
-        return Block(
-            "payment times",
-            sweep,
-            Data(own.data, intervals(own)),
-            lambda rng: starting_point(own, rng),
-            _record,
-            lambda draws: monitored(own, draws),
-            small=not (own.factors or own.categories),
-        )
+        data = Data(self.components.data, intervals(self.components))
+        return Block("payment times", self.components, sweep, data, _record)
 
 
 def tabulate_timing(

@@ -4,13 +4,14 @@ Occurrence ticks are pooled into buckets, one tick wide at the valuation and wid
 that a claim is still unreported is taken at its bucket's middle.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
@@ -19,20 +20,19 @@ from jaxreserve.models.shared.components import (
     Observations,
     Stratum,
     intervals,
-    starting_point,
     tabulate,
 )
 from jaxreserve.models.shared.grids import CLOCK_CELLS, Floats, clock_edges
 from jaxreserve.models.shared.occurrence import Groups, group_risks
-from jaxreserve.models.shared.posterior import Block, Draws, monitored, record_product
+from jaxreserve.models.shared.posterior import Block, Draws, record_product
 from jaxreserve.models.shared.settings import StepSettings
 from jaxreserve.portfolio.clock import Clock, clock_of_events
 from jaxreserve.portfolio.portfolio import Portfolio
-from samplers import block, gibbs
 from samplers.distributions import streams
 from samplers.distributions.counts import poisson
 from samplers.kernel import Key
 from samplers.programs import bucket as padded_size
+from samplers.reversible_jump.intensity import JumpInfo
 from samplers.reversible_jump.product import (
     Intervals,
     Product,
@@ -40,65 +40,95 @@ from samplers.reversible_jump.product import (
     UpdateProduct,
     first_factor,
     impute_event_times,
+    in_strata,
+    log_tables,
     multipliers,
 )
 
 BUCKET_GROWTH = 1.08
-
-
-class State(NamedTuple):
-    occurrence: Product
-    delay: Product
-    delay_exposure: Float[Array, "tiles tile cells"]  # of reported and imputed claims together
+OCCURRENCE = (
+    0  # the first stratum. The rest are delays: as strata of one product, they share one compiled kernel.
+)
+OWN_DELAY_CLAIMS, MAX_DELAYS = 200, 6  # a coverage with this many claims gets a delay of its own
 
 
 class Data(NamedTuple):
-    occurrence: ProductData  # its exposure is made afresh each sweep
-    delay: ProductData  # of reported claims, up to the start of the tick of their report
-    intervals: Intervals
-    exposure: Any  # (occurrence rows, buckets)
-    in_cell: Any  # (buckets, cells) 1 where the bucket lies in the calendar cell
-    waited: Any  # (buckets, cells) the ticks that a claim from the bucket has spent in each cell of delay
-    delay_row: Any  # (occurrence rows,)
-
-
-def _unreported_share(state: State, data: Data) -> Float[Array, "delay_rows buckets"]:
-    integral = data.waited @ first_factor(state.delay, data.delay)[0, 0]
-    return jnp.exp(-multipliers(state.delay, data.delay) * integral)
-
-
-def _reported_exposure(state: State, data: Data) -> ProductData:
-    """Equation (4.2). Given the delay, occurrence has a likelihood of the usual form without imputation."""
-    exposure = (data.exposure * (1 - _unreported_share(state, data)[data.delay_row])) @ data.in_cell
-    return data.occurrence._replace(exposure=exposure.reshape(data.occurrence.exposure.shape))
-
-
-def _impute(key: Key, state: State, data: Data) -> tuple[State, Array]:
-    """Equation (4.14) for the unreported claims, and the moment within its tick of each report."""
-    count_key, time_key = streams.split(key)
-    level = data.in_cell @ first_factor(state.occurrence, data.occurrence)[0, 0]
-    occurred = data.exposure * multipliers(state.occurrence, data.occurrence) * level
-    share = _unreported_share(state, data)
-    unreported = poisson(
-        count_key, share * (jax.nn.one_hot(data.delay_row, len(share), dtype=share.dtype).T @ occurred)
+    product: (
+        ProductData  # its exposure is the reported claims' delay, up to the start of the tick of their report
     )
-    reported = impute_event_times(time_key, state.delay, data.delay, data.intervals).exposure
-    return state._replace(
-        delay_exposure=reported + (unreported @ data.waited).reshape(reported.shape)
-    ), unreported.sum()
+    intervals: Intervals
+    exposure: Any  # (groups, buckets)
+    occurrence_row: Any  # (groups,)
+    delay_row: Any  # (delays,)
+    has_delay: Any  # (groups, delays) 1 where the group has that delay
+    in_cell: Any  # (buckets, cells) 1 where the bucket lies in the calendar cell
+    waited: Any  # (delays, buckets, cells) the ticks that a claim from the bucket has spent in each cell
 
 
-sweep = gibbs(
-    occurrence=block("occurrence", UpdateProduct(), _reported_exposure),
-    unreported=_impute,
-    delay=block(
-        "delay", UpdateProduct(), lambda state, data: data.delay._replace(exposure=state.delay_exposure)
-    ),
-)
+def _expected(
+    state: Product, data: Data
+) -> tuple[Float[Array, "groups buckets"], Float[Array, "delays cells"]]:
+    """The claims that occur, and the hazard of their report."""
+    scale, level = multipliers(state, data.product)[:, 0], first_factor(state, data.product)[:, 0]
+    occurred = data.exposure * scale[data.occurrence_row, None] * (data.in_cell @ level[OCCURRENCE])
+    return occurred, scale[data.delay_row, None] * level[1:]
 
 
-def _record(state: State, data: Data) -> tuple[Draws, Draws]:
-    return record_product(state.occurrence, data.occurrence), record_product(state.delay, data.delay)
+def _unreported_share(hazard: Array, data: Data) -> Float[Array, "delays buckets"]:
+    return jnp.exp(-jnp.einsum("dbc,dc->db", data.waited, hazard))
+
+
+def _complete(key: Key, state: Product, data: Data) -> ProductData:
+    """The exposure of occurrence given the delays, and of the delays given occurrence.
+
+    For occurrence the unreported claims are integrated out, as in (4.2). For the delays they are imputed, by
+    (4.14), together with the moment within its tick of each report.
+    """
+    count_key, time_key = streams.split(key)
+    occurred, hazard = _expected(state, data)
+    share = _unreported_share(hazard, data)
+    reported_exposure = (data.exposure * (1 - data.has_delay @ share)) @ data.in_cell
+    unreported = poisson(count_key, share * (data.has_delay.T @ occurred))
+
+    rows = jnp.concatenate([data.occurrence_row, data.delay_row])
+    added = jnp.concatenate([reported_exposure, jnp.einsum("db,dbc->dc", unreported, data.waited)])
+    exposure = jnp.reshape(data.product.exposure, (-1, CLOCK_CELLS)).at[rows].add(added)
+    timed = impute_event_times(time_key, state, data.product, data.intervals)
+    return timed._replace(exposure=exposure.reshape(data.product.exposure.shape))
+
+
+def sweep(key: Key, state: Product, data: Data) -> tuple[Product, JumpInfo]:
+    """Occurrence given the delays, then the unreported claims and the delays given them.
+
+    The paper imputes for occurrence too, which ties its latest levels to claims that are mostly invented.
+    """
+    is_occurrence = jnp.arange(len(state.intercept)) == OCCURRENCE
+
+    def update(state: Product, turn: Array) -> tuple[Product, JumpInfo]:
+        impute_key, update_key = streams.split(streams.fold_in(key, turn))
+        updated, info = UpdateProduct()(update_key, state, _complete(impute_key, state, data))
+        return in_strata(is_occurrence == (turn == 0), updated, state), info
+
+    state, info = lax.scan(update, state, jnp.arange(2))
+    return state, jax.tree.map(lambda x: x.mean(axis=0), info)
+
+
+def _log_likelihood(state: Product, data: Data) -> Array:
+    """Of what was observed: equation (4.4), with reports dated to a tick."""
+    product, (occurred, hazard) = data.product, _expected(state, data)
+    tables = log_tables(state.factors.function, CLOCK_CELLS).at[0].add(state.intercept[..., None])
+    reports = product.events[0, 1:, 0]
+    return (
+        jnp.sum((product.events * tables)[:, OCCURRENCE])
+        + jnp.sum((product.category_events * state.effects.value)[:, OCCURRENCE])
+        - jnp.sum(occurred * (1 - data.has_delay @ _unreported_share(hazard, data)))
+        - jnp.sum(hazard * jnp.reshape(product.exposure, (-1, CLOCK_CELLS))[data.delay_row])
+        + jnp.sum(reports * jnp.log(-jnp.expm1(-hazard)))
+    )
+
+
+def _record(state: Product, data: Data) -> Draws:
+    return record_product(state._replace(log_likelihood=_log_likelihood(state, data)), data.product)
 
 
 @dataclass(frozen=True)
@@ -108,25 +138,19 @@ class Arrivals:
     buckets: NDArray[np.int64]  # the first tick of each, and one past the last
     cell_of_bucket: NDArray[np.intp]
     groups: Groups
-    occurrence: Components
-    delay: Components
+    delay_of_group: NDArray[np.intp]
+    components: Components
     data: Data
 
     @property
     def block(self) -> Block:
-        def start(rng: np.random.Generator) -> State:
-            return State(
-                starting_point(self.occurrence, rng),
-                starting_point(self.delay, rng),
-                self.data.delay.exposure,
-            )
+        return Block("occurrence and reporting", self.components, sweep, self.data, _record)
 
-        def monitor(draws: tuple[Draws, Draws]) -> Floats:
-            return np.concatenate(
-                [monitored(self.occurrence, draws[0]), monitored(self.delay, draws[1])], axis=-1
-            )
-
-        return Block("occurrence and reporting", sweep, self.data, start, _record, monitor, small=True)
+    @property
+    def places(self) -> list[NDArray[np.integer]]:
+        """Each group's place on every factor and category of occurrence."""
+        own, count = self.components, len(self.groups.exposure)
+        return [f.place[:count] for f in (*own.factors, *own.categories)]
 
 
 def arrival_clock(book: Portfolio) -> Clock:
@@ -139,6 +163,24 @@ def ticks_waited(edges: Floats, ticks: Any) -> Floats:
     """How many of these ticks lie in each cell of a clock."""
     spent = np.clip(np.asarray(ticks)[..., None] - edges, 0, np.append(np.diff(edges), np.inf))
     return np.pad(spent, [(0, 0)] * (spent.ndim - 1) + [(0, CLOCK_CELLS - len(edges))])
+
+
+def _delays(groups: Groups) -> tuple[NDArray[np.intp], list[str]]:
+    """The delay of each group, and their names. Each is a function of its own.
+
+    Multiples of one hazard would not do. Where the shapes differ, such a model fits better by having
+    most of one coverage's claims never be reported, and no data can contradict it.
+    """
+    coverage = next((factor for factor in groups.factors if factor.name == "coverage"), None)
+    if coverage is None:
+        return np.zeros(len(groups.exposure), np.intp), ["report_delay"]
+    counts = np.bincount(coverage.place[groups.of_claim], minlength=coverage.size)
+    own = np.argsort(-counts, kind="stable")[: min(max(np.sum(counts >= OWN_DELAY_CLAIMS), 1), MAX_DELAYS)]
+    delay = np.zeros(coverage.size, np.intp)  # small coverages share the largest one's
+    delay[own] = np.arange(len(own))
+    return delay[coverage.place], [f"report_delay:{coverage.levels[c]}" for c in own] if len(own) > 1 else [
+        "report_delay"
+    ]
 
 
 def tabulate_arrivals(
@@ -159,8 +201,6 @@ def tabulate_arrivals(
         else np.arange(1, span + 1)
     )
     calendar_edges = np.unique(clock.now + 1 - np.ceil(back - 1e-9).astype(int))
-    # The last hazard goes on for ever, so it has to be learned from delays that many claims had time for.
-    delay_edges = clock_edges(delay, longest=span // 2)
     steps = np.unique(np.round(BUCKET_GROWTH ** np.arange(np.log(span) / np.log(BUCKET_GROWTH))))
     buckets = np.unique([*calendar_edges, *(clock.now + 1 - steps).astype(int), clock.now + 1, end])
     cell_of_bucket = np.searchsorted(calendar_edges, buckets[:-1], side="right") - 1
@@ -168,32 +208,44 @@ def tabulate_arrivals(
         book, covariates, terms, clock.ends[buckets - 1], np.searchsorted(buckets, occurred, "right") - 1
     )
 
-    # Every group is an observation too, so that one with exposure and no claim has a row.
-    n_groups, days = len(groups.exposure), clock.days_per_tick
-    group = np.append(groups.of_claim, np.arange(n_groups))
-    risk = np.append(np.zeros(len(book), np.int8), np.full(n_groups, -1, np.int8))
-    stratum, factors = np.zeros(len(group), np.int8), [factor.at(group) for factor in groups.factors]
-    when = Observations(stratum, np.append(occurred, np.full(n_groups, first)) * days, risk, factors)
-    occurrence = tabulate(
-        [Stratum(("occurrence",), calendar_edges * days)],
-        when,
-        settings,
-        CLOCK_CELLS,
-        crude_exposure=groups.exposure.sum(),
-    )
-    waits = Observations(
-        stratum, np.append(delay, np.zeros(n_groups)), risk, [f for f in factors if f.name == "coverage"]
-    )
-    reporting = tabulate([Stratum(("report_delay",), delay_edges, days)], waits, settings, CLOCK_CELLS)
+    delay_of_group, names = _delays(groups)
+    kind, days = delay_of_group[groups.of_claim], clock.days_per_tick
+    strata = [Stratum(("occurrence",), calendar_edges * days, exposure=groups.exposure.sum())]
+    # The last hazard goes on for ever, so it has to be learned from delays that many claims had time for.
+    strata += [
+        Stratum((name,), clock_edges(delay[kind == n], span // 2), days) for n, name in enumerate(names)
+    ]
 
-    rows, n_buckets = occurrence.row[len(book) :], len(cell_of_bucket)
-    exposure = np.zeros((occurrence.data.rows.size, padded_size(n_buckets, 32)))
-    np.add.at(exposure[:, :n_buckets], rows, groups.exposure)
-    delay_row = np.zeros(len(exposure), np.int32)
-    delay_row[rows] = reporting.row[len(book) :]
-    waited = ticks_waited(delay_edges, clock.now + 1 - (buckets[:-1] + buckets[1:] - 1) / 2)
-    waited[buckets[:-1] > clock.now] = 0
-    padding = ((0, exposure.shape[1] - n_buckets), (0, 0))
-    in_cell, waited = np.pad(np.eye(CLOCK_CELLS)[cell_of_bucket], padding), np.pad(waited, padding)
-    data = Data(occurrence.data, reporting.data, intervals(reporting), exposure, in_cell, waited, delay_row)
-    return Arrivals(clock, delay, buckets, cell_of_bucket, groups, occurrence, reporting, data)
+    # Each group and each delay comes first as an observation without events, so that its row is known.
+    n_groups, n_buckets, n_delays, claims_twice = (
+        len(groups.exposure),
+        len(cell_of_bucket),
+        len(names),
+        2 * len(book),
+    )
+    stratum = np.concatenate(
+        [np.zeros(n_groups, int), 1 + np.arange(n_delays), np.zeros_like(kind), 1 + kind]
+    )
+    group = np.concatenate([np.arange(n_groups), np.zeros(n_delays, int), groups.of_claim, groups.of_claim])
+    factors = [replace(f, place=f.place[group] * (stratum == OCCURRENCE)) for f in groups.factors]
+    at = np.concatenate([np.zeros(n_groups + n_delays), occurred * days, delay])
+    risk = np.repeat(np.array([-1, 0], np.int8), [n_groups + n_delays, claims_twice])
+    components = tabulate(strata, Observations(stratum, at, risk, factors), settings, CLOCK_CELLS)
+
+    product = components.data
+    product = product._replace(
+        exposure=product.exposure * (product.rows.stratum != OCCURRENCE)[:, None, None]
+    )
+    elapsed = np.maximum(clock.now + 1 - (buckets[:-1] + buckets[1:] - 1) / 2, 0)
+    more_groups, more_buckets = (0, padded_size(n_groups, 1) - n_groups), (0, -n_buckets % 64)
+    data = Data(
+        product,
+        intervals(components, slice(len(book), None)),
+        np.pad(groups.exposure, (more_groups, more_buckets)),
+        np.pad(components.row[:n_groups], more_groups),
+        components.row[n_groups : n_groups + n_delays],
+        np.pad(np.eye(n_delays)[delay_of_group], (more_groups, (0, 0))),
+        np.pad(np.eye(CLOCK_CELLS)[cell_of_bucket], (more_buckets, (0, 0))),
+        np.array([ticks_waited(own.edges, np.pad(elapsed, more_buckets)) for own in strata[1:]]),
+    )
+    return Arrivals(clock, delay, buckets, cell_of_bucket, groups, delay_of_group, components, data)

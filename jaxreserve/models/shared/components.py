@@ -1,6 +1,6 @@
 """From observations to the engine's product of step functions: rows, tables, priors and starting points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ from samplers.reversible_jump.rows import collapse
 STEP_SCALE, STEP_DEGREES = 0.4**2, 4
 INTERCEPT_SD = 3.0  # around the crude rate
 BORROWED_SD = 1.0  # around the rate of others, for a component with no exposure of its own
-INTERVAL_LANES = 4096
+INTERVAL_LANES = 1024
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Stratum:
     edges: Floats  # where cells begin; the last has no end
     unit: float = 1.0  # the user's days or money per unit of the axis
     fallback_rate: float = 1.0  # where it has no exposure
+    exposure: float | None = None  # in all, where the caller supplies it in place of the observations'
 
 
 @dataclass(frozen=True)
@@ -109,14 +110,20 @@ def tabulate(
     settings: StepSettings,
     width: int,
     possible: NDArray[np.bool_] | None = None,
-    crude_exposure: float | None = None,
 ) -> Components:
-    """``crude_exposure`` stands in for the observations' total, where the caller will supply the exposure."""
     factors = [factor for factor in observations.factors if factor.cuts is not None and factor.size > 1]
     categories = [factor for factor in observations.factors if factor.cuts is None and factor.size > 1]
     levels = bucket(max((factor.size for factor in categories), default=1), 4)
     shape = (len(strata), len(strata[0].names))
     stratum = observations.stratum.astype(np.intp)
+    # A factor that does not vary within a stratum gets a grid of one cell there.
+    grids = [[len(s.edges) for s in strata]]
+    for number, factor in enumerate(factors):
+        occupied = np.bincount(stratum * width + factor.place, minlength=shape[0] * width).reshape(-1, width)
+        varies = np.count_nonzero(occupied, axis=1) > 1
+        factors[number] = replace(factor, place=factor.place * varies[stratum])
+        grids.append(np.where(varies, factor.size, 1).tolist())
+    cells = np.array(grids)
     rows, row = collapse(stratum, [f.place for f in factors], [f.place for f in categories], width, levels)
 
     cell, within = _cells_along(strata, observations)
@@ -137,12 +144,6 @@ def tabulate(
         return np.array(counts, float).reshape(len(places), *shape, size)
 
     events = count([cell, *(f.place for f in factors)], width)
-    occupied = [
-        np.bincount(stratum * width + f.place, minlength=shape[0] * width).reshape(-1, width) > 0
-        for f in factors
-    ]
-    sizes = [np.where(used.sum(axis=1) > 1, f.size, 1) for f, used in zip(factors, occupied, strict=True)]
-    cells = np.array([[len(s.edges) for s in strata], *sizes])
 
     def positions(slot: int, s: int, risk: int) -> Positions:
         name = strata[s].names[risk] + (f".{factors[slot - 1].name}" if slot else "")
@@ -153,20 +154,16 @@ def tabulate(
             gaps = np.diff(strata[s].edges) * strata[s].unit
         return _positions(_fixed(settings, name).jump_spacing, gaps[: cells[slot, s] - 1], width)
 
-    total = (
-        np.bincount(rows.stratum, exposure.sum(axis=(1, 2)), shape[0])
-        if crude_exposure is None
-        else [crude_exposure]
-    )
+    total = np.bincount(rows.stratum, exposure.sum(axis=(1, 2)), shape[0])
 
     def intercept(s: int, risk: int) -> Normal:
-        fixed, seen = _fixed(settings, strata[s].names[risk]), events[0, s].sum(axis=1)
-        # Half a unit per event keeps the rate finite when every event comes at once.
-        exposed = total[s] + 0.5 * min(seen.sum() / strata[s].fallback_rate, seen.sum()) * (total[s] == 0)
-        mean = np.log((seen[risk] + 0.5) / exposed) if exposed > 0 else np.log(strata[s].fallback_rate)
+        own, fixed = strata[s], _fixed(settings, strata[s].names[risk])
+        exposed = total[s] if own.exposure is None else own.exposure
+        mean = np.log((events[0, s, risk].sum() + 0.5) / exposed if exposed > 0 else own.fallback_rate)
         if fixed.first_mean is not None:
-            mean = fixed.first_mean + np.log(strata[s].unit)
-        return Normal(mean, 1 / (fixed.first_variance or (INTERCEPT_SD if exposed > 0 else BORROWED_SD) ** 2))
+            mean = fixed.first_mean + np.log(own.unit)
+        known = exposed > 0 or events[0, s].any()
+        return Normal(mean, 1 / (fixed.first_variance or (INTERCEPT_SD if known else BORROWED_SD) ** 2))
 
     data = ProductData(
         rows,
@@ -181,15 +178,19 @@ def tabulate(
     return Components(strata, factors, categories, data, cells, row, place[event], settings)
 
 
-def intervals(components: Components) -> Intervals:
+def intervals(components: Components, events: Any = slice(None)) -> Intervals:
     """Lanes of events whose times are imputed together: one event to a lane, unless there are very many."""
-    places, counts = np.unique(components.event_places, return_counts=True)
+    rows, width = components.data.rows, components.data.events.shape[-1]
+    places, counts = np.unique(components.event_places[events], return_counts=True)
     lanes = -(-counts // max(1, -(-counts.sum() // INTERVAL_LANES)))
     owner = np.repeat(np.arange(len(places)), lanes)
     rank = np.arange(len(owner)) - (np.cumsum(lanes) - lanes)[owner]
-    count = (counts[owner] + rank) // lanes[owner]
     padding = (0, bucket(len(owner), 64) - len(owner))
-    return Intervals(np.pad(places[owner], padding).astype(np.int32), np.pad(count, padding).astype(float))
+    row, cell = np.divmod(np.pad(places[owner], padding), width)
+    count = np.pad((counts[owner] + rank) // lanes[owner], padding).astype(float)
+    return Intervals(
+        row.astype(np.int32), (rows.stratum[row // rows.tile] * width + cell).astype(np.int32), count
+    )
 
 
 def _level_prior(components: Components, slot: int, stratum: int, risk: int) -> Any:

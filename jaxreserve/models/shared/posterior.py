@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxreserve.models.shared.components import Components
+from jaxreserve.models.shared.components import Components, starting_point
 from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.settings import StepSettings
 from samplers import Samples, sample, stack
 from samplers.kernel import Kernel
 from samplers.reversible_jump.product import Product, ProductData, log_tables
 
+FEW_ROWS = 1000
 MONITORED_SHARES = (0.1, 0.5, 0.9)  # of a function's events: the fixed points at which it is diagnosed
 
 
@@ -133,26 +134,26 @@ class Block:
     """A part of a model whose posterior is independent of the rest, so that it has chains of its own."""
 
     name: str
+    components: Components
     kernel: Kernel
     data: Any
-    start: Callable[[np.random.Generator], Any]
-    record: Callable[[Any, Any], Any]
-    monitor: Callable[[Any], Floats]
-    small: bool = False  # a step is mostly overhead, so its chains run faster together than on a core each
+    record: Callable[[Product, Any], Draws]
 
-    def sample(self, settings: StepSettings, seed: tuple[int, ...], progress: bool) -> Samples:
-        rng = np.random.default_rng(seed)
+    def sample(self, seed: tuple[int, ...], progress: bool) -> Samples:
+        own, settings, rng = self.components, self.components.settings, np.random.default_rng(seed)
+        # On small tables a step is mostly overhead, and chains run faster together than on a core each.
+        small = own.data.rows.size < FEW_ROWS
         return sample(
             self.kernel,
-            stack([self.start(rng) for _ in range(settings.chains)]),
+            stack([starting_point(own, rng) for _ in range(settings.chains)]),
             self.data,
             seed=seed,
             warmup=settings.warmup,
             draws=settings.samples,
             record=self.record,
-            monitor=self.monitor,
+            monitor=partial(monitored, own),
             max_steps=settings.max_steps,
-            threads=1 if self.small else None,
+            threads=1 if small else None,
             progress=f"Sampling {self.name}" if progress else None,
         )
 

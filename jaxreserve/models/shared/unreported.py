@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxreserve.models.shared.arrivals import Arrivals, ticks_waited
+from jaxreserve.models.shared.arrivals import OCCURRENCE, Arrivals, ticks_waited
 from jaxreserve.models.shared.grids import Floats
 from jaxreserve.models.shared.posterior import Draws
 
@@ -20,9 +20,25 @@ class Unreported(NamedTuple):
     donor: NDArray[np.intp]  # a reported claim of the same group and a like delay, which lends its covariates
 
 
+def _delay_beyond(
+    rng: np.random.Generator, edges: Floats, hazard: Floats, draw: NDArray[np.intp], waited: NDArray[np.int64]
+) -> Floats:
+    """Delays in ticks, given that each is at least ``waited``. ``hazard`` is by draw and cell."""
+    integral = hazard @ ticks_waited(edges, edges).T
+    start = np.searchsorted(edges, waited, "right") - 1
+    target = integral[draw, start] + hazard[draw, start] * (waited - edges[start])
+    target += rng.standard_exponential(len(draw))
+    # Each draw's integrals, shifted apart, make one ascending array that a single search serves.
+    offset = np.cumsum(integral[:, -1] + 1) - (integral[:, -1] + 1)
+    shifted = np.minimum(target, integral[draw, -1]) + offset[draw]
+    found = np.searchsorted((integral + offset[:, None]).ravel(), shifted, "right")
+    stop = np.maximum(found - 1 - draw * len(edges), start)
+    return np.maximum(edges[stop] + (target - integral[draw, stop]) / hazard[draw, stop], waited)
+
+
 class UnreportedClaims:
-    def __init__(self, arrivals: Arrivals, occurrence: Draws, delay: Draws) -> None:
-        self.arrivals, self.occurrence, self.delay = arrivals, occurrence, delay
+    def __init__(self, arrivals: Arrivals, draws: Draws) -> None:
+        self.arrivals, self.draws = arrivals, draws
         group, n_groups = arrivals.groups.of_claim, len(arrivals.groups.exposure)
         key = group * _LONGEST_DELAY + arrivals.delay_of_claim
         self.donors = np.argsort(key, kind="stable")
@@ -30,18 +46,18 @@ class UnreportedClaims:
         self.key_start = np.append(self.key_start, len(key))
         self.group_start = np.searchsorted(group[self.donors], np.arange(n_groups + 1))
 
-    def _rates(self, numbers: NDArray[np.integer], out_of: int) -> tuple[Floats, Floats, Floats]:
-        """Expected counts (draws, groups, buckets), the delay's hazard (draws, cells) and its multipliers."""
-        arrivals, groups = self.arrivals, len(self.arrivals.groups.exposure)
-        occurrence, delay = self.occurrence.pick(numbers, out_of), self.delay.pick(numbers, out_of)
-        scale, speed = (
-            draws.multipliers(0, [f.place[-groups:] for f in (*part.factors, *part.categories)], groups)[:, 0]
-            for draws, part in ((occurrence, arrivals.occurrence), (delay, arrivals.delay))
-        )
-        hazard, level = delay.first_axis[:, 0, 0], occurrence.first_axis[:, 0, 0, arrivals.cell_of_bucket]
-        integral = hazard @ arrivals.data.waited[: level.shape[1]].T
-        unreported = np.exp(-speed[:, :, None] * integral[:, None, :])
-        return arrivals.groups.exposure * scale[:, :, None] * level[:, None, :] * unreported, hazard, speed
+    def _rates(self, numbers: NDArray[np.integer], out_of: int) -> tuple[Floats, Floats]:
+        """Expected counts (draws, groups, buckets), and the hazards of report (draws, delays, cells)."""
+        arrivals, draws = self.arrivals, self.draws.pick(numbers, out_of)
+        scale = draws.multipliers(OCCURRENCE, arrivals.places, len(arrivals.groups.exposure))[:, 0]
+        level = draws.first_axis[:, OCCURRENCE, 0, arrivals.cell_of_bucket]
+        # A delay's one row lies in the first cell of every factor and category.
+        others = draws.tables[:, 1:, 1:, 0, :1].sum(axis=1) + draws.effects[:, :, 1:, 0, :1].sum(axis=1)
+        hazard = draws.first_axis[:, 1:, 0] * np.exp(others)
+        share = np.exp(-np.einsum("ndc,dbc->ndb", hazard, arrivals.data.waited[:, : level.shape[1]]))
+        return arrivals.groups.exposure * scale[:, :, None] * (level[:, None] * share)[
+            :, arrivals.delay_of_group
+        ], hazard
 
     def expected_count(self) -> float:
         return float(self._rates(np.arange(64), 64)[0].sum() / 64)
@@ -49,7 +65,7 @@ class UnreportedClaims:
     def draw(self, rng: np.random.Generator, numbers: NDArray[np.integer], out_of: int) -> Unreported:
         """Section 4.3.1 and the start of 4.3.2, for these draws of the posterior."""
         arrivals, clock = self.arrivals, self.arrivals.clock
-        rates, hazard, speed = self._rates(numbers, out_of)
+        rates, hazard = self._rates(numbers, out_of)
         running = np.cumsum(rates)
         # The points of a Poisson process along the running sum, already in order.
         gaps = np.cumsum(rng.standard_exponential(rng.poisson(running[-1]) + 1))
@@ -60,22 +76,11 @@ class UnreportedClaims:
         draw, group, bucket = np.unravel_index(cell, rates.shape)
         occurred = rng.integers(arrivals.buckets[bucket], arrivals.buckets[bucket + 1])
 
-        edges = arrivals.delay.strata[0].edges
-        integral = hazard @ ticks_waited(edges, edges).T
-        waited = np.maximum(clock.now + 1 - occurred, 0)
-        start = np.searchsorted(edges, waited, "right") - 1
-        target = integral[draw, start] + hazard[draw, start] * (waited - edges[start])
-        target += rng.standard_exponential(len(draw)) / speed[draw, group]
-        # Each draw's integrals, shifted apart, make one ascending array that a single search serves.
-        offset = np.cumsum(integral[:, -1] + 1) - (integral[:, -1] + 1)
-        found = np.searchsorted(
-            (integral + offset[:, None]).ravel(),
-            np.minimum(target, integral[draw, -1]) + offset[draw],
-            "right",
-        )
-        stop = np.maximum(found - 1 - draw * len(edges), start)
-        delay = np.maximum(edges[stop] + (target - integral[draw, stop]) / hazard[draw, stop], waited)
-        delay = np.minimum(delay, len(clock.ends) - 1 - occurred).astype(np.int64)
+        delay, waited = np.zeros(len(draw), np.int64), np.maximum(clock.now + 1 - occurred, 0)
+        for number, stratum in enumerate(arrivals.components.strata[1:]):
+            own = np.flatnonzero(arrivals.delay_of_group[group] == number)
+            drawn = _delay_beyond(rng, stratum.edges, hazard[:, number], draw[own], waited[own])
+            delay[own] = np.minimum(drawn, len(clock.ends) - 1 - occurred[own])
         return Unreported(
             draw, clock.ends[occurred], clock.ends[occurred + delay], self._donors(rng, group, delay)
         )
