@@ -25,9 +25,7 @@ app = typer.Typer(
 
 Source = Annotated[Path, typer.Argument(metavar="INPUT", help="A claims file, or a TOML configuration.")]
 Valuation = Annotated[str | None, typer.Option(metavar="D", help="By default, the last date in the file.")]
-Overrides = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Set any configuration key.")
-]
+Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Set any configuration key.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON value.")]
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The output folder; by default runs/ and the input's name.")
@@ -61,21 +59,15 @@ def run(
     model: Annotated[str | None, typer.Option(metavar="M", help=f"One of: {', '.join(MODELS)}.")] = None,
     valuation_date: Valuation = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="By default 0.")] = None,
-    draws: Annotated[
-        int | None, typer.Option(metavar="N", help="Simulated futures; by default 4,000.")
-    ] = None,
+    draws: Annotated[int | None, typer.Option(metavar="N", help="Simulated futures; by default 4,000.")] = None,
     out: Out = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Fit a model and simulate the reserve. Writes summary.json, claims.csv and report.html."""
-    settings = _settings(
-        overrides, model=model, valuation_date=valuation_date, seed=seed, draws=draws, out=out
-    )
+    settings = _settings(overrides, model=model, valuation_date=valuation_date, seed=seed, draws=draws, out=out)
     config = load_config(source, settings)
-    config = config.model_copy(
-        update={"out": config.out or DEFAULT_OUT / (source.name.split(".")[0] or "run")}
-    )
+    config = config.model_copy(update={"out": config.out or DEFAULT_OUT / (source.name.split(".")[0] or "run")})
     summary = jobs.run_config(config, progress=True).to_dict()
     if as_json:
         print(json.dumps(summary, indent=2, allow_nan=False))
@@ -94,9 +86,7 @@ def simulate(
     with_future: Annotated[
         bool, typer.Option("--with-future", help="Include all that follows the valuation date.")
     ] = False,
-    exposure_out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write the exposure table.")
-    ] = None,
+    exposure_out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the exposure table.")] = None,
 ) -> None:
     """Write a synthetic book as transactions, as extracted on its valuation date."""
     book = synthetic_book(scenario, claims, seed)
@@ -122,9 +112,7 @@ def demo(
     terminal.say(
         "Reserving a synthetic motor book in which large claims settle late. Its future is hidden from the model."
     )
-    reserve = jobs.run(
-        book.transactions(), valuation_date=book.valuation_date, seed=seed, out=out, progress=True
-    )
+    reserve = jobs.run(book.transactions(), valuation_date=book.valuation_date, seed=seed, out=out, progress=True)
     terminal.show_summary(reserve.to_dict(), book.outcome())
     terminal.show_warnings(reserve.warnings)
     terminal.say(f"Open {out / 'report.html'} for the report.")

@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 from pydantic import Field, PrivateAttr
@@ -16,7 +16,7 @@ from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reading.reader import read_portfolio
 from jaxreserve.reading.settings import DataSettings
 
-Input = str | PathLike[str] | pd.DataFrame
+Input: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 
 class Config(Settings):
@@ -77,9 +77,7 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
-        values = tomllib.loads(
-            raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-        )
+        values = tomllib.loads(raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeDecodeError:

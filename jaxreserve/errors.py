@@ -39,11 +39,7 @@ class Settings(BaseModel):
             lines = []
             for fault in error.errors():
                 # A union adds the name of the member that it tried, such as list[str], to the path.
-                parts = [
-                    str(p)
-                    for p in fault["loc"]
-                    if not ("[" in str(p) or p in ("str", "float", "int", "Derived"))
-                ]
+                parts = [str(p) for p in fault["loc"] if not ("[" in str(p) or p in ("str", "float", "int", "Derived"))]
                 key = ".".join(filter(None, [prefix, *parts]))
                 if fault["type"] == "extra_forbidden":
                     hint = suggestion(parts[-1], cls.model_fields) if len(parts) == 1 else ""

@@ -67,9 +67,7 @@ def run_config(config: Config, progress: bool) -> Reserve:
         try:
             write_csv(reserve.claims, config.out / "claims.csv")
             reserve.report(config.out / "report.html")
-            (config.out / "summary.json").write_text(
-                json.dumps(reserve.to_dict(), indent=2, allow_nan=False) + "\n"
-            )
+            (config.out / "summary.json").write_text(json.dumps(reserve.to_dict(), indent=2, allow_nan=False) + "\n")
         except OSError as error:
             raise InputError(
                 f"Cannot write {error.filename or config.out}: {error.strerror}. Choose another --out."

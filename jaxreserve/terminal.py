@@ -6,12 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-_LINES = {
-    "total": "Total",
-    "rbns": "  Reported (RBNS)",
-    "reopened": "    after closing",
-    "ibnr": "  Unreported (IBNR)",
-}
+_LINES = {"total": "Total", "rbns": "  Reported (RBNS)", "reopened": "    after closing", "ibnr": "  Unreported (IBNR)"}
 
 
 def _console(stderr: bool = False) -> Console:
@@ -75,9 +70,7 @@ def show_summary(summary: dict[str, Any], outcome: dict[str, float] | None = Non
         for label, figures in summary[key].items() if len(summary[key]) > 1 else ():
             add(f"{word} {label}", figures)
     diagnostics = summary["diagnostics"]
-    seconds = ", ".join(
-        f"{name} {value:.1f}" for name, value in summary["seconds"].items() if value is not None
-    )
+    seconds = ", ".join(f"{name} {value:.1f}" for name, value in summary["seconds"].items() if value is not None)
     state = "Converged" if diagnostics["converged"] else "NOT converged"
     if diagnostics["max_rhat"] is not None:
         state += f": R-hat {diagnostics['max_rhat']:.3f}, ESS {diagnostics['min_ess']:,.0f}"

@@ -84,9 +84,7 @@ class _Chains:
         self, kernel: Kernel, record: Record, length: int, state: Any, data: Any, seed: Any, threads: int
     ) -> None:
         count = len(jax.tree.leaves(state)[0])
-        seeds = np.stack(
-            [np.random.SeedSequence(seed, spawn_key=(c,)).generate_state(2) for c in range(count)]
-        )
+        seeds = np.stack([np.random.SeedSequence(seed, spawn_key=(c,)).generate_state(2) for c in range(count)])
         devices = jax.local_devices()[: _largest_divisor(count, jax.local_device_count())]
         mesh, split, shared, groups = None, None, None, 1
         if len(devices) > 1:
@@ -101,7 +99,7 @@ class _Chains:
         ]
         self.length, self.steps = length, 0
         self.program, self.compile_seconds = compiled(
-            _chunk_of_chains, (kernel, record, length, mesh), *self.groups[0], self.data, *np.int64([0, 1])
+            _chunk_of_chains, (kernel, record, length, mesh), *self.groups[0], self.data, np.int64(0), np.int64(1)
         )
 
     def run(self, chunks: int, thin: int, advance: Callable[[int], None]) -> tuple[Any, Any]:

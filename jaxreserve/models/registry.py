@@ -26,6 +26,4 @@ class Model(Protocol):
     def fit(self, book: Portfolio, seed: int = ..., *, progress: bool = ...) -> Fit: ...
 
 
-MODELS: dict[str, Callable[..., Model]] = {
-    "point-process": PointProcess,
-}
+MODELS: dict[str, Callable[..., Model]] = {"point-process": PointProcess}

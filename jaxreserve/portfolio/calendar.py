@@ -21,13 +21,7 @@ _DAYS_IN = {"day": 1, "week": 7, "month": 30, "quarter": 90, "year": 360}
 
 def month_number(days: ArrayLike) -> NDArray[np.int64]:
     """Months since January 1970."""
-    return (
-        np.floor(np.asarray(days))
-        .astype(np.int64)
-        .astype("datetime64[D]")
-        .astype("datetime64[M]")
-        .astype(np.int64)
-    )
+    return np.floor(np.asarray(days)).astype(np.int64).astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
 
 
 def month_start(months: ArrayLike) -> Times:
@@ -62,9 +56,7 @@ class Calendar:
             except (TypeError, ValueError):
                 number = math.nan
             if not math.isfinite(number):
-                raise InputError(
-                    f"Times in this book are numbers of {self.unit}s: give a number, not {moment}."
-                )
+                raise InputError(f"Times in this book are numbers of {self.unit}s: give a number, not {moment}.")
             return number * self.days_per_unit
         text = str(moment)
         try:

@@ -30,9 +30,7 @@ class Clock:
         return np.minimum(ticks, len(self.ends) - 1).astype(np.int32)
 
 
-def _lattice(
-    calendar: Calendar, anchor: float, step: float, months: bool, first: float, until: float
-) -> Clock:
+def _lattice(calendar: Calendar, anchor: float, step: float, months: bool, first: float, until: float) -> Clock:
     """Ticks every ``step`` days or months through ``anchor``, from before ``first`` to far past ``until``."""
     days = step * (calendar.days_per_year / 12 if months else 1)
     ahead = until - anchor + YEARS_AHEAD * calendar.days_per_year

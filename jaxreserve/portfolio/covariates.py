@@ -37,11 +37,7 @@ def claim_covariates(book: Portfolio) -> pd.DataFrame:
     typed = pd.DataFrame(index=pd.RangeIndex(len(book)))
     for name, text in first.items():
         numbers = as_numbers(text)
-        numeric = (
-            name not in book.source.categorical
-            and numbers.notna().any()
-            and numbers.isna().equals(text.isna())
-        )
+        numeric = name not in book.source.categorical and numbers.notna().any() and numbers.isna().equals(text.isna())
         typed[name] = numbers if numeric else as_categories(text)
     split = coverages(book)
     if split.one_per_claim and len(split.names) > 1:
@@ -53,18 +49,14 @@ def claim_covariates(book: Portfolio) -> pd.DataFrame:
 class Coverages:
     names: tuple[str, ...]
     one_per_claim: bool
-    lead: NDArray[
-        np.int32
-    ]  # by claim: its own coverage, or else the first that it paid; len(names) if none has
+    lead: NDArray[np.int32]  # by claim: its own coverage, or else the first that it paid; len(names) if none has
     shares: NDArray[np.float64]  # (lead, coverage): how such a claim's further payments divide, by amount
 
 
 def coverages(book: Portfolio) -> Coverages:
     claims, payments = book.tables.claims, book.tables.payments
     claim, paid_under = payments["claim"].to_numpy(), payments["coverage"].cat.codes.to_numpy()
-    if (paid_under == claims["coverage"].cat.codes.to_numpy()[claim]).all() and claims[
-        "coverage"
-    ].notna().all():
+    if (paid_under == claims["coverage"].cat.codes.to_numpy()[claim]).all() and claims["coverage"].notna().all():
         own = as_categories(claims["coverage"])
         names = tuple(own.cat.categories)
         return Coverages(names, True, own.cat.codes.to_numpy(np.int32), np.eye(len(names)))

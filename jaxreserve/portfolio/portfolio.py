@@ -20,12 +20,8 @@ FEW_CLAIMS = 100
 class Tables:
     """The facts. Times are in days. ``claim`` is a row of ``claims``; every table is sorted by claim and time."""
 
-    claims: (
-        pd.DataFrame
-    )  # claim_id, occurrence, report, known (when the book first shows it), coverage, limit
-    payments: (
-        pd.DataFrame
-    )  # claim, time, amount, coverage, claimant; a zero amount shows a coverage is active
+    claims: pd.DataFrame  # claim_id, occurrence, report, known (when the book first shows it), coverage, limit
+    payments: pd.DataFrame  # claim, time, amount, coverage, claimant; a zero amount shows a coverage is active
     statuses: pd.DataFrame  # claim, time, closed: a row per closing or reopening
     incurred: pd.DataFrame  # claim, time, amount: the case estimate, paid included
     absences: pd.DataFrame  # claim, time, until: evaluations from which a loss run leaves the claim out
@@ -48,7 +44,10 @@ class Tables:
         times, rows = cut(self.covariate_times)
         return Tables(
             self.claims.iloc[claims].reset_index(drop=True),
-            *(cut(table)[0] for table in (self.payments, self.statuses, self.incurred, self.absences)),
+            payments=cut(self.payments)[0],
+            statuses=cut(self.statuses)[0],
+            incurred=cut(self.incurred)[0],
+            absences=cut(self.absences)[0],
             covariate_times=times,
             covariates=self.covariates.iloc[rows].reset_index(drop=True),
         )
@@ -91,22 +90,16 @@ class Portfolio:
         """The book as it was known at the end of ``date``."""
         source, valuation = self.source, self.calendar.days(date)
         if valuation > self.valuation and self.valuation < source.last_time:
-            raise InputError(
-                f"This view ends on {self.valuation_date}. Call as_of on the book as it was read."
-            )
+            raise InputError(f"This view ends on {self.valuation_date}. Call as_of on the book as it was read.")
         if valuation > source.last_time + 10 * self.calendar.days_per_year:
             last = self.calendar.show(source.last_time)
-            raise InputError(
-                f"{source.name} ends on {last}, over ten years before {date}. Check the valuation date."
-            )
+            raise InputError(f"{source.name} ends on {last}, over ten years before {date}. Check the valuation date.")
         evaluations = None if self.evaluations is None else self.evaluations[self.evaluations <= valuation]
         until = valuation if evaluations is None else evaluations.max(initial=-np.inf)
         known = self.ledger.claims["known"].to_numpy()
         if not (known <= until).any():
             first = self.calendar.show(known.min())
-            raise InputError(
-                f"{source.name}: no claim is known by {date}. Choose a valuation date from {first} on."
-            )
+            raise InputError(f"{source.name}: no claim is known by {date}. Choose a valuation date from {first} on.")
         if source.layout == "claim-list" and not source.paid_at_close:
             self._refuse_to_peek(valuation)
         exposure = self.exposure
@@ -193,18 +186,14 @@ class Portfolio:
 
     def check(self) -> dict[str, Any]:
         """The figures to reconcile with the ledger, any warnings, and how each column was read."""
-        by_origin = np.bincount(
-            self.origin_of(self.tables.claims["occurrence"]), self.paid, len(self.origins)
-        )
+        by_origin = np.bincount(self.origin_of(self.tables.claims["occurrence"]), self.paid, len(self.origins))
         n_open = int(self.is_open.sum())
         return {
             "valuation_date": self.valuation_date,
             "layout": self.source.layout,
             "claims": {"reported": len(self), "open": n_open, "closed": len(self) - n_open},
             "paid_to_date": self.paid_to_date,
-            "paid_by_origin": {
-                str(year): float(paid) for year, paid in zip(self.origins, by_origin, strict=True)
-            },
+            "paid_by_origin": {str(year): float(paid) for year, paid in zip(self.origins, by_origin, strict=True)},
             "columns": dict(self.source.columns),
             "warnings": self.warnings,
         }
@@ -239,7 +228,5 @@ class Portfolio:
                 "the reserve is too low: include open claims, or choose an earlier valuation date."
             )
         if len(self) < FEW_CLAIMS:
-            found.append(
-                f"The book has only {counted(len(self), 'claim')}, so results lean on the model's priors."
-            )
+            found.append(f"The book has only {counted(len(self), 'claim')}, so results lean on the model's priors.")
         return found

@@ -20,11 +20,7 @@ def plain(name: str) -> str:
 
 
 def _text(column: pd.Series) -> pd.Series:
-    if (
-        pd.api.types.is_float_dtype(column)
-        and (column.dropna() % 1 == 0).all()
-        and not column.abs().max() > 2**53
-    ):
+    if pd.api.types.is_float_dtype(column) and (column.dropna() % 1 == 0).all() and not column.abs().max() > 2**53:
         column = column.astype("Int64")  # pandas turns a column of whole numbers with a gap into floats
     text = column.astype("str").str.strip()
     return text.mask(text == "")
@@ -33,9 +29,7 @@ def _text(column: pd.Series) -> pd.Series:
 class Columns:
     """A table's columns by role. It keeps a record of how each was read, and any warnings."""
 
-    def __init__(
-        self, table: pd.DataFrame, name: str, settings: TableSettings, section: str = "data"
-    ) -> None:
+    def __init__(self, table: pd.DataFrame, name: str, settings: TableSettings, section: str = "data") -> None:
         self.table, self.name, self.settings, self.section = table, name, settings, section
         self.read_as: dict[str, str] = {}
         self.warnings: list[str] = []
@@ -74,9 +68,7 @@ class Columns:
     def _column(self, name: str, role: str) -> pd.Series:
         found = self._matches(name)
         if len(found) > 1:
-            raise InputError(
-                f"{self.name}: more than one column is called {name!r} ({some(found)}). Rename one."
-            )
+            raise InputError(f"{self.name}: more than one column is called {name!r} ({some(found)}). Rename one.")
         if not found:
             raise InputError(
                 f"{self.name} has no column {name!r}.{suggestion(name, self.table.columns)} "
@@ -87,16 +79,12 @@ class Columns:
         return self._blanked(self.table[found[0]], found[0])
 
     def _blanked(self, column: pd.Series, name: str) -> pd.Series:
-        stand_ins = [
-            v for key, values in self.settings.missing.items() if plain(key) == plain(name) for v in values
-        ]
+        stand_ins = [v for key, values in self.settings.missing.items() if plain(key) == plain(name) for v in values]
         if not stand_ins:
             return column
         text = _text(column)
         numbers = pd.to_numeric(pd.Series(stand_ins, dtype=object), errors="coerce").dropna()
-        return text.mask(
-            text.isin([str(v) for v in stand_ins]) | pd.to_numeric(text, errors="coerce").isin(numbers)
-        )
+        return text.mask(text.isin([str(v) for v in stand_ins]) | pd.to_numeric(text, errors="coerce").isin(numbers))
 
     def raw(self, role: str, rule: str | Derived | None = None) -> pd.Series:
         """The column that plays this role, named or derived."""
@@ -169,7 +157,5 @@ class Columns:
 
     def require(self, role: str, values: Any) -> None:
         self.refuse(
-            np.asarray(pd.isna(values)),
-            f"{role} is empty",
-            "Fill it in, or remove the rows if they are not data.",
+            np.asarray(pd.isna(values)), f"{role} is empty", "Fill it in, or remove the rows if they are not data."
         )

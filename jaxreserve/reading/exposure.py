@@ -18,9 +18,7 @@ def read_exposure(
     if isinstance(settings.table, pd.DataFrame):
         columns = Columns(from_frame(settings.table), "the exposure table", settings, "data.exposure")
     elif settings.path:
-        columns = Columns(
-            read_file(settings.path, settings.encoding), settings.path.name, settings, "data.exposure"
-        )
+        columns = Columns(read_file(settings.path, settings.encoding), settings.path.name, settings, "data.exposure")
     else:
         raise InputError("data.exposure.path is not set. Give the exposure file.")
     if columns.has("year") and not columns.has("start_date"):
@@ -29,9 +27,7 @@ def read_exposure(
         wrong = (year % 1 != 0) | (np.abs(year - 2000) > 150 if not calendar.unit else False)
         columns.refuse(wrong, "year is not a year", "Correct it, or give start_date and end_date instead.")
         if calendar.unit:
-            start = (year - (calendar.unit != "year")) * calendar.days_per_year - 1e-6 * (
-                calendar.unit == "year"
-            )
+            start = (year - (calendar.unit != "year")) * calendar.days_per_year - 1e-6 * (calendar.unit == "year")
             end = start + calendar.days_per_year
         else:
             start, end = (month_start((year - 1970 + later) * 12) - 1 for later in (0, 1))
@@ -45,12 +41,8 @@ def read_exposure(
         columns.refuse(end <= start, "a period ends before it starts", "Correct the dates.")
     exposure = columns.number("exposure")
     columns.require("exposure", exposure)
-    columns.refuse(
-        exposure < 0, "exposure is negative", "Net cancellations against the exposure that they cancel."
-    )
+    columns.refuse(exposure < 0, "exposure is negative", "Net cancellations against the exposure that they cancel.")
     by = {
-        name: columns.available(columns.raw(name)).to_numpy()
-        for name in [*covariates, "coverage"]
-        if columns.has(name)
+        name: columns.available(columns.raw(name)).to_numpy() for name in [*covariates, "coverage"] if columns.has(name)
     }
     return pd.DataFrame({"start": start, "end": end, "exposure": exposure, **by}), columns

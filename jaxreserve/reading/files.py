@@ -13,11 +13,7 @@ import pyarrow.csv
 from jaxreserve.errors import InputError, some
 
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"PAR1": "Parquet",
-}
+_NOT_TEXT = {b"PK\x03\x04": "a workbook or a zip archive", b"\xd0\xcf\x11\xe0": "a workbook", b"PAR1": "Parquet"}
 _DELIMITERS = ",;\t|"
 
 
@@ -36,9 +32,7 @@ def _utf8(path: Path, encoding: str | None) -> bytes:
         if encoding != "utf-8" or not raw.isascii():
             raw = raw.decode(encoding).encode()
     except LookupError:
-        raise InputError(
-            f'data.encoding: {encoding!r} is not an encoding. Try "cp1252" or "utf-8".'
-        ) from None
+        raise InputError(f'data.encoding: {encoding!r} is not an encoding. Try "cp1252" or "utf-8".') from None
     except UnicodeDecodeError as error:
         row = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -75,19 +69,12 @@ def read_file(path: Path, encoding: str | None) -> pd.DataFrame:
             # One thread, or a ragged row comes without its number.
             pyarrow.csv.ReadOptions(column_names=places, use_threads=False),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter,
-                newlines_in_values=True,
-                ignore_empty_lines=False,
-                invalid_row_handler=note_ragged,
+                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=note_ragged
             ),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(places, pa.large_string()), check_utf8=False
-            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.large_string()), check_utf8=False),
         )
     except (pa.ArrowInvalid, csv.Error) as error:
-        raise InputError(
-            f"{path.name} cannot be read as CSV: {error}. Look for a quote that never closes."
-        ) from None
+        raise InputError(f"{path.name} cannot be read as CSV: {error}. Look for a quote that never closes.") from None
     if ragged:
         raise InputError(
             f"{path.name}: the first row names {len(names)} columns, but row {ragged[0].number} has "

@@ -14,9 +14,7 @@ from jaxreserve.reading.settings import DataSettings
 
 
 def _empty(*columns: str) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"claim": np.zeros(0, np.int32), "time": np.zeros(0), **dict.fromkeys(columns, np.zeros(0))}
-    )
+    return pd.DataFrame({"claim": np.zeros(0, np.int32), "time": np.zeros(0), **dict.fromkeys(columns, np.zeros(0))})
 
 
 @dataclass(frozen=True)
@@ -50,24 +48,14 @@ def _statuses(claim: NDArray[np.integer], start: Times, close: Times) -> pd.Data
     return _changes(claim[last], time[last], keeping[last] == 0)
 
 
-def _payments(
-    rows: ClaimRows, time: Times, amounts: dict[str | None, Times], keep: NDArray[np.bool_]
-) -> pd.DataFrame:
+def _payments(rows: ClaimRows, time: Times, amounts: dict[str | None, Times], keep: NDArray[np.bool_]) -> pd.DataFrame:
     """``amounts`` is by coverage, or under None where a column gives each row's coverage."""
     parts = []
     for name, amount in amounts.items():
         coverage = rows.coverage
         if name is not None:
-            coverage = pd.Categorical.from_codes(
-                np.full(len(amount), list(amounts).index(name)), list(amounts)
-            )
-        table = {
-            "claim": rows.claim,
-            "time": time,
-            "amount": amount,
-            "coverage": coverage,
-            "claimant": rows.claimant,
-        }
+            coverage = pd.Categorical.from_codes(np.full(len(amount), list(amounts).index(name)), list(amounts))
+        table = {"claim": rows.claim, "time": time, "amount": amount, "coverage": coverage, "claimant": rows.claimant}
         parts.append(pd.DataFrame(table)[keep if name is None else keep & (amount != 0)])
     return pd.concat(parts, ignore_index=True)
 
@@ -76,9 +64,7 @@ def _paid(columns: Columns, settings: DataSettings) -> dict[str | None, Times]:
     if not settings.paid:
         return {None: columns.number("paid")}
     if "coverage" in settings.columns:
-        raise InputError(
-            "Give either data.paid, a paid column per coverage, or data.columns.coverage: not both."
-        )
+        raise InputError("Give either data.paid, a paid column per coverage, or data.columns.coverage: not both.")
     return {name: columns.number(f"paid.{name}", rule) for name, rule in settings.paid.items()}
 
 
@@ -105,9 +91,7 @@ def _next_close(group: NDArray[np.int64], start: Times, close: Times) -> Times:
     """For each row, the first closing from its start on among the rows of its group."""
     ends = np.isfinite(close)
     asks = pd.DataFrame({"group": group, "time": start}).sort_values("time")
-    closings = pd.DataFrame({"group": group[ends], "time": close[ends], "close": close[ends]}).sort_values(
-        "time"
-    )
+    closings = pd.DataFrame({"group": group[ends], "time": close[ends], "close": close[ends]}).sort_values("time")
     found = np.empty(len(start))
     found[asks.index] = pd.merge_asof(asks, closings, on="time", by="group", direction="forward")["close"]
     return found
@@ -124,9 +108,7 @@ def transactions(columns: Columns, rows: ClaimRows, settings: DataSettings) -> H
 
     if rows.closed is not None:
         undated = rows.closed & np.isnan(by_claim(np.fmax, claim, close))[claim]
-        columns.warn(
-            undated, "a closed claim has no close_date", "It is taken to close with its last payment."
-        )
+        columns.warn(undated, "a closed claim has no close_date", "It is taken to close with its last payment.")
         close = np.where(undated, by_claim(np.fmax, claim, start)[claim], close)
     some_close = np.isfinite(by_claim(np.fmax, claim, close))[claim]
     if (np.isnan(close) & some_close).any():
@@ -153,17 +135,11 @@ def transactions(columns: Columns, rows: ClaimRows, settings: DataSettings) -> H
         reopened = np.flatnonzero(says_open & (np.bincount(claim, np.isnan(close)) == 0))
         after = np.where(start > by_claim(np.fmax, claim, close)[claim], start, np.nan)
         when = np.nan_to_num(by_claim(np.fmin, claim, after)[reopened], nan=rows.last_time)
-        claim, start, close = (
-            np.append(claim, reopened),
-            np.append(start, when),
-            np.append(close, when * np.nan),
-        )
+        claim, start, close = (np.append(claim, reopened), np.append(start, when), np.append(close, when * np.nan))
 
     first_report = by_claim(np.fmin, rows.claim, report)
     payments = _payments(rows, paid_on, {None: amount}, np.isfinite(paid_on))
-    return History(
-        payments, _statuses(claim, start, close), start[: len(columns)], first_report, first_report
-    )
+    return History(payments, _statuses(claim, start, close), start[: len(columns)], first_report, first_report)
 
 
 def claim_list(columns: Columns, rows: ClaimRows, settings: DataSettings) -> History:
@@ -174,13 +150,9 @@ def claim_list(columns: Columns, rows: ClaimRows, settings: DataSettings) -> His
         undated = rows.closed & np.isnan(close)
         if undated.any() and not columns.has("close_date"):
             columns.fail(
-                undated,
-                "a claim is closed, but there is no close_date,",
-                'Set data.columns.close_date = "...".',
+                undated, "a claim is closed, but there is no close_date,", 'Set data.columns.close_date = "...".'
             )
-        columns.warn(
-            undated, "a closed claim has no close_date", "It is taken to close on the day it was reported."
-        )
+        columns.warn(undated, "a closed claim has no close_date", "It is taken to close on the day it was reported.")
         close = np.where(rows.closed, np.where(undated, report, close), np.nan)
     time = np.nan_to_num(close, nan=rows.last_time)
     amounts = {name: np.nan_to_num(paid) for name, paid in _paid(columns, settings).items()}
@@ -220,13 +192,9 @@ def loss_run(columns: Columns, rows: ClaimRows, settings: DataSettings) -> Histo
     known = by_claim(np.fmin, claim, seen)
     first, occurrence, report = seen == known[claim], rows.times["occurrence_date"], rows.times["report_date"]
     revised = occurrence != by_claim(np.fmin, claim, np.where(first, occurrence, np.nan))[claim]
+    columns.warn(revised, "a claim's occurrence_date differs from its first evaluation's", "The first is used.")
     columns.warn(
-        revised, "a claim's occurrence_date differs from its first evaluation's", "The first is used."
-    )
-    columns.warn(
-        report > seen,
-        "report_date is after evaluation_date",
-        "The claim counts as reported by that evaluation.",
+        report > seen, "report_date is after evaluation_date", "The claim counts as reported by that evaluation."
     )
     if columns.has("report_date"):
         late = first & (report <= previous)
@@ -251,18 +219,14 @@ def loss_run(columns: Columns, rows: ClaimRows, settings: DataSettings) -> Histo
 def _increments(columns: Columns, rows: ClaimRows, paid: dict[str | None, Times]) -> pd.DataFrame:
     """Payments, as the changes in each claimant's and coverage's cumulative amounts."""
     amounts = pd.DataFrame(dict(enumerate(paid.values())))
-    key = pd.DataFrame(
-        {"group": rows.group(), "seen": rows.times["evaluation_date"], "row": np.arange(len(amounts))}
-    )
+    key = pd.DataFrame({"group": rows.group(), "seen": rows.times["evaluation_date"], "row": np.arange(len(amounts))})
     listed = key.assign(claim=rows.claim).groupby(["group", "seen"], as_index=False).first()
     totals = amounts.groupby([key["group"], key["seen"]]).sum(min_count=1)
 
     # A row that goes missing while its claim is still listed has moved its amount to another row.
     visits = listed[["claim", "seen"]].drop_duplicates().sort_values(["claim", "seen"])
     following = listed.merge(visits.assign(following=visits.groupby("claim")["seen"].shift(-1)), how="left")
-    gone = following["following"].notna() & (
-        following["following"] != listed.groupby("group")["seen"].shift(-1)
-    )
+    gone = following["following"].notna() & (following["following"] != listed.groupby("group")["seen"].shift(-1))
     columns.warn(
         key["row"].isin(following["row"][gone]).to_numpy(),
         "a coverage or claimant is missing from its claim's next evaluation",

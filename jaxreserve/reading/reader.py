@@ -16,15 +16,23 @@ from jaxreserve.reading.files import from_frame, read_file
 from jaxreserve.reading.rows import ClaimRows, read_rows
 from jaxreserve.reading.settings import DataSettings
 
-ROLES = (
-    "claim_id claimant_id coverage occurrence_date report_date close_date reopen_date payment_date "
-    "evaluation_date amount paid incurred status limit"
-).split()
-_READERS = {
-    "transactions": layouts.transactions,
-    "claim-list": layouts.claim_list,
-    "loss-run": layouts.loss_run,
-}
+ROLES = [
+    "claim_id",
+    "claimant_id",
+    "coverage",
+    "occurrence_date",
+    "report_date",
+    "close_date",
+    "reopen_date",
+    "payment_date",
+    "evaluation_date",
+    "amount",
+    "paid",
+    "incurred",
+    "status",
+    "limit",
+]
+_READERS = {"transactions": layouts.transactions, "claim-list": layouts.claim_list, "loss-run": layouts.loss_run}
 
 
 def _layout(columns: Columns, settings: DataSettings) -> Layout:
@@ -48,9 +56,7 @@ def _check_names(settings: DataSettings) -> list[str]:
             )
     for name in covariates:
         if name in (*ROLES, "start", "end", "exposure") and name != "coverage":
-            raise InputError(
-                f"data.covariates: the name {name!r} is taken. Give the column another in data.columns."
-            )
+            raise InputError(f"data.covariates: the name {name!r} is taken. Give the column another in data.columns.")
     return [name for name in covariates if name != "coverage"]
 
 
@@ -66,9 +72,7 @@ def _tables(columns: Columns, rows: ClaimRows, history: layouts.History, covaria
     occurrence = rows.times["occurrence_date"][first]
     coverage = rows.coverage[first]
     if not coverage.categories.equals(history.payments["coverage"].cat.categories):
-        coverage = pd.Categorical.from_codes(
-            np.full(len(first), -1), history.payments["coverage"].cat.categories
-        )
+        coverage = pd.Categorical.from_codes(np.full(len(first), -1), history.payments["coverage"].cat.categories)
     claims = pd.DataFrame(
         {
             "claim_id": rows.ids,
@@ -91,7 +95,7 @@ def _tables(columns: Columns, rows: ClaimRows, history: layouts.History, covaria
     times = np.where(is_first[changes], history.known[claim], history.row_time[order[changes]])
     tables = Tables(
         claims,
-        history.payments,
+        history.payments.sort_values("amount", kind="stable"),  # sums then round alike in any order of rows
         history.statuses,
         history.incurred,
         history.absences,
@@ -114,7 +118,8 @@ def read_portfolio(table: Path | pd.DataFrame, settings: DataSettings) -> Portfo
     tables = _tables(columns, rows, history, covariates)
     if unused := [role for role in settings.columns if role not in columns.read_as]:
         raise InputError(
-            f"{columns.name} is read as {layout}, which has no use for data.columns.{unused[0]}. Remove it, or set data.layout."
+            f"{columns.name} is read as {layout}, which has no use for data.columns.{unused[0]}. "
+            "Remove it, or set data.layout."
         )
     if ignored := [name for name in columns.table.columns if name not in columns.used]:
         columns.read_as["(not used)"] = some([repr(name) for name in ignored], 60)
@@ -133,7 +138,5 @@ def read_portfolio(table: Path | pd.DataFrame, settings: DataSettings) -> Portfo
     exposure = None
     if settings.exposure:
         exposure, record = read_exposure(settings.exposure, covariates, calendar)
-        source = replace(
-            source, columns=source.columns | {f"exposure.{k}": v for k, v in record.read_as.items()}
-        )
+        source = replace(source, columns=source.columns | {f"exposure.{k}": v for k, v in record.read_as.items()})
     return Portfolio(tables, source, rows.last_time, history.evaluations, exposure)

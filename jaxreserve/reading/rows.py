@@ -50,9 +50,7 @@ def _status(columns: Columns, settings: DataSettings, close: Times) -> NDArray[n
         remedy = f'Say what it means: data.status.open = ["{word}"] or data.status.closed = ["{word}"].'
         columns.fail(unknown, f"status is not a known word, as with {word!r},", remedy)
     columns.read_as["status"] += ", open or closed"
-    return np.where(
-        text.isna(), np.isfinite(close), lower.isin([w for w, closed in meaning.items() if closed])
-    )
+    return np.where(text.isna(), np.isfinite(close), lower.isin([w for w, closed in meaning.items() if closed]))
 
 
 def _check_order(columns: Columns, times: dict[str, Times], calendar: Calendar) -> None:
@@ -61,9 +59,7 @@ def _check_order(columns: Columns, times: dict[str, Times], calendar: Calendar) 
         remedy += ' If day and month are swapped, set data.date_format, such as "%d/%m/%Y".'
     for role, values in times.items():
         for earlier in (
-            ["occurrence_date"]
-            if role in ("report_date", "evaluation_date")
-            else ["occurrence_date", "report_date"]
+            ["occurrence_date"] if role in ("report_date", "evaluation_date") else ["occurrence_date", "report_date"]
         ):
             if earlier in times and role != "occurrence_date":
                 columns.refuse(values < times[earlier] - _ROUNDING, f"{role} is before {earlier}", remedy)
@@ -83,15 +79,13 @@ def read_rows(columns: Columns, settings: DataSettings, layout: Layout, calendar
             'Name one with data.columns.close_date = "..." or data.columns.status = "...".'
         )
     _check_order(columns, times, calendar)
-    last_time = max(np.nanmax(values, initial=-np.inf) for values in times.values())
+    last_time: float = max(np.nanmax(values, initial=-np.inf) for values in times.values())
     if layout == "loss-run":
         last_time = times["evaluation_date"].max()
     elif settings.extract_date is not None:
         last_time = calendar.days(settings.extract_date)
         for role, values in times.items():
-            columns.refuse(
-                values > last_time, f"{role} is after data.extract_date", "Correct one or the other."
-            )
+            columns.refuse(values > last_time, f"{role} is after data.extract_date", "Correct one or the other.")
     times.setdefault("report_date", times["occurrence_date"])
     close = times.setdefault("close_date", np.full(len(columns), np.nan))
     if "payment_date" in times:
@@ -102,9 +96,7 @@ def read_rows(columns: Columns, settings: DataSettings, layout: Layout, calendar
         coverage = coverage.set_categories(sorted({*coverage.categories, MISSING})).fillna(MISSING)
     claim, ids = pd.factorize(text)
     closed = _status(columns, settings, close) if columns.has("status") else None
-    return ClaimRows(
-        ids, claim, columns.category("claimant_id", ""), coverage, times, closed, float(last_time)
-    )
+    return ClaimRows(ids, claim, columns.category("claimant_id", ""), coverage, times, closed, float(last_time))
 
 
 def by_claim(ufunc: np.ufunc, claim: NDArray[np.integer], values: Times) -> Times:
@@ -116,9 +108,7 @@ def by_claim(ufunc: np.ufunc, claim: NDArray[np.integer], values: Times) -> Time
 
 def refuse_reused_ids(columns: Columns, rows: ClaimRows) -> None:
     occurrence = rows.times["occurrence_date"]
-    differs = (
-        by_claim(np.fmax, rows.claim, occurrence) - by_claim(np.fmin, rows.claim, occurrence) > _ROUNDING
-    )
+    differs = by_claim(np.fmax, rows.claim, occurrence) - by_claim(np.fmin, rows.claim, occurrence) > _ROUNDING
     columns.refuse(
         differs[rows.claim],
         "one claim_id has several occurrence dates",

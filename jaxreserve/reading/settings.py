@@ -19,9 +19,7 @@ class Derived(Settings):
     part: str | None = None
     constant: str | float | datetime.date | None = None
     row_number: bool | None = None
-    separator: str | None = Field(
-        None, min_length=1
-    )  # between joined values; or between the pieces of a part
+    separator: str | None = Field(None, min_length=1)  # between joined values; or between the pieces of a part
     start: int | None = None  # the part's pieces or, with no separator, characters: from 0, `stop` excluded
     stop: int | None = None
 

@@ -10,10 +10,8 @@ from jaxreserve.reserve.reserve import Reserve
 BLUE, GREY = "#2f6690", "#555555"
 
 
-def _money(value: float, position: int) -> str:
-    return (
-        EngFormatter(sep="")(value).replace("G", "bn").replace("M", "m") if abs(value) >= 1 else f"{value:g}"
-    )
+def _money(value: float, position: float) -> str:
+    return EngFormatter(sep="")(value).replace("G", "bn").replace("M", "m") if abs(value) >= 1 else f"{value:g}"
 
 
 def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:

@@ -19,15 +19,7 @@ LARGEST_CUBE = 250_000_000
 CLAIM_DRAWS = 400  # of each open claim, kept for its quantiles
 MAX_SEGMENTS = 1000
 # Months for which periods are monthly, quarterly and yearly. One last period takes the rest.
-_SCHEDULES = [
-    (60, 120, 360),
-    (36, 60, 360),
-    (24, 48, 360),
-    (12, 36, 240),
-    (0, 24, 240),
-    (0, 0, 240),
-    (0, 0, 96),
-]
+_SCHEDULES = [(60, 120, 360), (36, 60, 360), (24, 48, 360), (12, 36, 240), (0, 24, 240), (0, 0, 240), (0, 0, 96)]
 
 
 def period_ends(book: Portfolio, cells_per_period: int) -> Times:
@@ -71,9 +63,7 @@ class _Tally:
         draws = len(self.cube)
         mean = self.sums / draws
         sd = np.sqrt(np.maximum(self.squares - draws * mean**2, 0) / (draws - 1))
-        low, median, high = (
-            np.quantile(self.subsample, [0.05, 0.5, 0.95], axis=0).astype(float).reshape(3, -1)
-        )
+        low, median, high = np.quantile(self.subsample, [0.05, 0.5, 0.95], axis=0).astype(float).reshape(3, -1)
         return {"mean": mean, "sd": sd, "q05": low, "q50": median, "q95": high}
 
 
@@ -92,12 +82,7 @@ def _segments(book: Portfolio, name: str) -> pd.Series:
 
 class Collector:
     def __init__(
-        self,
-        book: Portfolio,
-        draws: int,
-        until: Moment | None,
-        layer: tuple[float, float] | None,
-        segment: str | None,
+        self, book: Portfolio, draws: int, until: Moment | None, layer: tuple[float, float] | None, segment: str | None
     ) -> None:
         if not isinstance(draws, int | np.integer) or draws < 2:
             raise InputError(f"draws must be a whole number from 2, not {draws!r}.")
@@ -123,9 +108,7 @@ class Collector:
             reducers["window"] = replace(whole, until=np.float64(book.calendar.days(until) - book.valuation))
         if layer is not None:
             if len(layer) != 2 or not (0 <= layer[0] < np.inf and layer[1] > 0):
-                raise InputError(
-                    "layer must be (retention, limit), with a retention from 0 and a positive limit."
-                )
+                raise InputError("layer must be (retention, limit), with a retention from 0 and a positive limit.")
             reducers["ceded"] = replace(whole, layer=np.array(layer, float))
         self.reducers = tuple(reducers.values())
         self._tallies = {name: _Tally(reducer, self.draws, n_open) for name, reducer in reducers.items()}

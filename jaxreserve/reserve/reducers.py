@@ -59,9 +59,7 @@ class Reducer:
     layer: Any = None  # (retention, limit): keep what lies in this layer of each claim's total
 
     def start(self, draws: int) -> Totals:
-        return Totals(
-            *(jnp.zeros(draws * size) for size in (int(np.prod(self.cube_shape)), self.slots, self.segments))
-        )
+        return Totals(*(jnp.zeros(draws * size) for size in (int(np.prod(self.cube_shape)), self.slots, self.segments)))
 
     def add(self, totals: Totals, payments: Payments) -> Totals:
         amount, draw = payments.amount, payments.draw

@@ -66,11 +66,7 @@ class Reserve:
         """
         if by == "status":
             still_open, reopened, ibnr = self.cube.sum(axis=(2, 3, 4)).T
-            lines = {
-                "total": still_open + reopened + ibnr,
-                "rbns": still_open + reopened,
-                "reopened": reopened,
-            }
+            lines = {"total": still_open + reopened + ibnr, "rbns": still_open + reopened, "reopened": reopened}
             table = pd.DataFrame(lines if self.ibnr_count is None else lines | {"ibnr": ibnr})
         elif by in _CUBE_AXES:
             others = tuple(axis for axis in range(1, 5) if axis != _CUBE_AXES[by])
@@ -79,7 +75,8 @@ class Reserve:
             table = pd.DataFrame(self._segments, columns=list(self._labels[by]))
         else:
             raise InputError(
-                f"Cannot split by {by!r}. Choose status, origin, coverage, period or, after simulate(segment=...), segment."
+                f"Cannot split by {by!r}. Choose status, origin, coverage, period or, "
+                "after simulate(segment=...), segment."
             )
         return table.rename_axis(index="draw", columns=by)
 
@@ -109,9 +106,7 @@ class Reserve:
             "by_coverage": figures("coverage"),
             "diagnostics": {k: v if math.isfinite(v) else None for k, v in provenance.diagnostics.items()},
             "warnings": list(provenance.warnings),
-            "seconds": {
-                name: provenance.seconds.get(name) for name in ("read", "compile", "fit", "simulate")
-            },
+            "seconds": {name: provenance.seconds.get(name) for name in ("read", "compile", "fit", "simulate")},
         }
 
     def report(self, path: str | PathLike[str]) -> None:

@@ -13,9 +13,7 @@ def dates(start: str, days: NDArray[np.floating]) -> NDArray[np.datetime64]:
 
 @dataclass(frozen=True)
 class SyntheticBook:
-    claims: (
-        pd.DataFrame
-    )  # occurrence_date, report_date, close_date and any covariates; all occur by the valuation
+    claims: pd.DataFrame  # occurrence_date, report_date, close_date and any covariates; all occur by the valuation
     payments: pd.DataFrame  # claim (a row of claims), payment_date, amount
     valuation_date: str
     covariates: tuple[str, ...] = ()
@@ -25,30 +23,21 @@ class SyntheticBook:
         """The claims up to the one with which ``count`` are reported. Claims come in no order, so this thins."""
         kept = int(np.searchsorted(np.cumsum(self.claims["report_date"] <= self.valuation_date), count)) + 1
         payments = self.payments[self.payments["claim"] < kept]
-        return SyntheticBook(
-            self.claims.iloc[:kept], payments, self.valuation_date, self.covariates, self.exposure
-        )
+        return SyntheticBook(self.claims.iloc[:kept], payments, self.valuation_date, self.covariates, self.exposure)
 
     def transactions(self, with_future: bool = False) -> pd.DataFrame:
         """The extract of the valuation date or, with the future, one made after the last claim has closed."""
         end = "9999-01-01" if with_future else self.valuation_date
         claims = self.claims.sort_values(["report_date", "occurrence_date"], kind="stable")
         claims.insert(
-            0,
-            "claim_id",
-            "C" + pd.Series(np.arange(1, len(claims) + 1), claims.index).astype("str").str.zfill(7),
+            0, "claim_id", "C" + pd.Series(np.arange(1, len(claims) + 1), claims.index).astype("str").str.zfill(7)
         )
         claims = claims[claims["report_date"] <= end]
         claims = claims.assign(close_date=claims["close_date"].where(claims["close_date"] <= end))
         payments = self.payments[self.payments["payment_date"] <= end].sort_values(
             ["claim", "payment_date"], kind="stable"
         )
-        return (
-            claims.rename_axis("claim")
-            .reset_index()
-            .merge(payments, how="left", on="claim")
-            .drop(columns="claim")
-        )
+        return claims.rename_axis("claim").reset_index().merge(payments, how="left", on="claim").drop(columns="claim")
 
     def outcome(self) -> dict[str, float]:
         """What was really outstanding at the valuation date."""

@@ -10,10 +10,7 @@ from numpy.typing import NDArray
 from jaxreserve.synthetic.book import SyntheticBook, dates
 
 START, VALUATION, DAYS = "1982-01-01", "1987-12-31", 2191
-_FIRST_EVENTS, _LATER_EVENTS = (
-    np.array([9, 1295, 1376]),
-    np.array([242, 643, 404]),
-)  # settle, settle and pay, pay
+_FIRST_EVENTS, _LATER_EVENTS = (np.array([9, 1295, 1376]), np.array([242, 643, 404]))  # settle, settle and pay, pay
 _FEES = [178.0, 185.0, 186.0, 189.0]
 
 
@@ -24,12 +21,8 @@ def _exposure(claims: int) -> tuple[pd.DataFrame, NDArray[np.float64]]:
     ).to_frame(index=False)
     years = np.exp(-(((table["age"] - 35) / 32) ** 2)) * 1.04 ** (table["year"] - 1982)
     young = np.exp(-(((table["age"] - 15) / 11) ** 2))
-    rate = (1 + young * np.where(table["sex"] == "male", 1.3, -0.35)) * np.where(
-        table["year"] == 1984, 1.2, 1.0
-    )
-    return table.assign(exposure=(years / years.sum() * claims * 434_000 / 2806).round(3)), (
-        years * rate
-    ).to_numpy()
+    rate = (1 + young * np.where(table["sex"] == "male", 1.3, -0.35)) * np.where(table["year"] == 1984, 1.2, 1.0)
+    return table.assign(exposure=(years / years.sum() * claims * 434_000 / 2806).round(3)), (years * rate).to_numpy()
 
 
 def _sizes(rng: np.random.Generator, settles: NDArray[np.bool_], first: bool) -> NDArray[np.float64]:
@@ -43,7 +36,7 @@ def _sizes(rng: np.random.Generator, settles: NDArray[np.bool_], first: bool) ->
 def dental(claims: int, rng: np.random.Generator) -> SyntheticBook:
     exposure, expected = _exposure(claims)
     insured = exposure.iloc[rng.choice(len(exposure), claims, p=expected / expected.sum())]
-    year_start = (pd.to_datetime(insured["year"], format="%Y") - pd.Timestamp(START)).dt.days.to_numpy()
+    year_start = (pd.to_datetime(insured["year"].astype("str"), format="%Y") - pd.Timestamp(START)).dt.days.to_numpy()
     occurred = year_start + rng.random(claims) * np.where(insured["year"] == 1984, 366, 365)
     reported = occurred + rng.lognormal(2.5, 1.4, claims)
 

@@ -12,10 +12,7 @@ from jaxreserve.synthetic.book import SyntheticBook
 from jaxreserve.synthetic.dental import dental
 from jaxreserve.synthetic.large_late import large_late
 
-SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
-    "dental": dental,
-    "large-late": large_late,
-}
+SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {"dental": dental, "large-late": large_late}
 
 
 def synthetic_book(scenario: str, claims: int, seed: int) -> SyntheticBook:

@@ -49,9 +49,7 @@ def step_function(cells: int, max_jumps: int, log_level: ArrayLike, jumps: Array
     if inner.size > max_jumps or ((inner < 1) | (inner >= cells)).any():
         raise ValueError(f"jumps must be at most {max_jumps} edges from 1 to {cells - 1}")
     edges = np.concatenate([[0], inner, np.full(max_jumps + 1 - inner.size, cells)]).astype(np.int32)
-    levels = np.pad(
-        np.broadcast_to(np.asarray(log_level, float), inner.size + 1), (0, max_jumps - inner.size)
-    )
+    levels = np.pad(np.broadcast_to(np.asarray(log_level, float), inner.size + 1), (0, max_jumps - inner.size))
     arrays: tuple[Any, ...] = (np.int32(inner.size), edges, levels)
     return StepFunction(*arrays)
 
@@ -66,9 +64,7 @@ class ReversibleJump:
     def __call__(self, key: Key, state: Intensity, data: Counts) -> tuple[Intensity, JumpInfo]:
         return self.update(key, state, data, self.moves, self.block)
 
-    def update(
-        self, key: Key, state: Intensity, data: Counts, moves: Any, block: Any
-    ) -> tuple[Intensity, JumpInfo]:
+    def update(self, key: Key, state: Intensity, data: Counts, moves: Any, block: Any) -> tuple[Intensity, JumpInfo]:
         """With less effort than the kernel's own. ``moves`` and ``block`` may vary without compiling again."""
         function, prior = state
         table, size = Table.of(data.events, data.exposure), function.log_level.size
@@ -87,9 +83,7 @@ class ReversibleJump:
             return function, jnp.zeros((), bool), jnp.zeros((), bool)
 
         function, tally = lax.fori_loop(0, moves, move, (function, jnp.zeros(4, jnp.int32)))
-        function, levels, nan_levels = update_levels(
-            streams.uniform(keys[1], (2, size)), function, table, prior
-        )
+        function, levels, nan_levels = update_levels(streams.uniform(keys[1], (2, size)), function, table, prior)
         if isinstance(block, bool):
             function, accepted, nan_block = (all_at_once if block else skip)(function)
         else:

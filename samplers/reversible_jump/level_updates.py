@@ -75,11 +75,7 @@ def _log_block_proposal(offset: Array, diagonal: Array, coupling: Array) -> Arra
 
 
 def update_level_block(
-    normal: Float[Array, "2 max_jumps+1"],
-    uniform: Array,
-    function: StepFunction,
-    table: Table,
-    prior: LevelPrior,
+    normal: Float[Array, "2 max_jumps+1"], uniform: Array, function: StepFunction, table: Table, prior: LevelPrior
 ) -> tuple[StepFunction, Array, Array]:
     """All levels at once, from a normal with tridiagonal precision. Also accepted or not, and NaN or not.
 
@@ -107,9 +103,7 @@ def update_level_block(
 
     def log_weight(candidate: StepFunction) -> Array:
         log_likelihood = jnp.sum(poisson_terms(candidate.log_level, events, exposure))
-        log_proposal = _log_block_proposal(
-            jnp.where(used, candidate.log_level - mean, 0.0), diagonal, coupling
-        )
+        log_proposal = _log_block_proposal(jnp.where(used, candidate.log_level - mean, 0.0), diagonal, coupling)
         return log_likelihood + log_prior(prior, candidate) - log_proposal
 
     log_ratio = log_weight(proposed) - log_weight(function)

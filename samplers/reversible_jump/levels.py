@@ -129,9 +129,7 @@ class GammaAroundBase(NamedTuple):
         total = self.shape * jnp.sum(jnp.where(function.used, jnp.exp(function.log_level), 0))
 
         def log_density(log_base: Array) -> Array:
-            return poisson_terms(log_base, self.base_shape, self.base_rate) + poisson_terms(
-                -log_base, count, total
-            )
+            return poisson_terms(log_base, self.base_shape, self.base_rate) + poisson_terms(-log_base, count, total)
 
         move, accept = streams.uniform(key, (2,))
         old = jnp.log(self.base)

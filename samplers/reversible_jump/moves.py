@@ -40,9 +40,7 @@ class Approximation(NamedTuple):
     slope: Float[Array, ""]
 
 
-def _approximate(
-    events: Array, exposure: Array, split: Array, around: Surroundings, guide: Guide
-) -> Approximation:
+def _approximate(events: Array, exposure: Array, split: Array, around: Surroundings, guide: Guide) -> Approximation:
     """A Newton step from events over exposure. A window that is not split has a dummy second level."""
     left_mean = jnp.where(around.has_left, around.left, guide.first.mean)
     left_precision = jnp.where(around.has_left, guide.coupling, guide.first.precision)
@@ -60,9 +58,7 @@ def _approximate(
     slope, alone_2 = inner / precision_2, (load[1] + right_2 * around.right) / precision_2
     precision_1 = expected[0] + left_precision + right_1 + inner * (1 - slope)
     mean_1 = (load[0] + left_precision * left_mean + right_1 * around.right + inner * alone_2) / precision_1
-    return Approximation(
-        (mean_1, alone_2 + slope * mean_1), (jnp.sqrt(precision_1), jnp.sqrt(precision_2)), slope
-    )
+    return Approximation((mean_1, alone_2 + slope * mean_1), (jnp.sqrt(precision_1), jnp.sqrt(precision_2)), slope)
 
 
 def _draw(normal: Approximation, z: Float[Array, "2"]) -> Pair:
@@ -75,11 +71,7 @@ def _log_proposal(levels: Pair, split: Array, normal: Approximation) -> Array:
     root_1, root_2 = normal.root_precision
     log_1, scale_1 = proposals.noise_density(first * root_1)
     log_2, scale_2 = proposals.noise_density((second - normal.slope * first) * root_2)
-    return (
-        log_1
-        + jnp.where(split, log_2, 0.0)
-        + jnp.log(scale_1 * root_1 * jnp.where(split, scale_2 * root_2, 1.0))
-    )
+    return log_1 + jnp.where(split, log_2, 0.0) + jnp.log(scale_1 * root_1 * jnp.where(split, scale_2 * root_2, 1.0))
 
 
 def _log_likelihood(levels: Pair, split: Array, events: Array, exposure: Array) -> Array:
@@ -131,7 +123,7 @@ def move_jump(
     nearby = start + jnp.arange(-1, 3, dtype=integer)
     near_edges, near_levels = take(edges, nearby), take(log_level, nearby)
     left, old_middle, right = near_edges[1], near_edges[2], jnp.where(birth, near_edges[2], near_edges[3])
-    around = Surroundings(start > 0, near_levels[0], right < cells, jnp.where(birth, *near_levels[2:]))
+    around = Surroundings(start > 0, near_levels[0], right < cells, jnp.where(birth, near_levels[2], near_levels[3]))
     middle = jnp.where(birth, rank + 1 + start, _shifted(old_middle, left, right, uniform[2]))
     inside = (left < middle) & (middle < right)
     possible = jnp.where(birth, (n_jumps < max_jumps) & (free_edges > 0), (n_jumps > 0) & (death | inside))
@@ -158,9 +150,7 @@ def move_jump(
 
     log_likelihood_ratio = log_likelihood[1] - log_likelihood[0]
     log_prior_ratio = log_prior[1] - log_prior[0]
-    log_proposal_ratio = (
-        log_proposal[0] - log_proposal[1] + _log_choice_ratio(birth, death, n_jumps, free_edges)
-    )
+    log_proposal_ratio = log_proposal[0] - log_proposal[1] + _log_choice_ratio(birth, death, n_jumps, free_edges)
     log_ratio = log_likelihood_ratio + log_prior_ratio + log_proposal_ratio
     accepted = possible & (jnp.log(uniform[5]) < log_ratio)
     outcome = jnp.where(accepted, jnp.where(birth, BIRTH, jnp.where(death, DEATH, SHIFT)), REJECTED)

@@ -63,14 +63,12 @@ class Intervals(NamedTuple):
 
     row: Any  # (lanes,)
     cell: Any  # (lanes,) as in Extra
-    count: Any  # type: ignore[assignment]  # (lanes,) events in the lane; 0 for padding
+    count: Any  # (lanes,) events in the lane; 0 for padding
 
 
 def log_tables(functions: StepFunction, cells: int) -> Float[Array, "... cells"]:
     """Log levels at every cell, for functions with any leading axes."""
-    segment = jnp.sum(
-        functions.edges[..., None, 1:] <= jnp.arange(cells, dtype=jnp.int32)[:, None], -1, jnp.int32
-    )
+    segment = jnp.sum(functions.edges[..., None, 1:] <= jnp.arange(cells, dtype=jnp.int32)[:, None], -1, jnp.int32)
     segment = jnp.minimum(segment, functions.n_jumps[..., None])
     return jnp.take_along_axis(functions.log_level, segment, -1, mode="promise_in_bounds")
 
@@ -116,27 +114,19 @@ def in_strata(chosen: Bool[Array, "strata"], new: Product, old: Product) -> Prod
     )
 
 
-def _along_first_axis(
-    scale: Float[Array, "rows risks"], data: ProductData
-) -> Float[Array, "strata risks cells"]:
+def _along_first_axis(scale: Float[Array, "rows risks"], data: ProductData) -> Float[Array, "strata risks cells"]:
     rows, (_, strata, risks, cells) = data.rows, data.events.shape
     tiles = jnp.einsum("trk,trc->tkc", scale.reshape(-1, rows.tile, risks), data.exposure)
     total = jnp.einsum("ts,tkc->skc", jax.nn.one_hot(rows.stratum, strata, dtype=tiles.dtype), tiles)
     if data.extra is not None:
-        total += sum_by_cell(
-            take(scale, data.extra.row) * data.extra.amount[:, None], data.extra.cell, strata, cells
-        )
+        total += sum_by_cell(take(scale, data.extra.row) * data.extra.amount[:, None], data.extra.cell, strata, cells)
     return total
 
 
 def _integrate(levels: Float[Array, "strata risks cells"], data: ProductData) -> Float[Array, "rows risks"]:
-    total = jnp.einsum("trc,tkc->trk", data.exposure, take(levels, data.rows.stratum)).reshape(
-        data.rows.size, -1
-    )
+    total = jnp.einsum("trc,tkc->trk", data.exposure, take(levels, data.rows.stratum)).reshape(data.rows.size, -1)
     if data.extra is not None:
-        total += sum_by(
-            look_up(levels, data.extra.cell) * data.extra.amount[:, None], data.extra.row, len(total)
-        )
+        total += sum_by(look_up(levels, data.extra.cell) * data.extra.amount[:, None], data.extra.row, len(total))
     return total
 
 
@@ -185,9 +175,7 @@ class UpdateProduct:
         update = partial(self._update_factor, factor_key, data)
         carry = lax.fori_loop(0, len(data.events), update, _Sweep(state, scale, no_info))
         if len(data.category_events):
-            carry = lax.fori_loop(
-                0, len(data.category_events), partial(_update_category, effect_key, data), carry
-            )
+            carry = lax.fori_loop(0, len(data.category_events), partial(_update_category, effect_key, data), carry)
 
         state, expected, info = carry
         by_tile = expected.reshape(len(data.rows.stratum), -1, expected.shape[1]).sum(axis=1)
@@ -203,9 +191,7 @@ class UpdateProduct:
         state, expected, info = carry
         n_factors, strata, risks, cells = data.events.shape
         is_first = True if n_factors == 1 else factor == 0
-        intensity, events, positions = jax.tree.map(
-            lambda x: x[factor], (state.factors, data.events, data.positions)
-        )
+        intensity, events, positions = jax.tree.map(lambda x: x[factor], (state.factors, data.events, data.positions))
         old = log_tables(intensity.function, cells)
 
         def either(first: Callable[[], Array], other: Callable[[], Array]) -> Array:
@@ -222,9 +208,7 @@ class UpdateProduct:
         intercept = state.intercept
         if isinstance(intensity.prior, RandomWalk):
             # The factor moves together with the intercept. Alone, it would be tied to its pinned level.
-            free, step_info = update(
-                _unpin(intensity, intercept, data.intercept), Counts(events, exposure, positions)
-            )
+            free, step_info = update(_unpin(intensity, intercept, data.intercept), Counts(events, exposure, positions))
             intensity, intercept = _pin(free)
         else:
             intensity, step_info = update(
@@ -232,9 +216,7 @@ class UpdateProduct:
             )
 
         change = jnp.exp(log_tables(intensity.function, cells) - jnp.where(is_first, 0.0, old))
-        expected *= either(
-            lambda: _integrate(change, data), lambda: look_up(change, data.rows.cell[factor - 1])
-        )
+        expected *= either(lambda: _integrate(change, data), lambda: look_up(change, data.rows.cell[factor - 1]))
         state = state._replace(intercept=intercept, factors=_store(state.factors, intensity, factor))
         return _Sweep(state, expected, _store(info, step_info, factor))
 
@@ -242,13 +224,9 @@ class UpdateProduct:
 def _update_category(key: Key, data: ProductData, category: Array, carry: _Sweep) -> _Sweep:
     state, expected, info = carry
     _, strata, risks, levels = data.category_events.shape
-    old, index, events = jax.tree.map(
-        lambda x: x[category], (state.effects, data.rows.level, data.category_events)
-    )
+    old, index, events = jax.tree.map(lambda x: x[category], (state.effects, data.rows.level, data.category_events))
     exposure = sum_by_cell(expected, index, strata, levels) * jnp.exp(-old.value)
     arguments = (old, state.intercept, data.intercept, events, exposure)
-    new, intercept = _for_each_component(
-        update_effects, streams.fold_in(key, category), (strata, risks), *arguments
-    )
+    new, intercept = _for_each_component(update_effects, streams.fold_in(key, category), (strata, risks), *arguments)
     state = state._replace(intercept=intercept, effects=_store(state.effects, new, category))
     return _Sweep(state, expected * look_up(jnp.exp(new.value - old.value), index), info)

@@ -72,9 +72,7 @@ def collapse(
     return Rows(tile_stratum.astype(np.int32), indices(cell, cells), indices(level, levels)), group_row[group]
 
 
-def look_up(
-    table: Float[Array, "strata risks width"], index: Int[Array, "rows"]
-) -> Float[Array, "rows risks"]:
+def look_up(table: Float[Array, "strata risks width"], index: Int[Array, "rows"]) -> Float[Array, "rows risks"]:
     # Without the barrier, the compiler works out the table again for every row that looks it up.
     flat = jax.lax.optimization_barrier(jnp.swapaxes(table, 1, 2).reshape(-1, table.shape[1]))
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

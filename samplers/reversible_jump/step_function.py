@@ -32,9 +32,7 @@ def running_sum(values: Float[Array, "... cells"]) -> Float[Array, "... cells+1"
     """Sums along the last axis, from zero."""
     cells = values.shape[-1]
     if cells <= 64:  # one small operation, where a cumulative sum compiles to many
-        return jnp.sum(
-            jnp.where(jnp.arange(cells) < jnp.arange(cells + 1)[:, None], values[..., None, :], 0), -1
-        )
+        return jnp.sum(jnp.where(jnp.arange(cells) < jnp.arange(cells + 1)[:, None], values[..., None, :], 0), -1)
     return jnp.cumulative_sum(values, axis=-1, include_initial=True)
 
 

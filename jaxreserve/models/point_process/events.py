@@ -33,9 +33,7 @@ def hazards(components: Components, draws: Draws, zones: int = 1) -> Hazards:
     cell = np.concatenate([integral, rate, np.broadcast_to(edges[..., None], (*rate.shape[:3], 1))], axis=-1)
     tables = [*np.moveaxis(draws.tables[:, 1:, ..., :FACTOR_CELLS], 1, 0), *np.moveaxis(draws.effects, 1, 0)]
     columns = zones * rate.shape[-1]
-    log_factors = tuple(
-        np.swapaxes(t.reshape(-1, columns, t.shape[-1]), 1, 2).reshape(-1, columns) for t in tables
-    )
+    log_factors = tuple(np.swapaxes(t.reshape(-1, columns, t.shape[-1]), 1, 2).reshape(-1, columns) for t in tables)
     return Hazards(integral.reshape(-1, rate.shape[-1]), cell.reshape(-1, cell.shape[-1]), log_factors)
 
 
@@ -68,21 +66,14 @@ def scales(model: Hazards, group: Array, groups: int, places: list[Array], count
     """The product of the factors, for each of ``count`` columns."""
     if not places:
         return [jnp.ones(())] * count
-    terms = [
-        pick(t, group * (len(t) // groups) + place)
-        for t, place in zip(model.log_factors, places, strict=True)
-    ]
+    terms = [pick(t, group * (len(t) // groups) + place) for t, place in zip(model.log_factors, places, strict=True)]
     return columns(jnp.exp(sum(terms[1:], terms[0])))
 
 
 def _cell(model: Hazards, index: Array, scale: list[Array]) -> tuple[Array, list[Array], Array]:
     """The scaled integral up to a cell, each risk's rate in it, and its start."""
     values, risks = columns(pick(model.cell, index)), len(scale)
-    return (
-        _dot(scale, values[:risks]),
-        [s * r for s, r in zip(scale, values[risks:-1], strict=True)],
-        values[-1],
-    )
+    return (_dot(scale, values[:risks]), [s * r for s, r in zip(scale, values[risks:-1], strict=True)], values[-1])
 
 
 def integral_to(model: Hazards, index: Array, scale: list[Array], point: Array) -> Array:
@@ -105,7 +96,7 @@ def invert(
 
 
 def choose(uniform: Array, weights: list[Array]) -> Array:
-    threshold, running, choice = uniform * sum(weights), 0.0, jnp.zeros(uniform.shape, jnp.int32)
+    threshold, running, choice = uniform * sum(weights), jnp.zeros(()), jnp.zeros(uniform.shape, jnp.int32)
     for weight in weights[:-1]:
         running = running + weight
         choice += running <= threshold

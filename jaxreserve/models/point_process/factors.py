@@ -13,12 +13,7 @@ class Factors:
     """History factors, which change as a claim develops, and covariates, which do not."""
 
     def __init__(
-        self,
-        setting: str,
-        names: list[str],
-        development: Development,
-        covariates: pd.DataFrame,
-        sample: Spells,
+        self, setting: str, names: list[str], development: Development, covariates: pd.DataFrame, sample: Spells
     ) -> None:
         """Bands are cut at quantiles of ``sample``."""
         names = [n for name in names for n in (covariates.columns if name == "covariates" else [name])]
@@ -45,10 +40,7 @@ class Factors:
             if len(cuts):
                 self.cuts[name] = cuts
         static = [
-            f
-            for name in dict.fromkeys(names)
-            if name not in AXES
-            for f in covariate_factors(name, covariates[name])
+            f for name in dict.fromkeys(names) if name not in AXES for f in covariate_factors(name, covariates[name])
         ]
         # Placed by claim. The engine takes ordered factors first, then categories.
         self.static = sorted((f for f in static if f.size > 1), key=lambda factor: factor.cuts is None)

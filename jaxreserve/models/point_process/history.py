@@ -7,9 +7,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 BEFORE_PAYMENT, AFTER_PAYMENT, CLOSED = range(3)  # strata
-NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN = range(
-    3
-)  # risks; the first closes an open claim, or reopens a closed one
+NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN = range(3)  # risks; the first closes an open claim, or reopens a closed one
 TIMING_NAMES = (
     ("settle_first", "settle_pay_first", "pay_first"),
     ("settle_later", "settle_pay_later", "pay_later"),
@@ -21,7 +19,7 @@ class History(NamedTuple):
     """Amounts are in units of the book's median payment, and times in ticks."""
 
     closed: Any
-    count: Any  # type: ignore[assignment]
+    count: Any
     paid: Any
     last: Any
     start: Any  # the first tick in which the next event can come
@@ -31,6 +29,9 @@ class History(NamedTuple):
     @property
     def stratum(self) -> Any:
         return CLOSED * self.closed + AFTER_PAYMENT * (~self.closed & (self.count > 0))
+
+    def days_since_occurrence(self, tick: Any, days_per_tick: Any) -> Any:
+        return (tick - self.report) * days_per_tick + self.report_delay
 
 
 def _ratio(top: Any, bottom: Any, defined: Any) -> Any:

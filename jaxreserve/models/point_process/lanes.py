@@ -62,7 +62,8 @@ class Book(NamedTuple):
     money: Any
     largest: Any  # payment seen, on the axis of sizes
     tail_index: Any
-    oldest: Any  # the greatest age in ticks at which a claim has been seen to pay
+    oldest: Any  # the most days after its occurrence that a claim has been seen to pay
+    days_per_tick: Any
     reopen_within: Any
     horizon: Any  # the first tick that is not simulated
 
@@ -95,18 +96,13 @@ def _next_event(
 ) -> tuple[Array, Array]:
     """The wait in ticks, and the risk."""
     history, strata = lanes.history, 2 + shape.reopens
-    line, cells = (
-        lanes.draw * strata + history.stratum.astype(jnp.int32),
-        len(model.cell) // (shape.draws * strata),
-    )
+    line, cells = (lanes.draw * strata + history.stratum.astype(jnp.int32), len(model.cell) // (shape.draws * strata))
     claim = pick(jobs.claim, lanes.job)
     places = events.bands(shape.timing_axes, book.timing_cuts, history, 0) + [
         pick(p, claim) for p in book.timing_places
     ]
     scale = events.scales(model, line, shape.draws * strata, places, 3)
-    waited, cell = (
-        jnp.where(lanes.fresh, pick(values, lanes.job), 0) for values in (jobs.waited, jobs.waited_cell)
-    )
+    waited, cell = (jnp.where(lanes.fresh, pick(values, lanes.job), 0) for values in (jobs.waited, jobs.waited_cell))
     threshold = -jnp.log(uniform[0])
     if shape.reopens:
         given = pick(jobs.threshold, lanes.job)
@@ -144,9 +140,9 @@ def _size(
     if shape.undated:
         floor, cell = pick(book.undated, claim), pick(book.undated_cell, claim)
         point = jnp.log(jnp.maximum(floor, 1e-300)) if shape.log_scale else floor
-        own = [events.select(cell // cells, scale)]
+        its_scale = [events.select(cell // cells, scale)]
         target += events.select(cell // cells, before) + events.integral_to(
-            model, group * shape.zones * cells + cell, own, point
+            model, group * shape.zones * cells + cell, its_scale, point
         )
         tail_start = jnp.maximum(tail_start, point)
 
@@ -158,9 +154,7 @@ def _size(
     beyond = point > tail_start
     if shape.log_scale:
         point = jnp.exp(
-            jnp.where(
-                beyond, tail_start + (point - tail_start) * jnp.minimum(rate / book.tail_index, 1), point
-            )
+            jnp.where(beyond, tail_start + (point - tail_start) * jnp.minimum(rate / book.tail_index, 1), point)
         )
     return jnp.maximum(point - floor, 0.0), beyond
 
@@ -227,7 +221,8 @@ def run_jobs(
         totals = tuple(reducer.add(total, payments) for reducer, total in zip(reducers, totals, strict=True))
         extrapolation = Extrapolation(
             extrapolation.too_large + jnp.where(too_large, payments.amount, 0.0),
-            extrapolation.too_late + jnp.where(tick - history.report > book.oldest, payments.amount, 0.0),
+            extrapolation.too_late
+            + jnp.where(history.days_since_occurrence(tick, book.days_per_tick) > book.oldest, payments.amount, 0.0),
             extrapolation.unfinished + (lanes.live & ~in_time & ~history.closed),
         )
 
@@ -251,7 +246,5 @@ def run_jobs(
     )
     totals = tuple(reducer.start(shape.draws) for reducer in reducers)
     start = (jnp.int32(0), jnp.int32(0), idle, totals, Extrapolation(*jnp.zeros((3, shape.lanes))))
-    *_, totals, extrapolation = lax.while_loop(
-        lambda carry: carry[2].live.any() | (carry[1] < n_jobs), step, start
-    )
+    *_, totals, extrapolation = lax.while_loop(lambda carry: carry[2].live.any() | (carry[1] < n_jobs), step, start)
     return totals, jax.tree.map(jnp.sum, extrapolation)

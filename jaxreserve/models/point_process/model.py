@@ -1,7 +1,7 @@
 """``PointProcess``: fit to a book, then simulate its future."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -84,11 +84,7 @@ class PointProcessFit:
             counts, extrapolation, compiling = Simulator(fitted, collector, seed).run(show)
         seconds = self.seconds | {"simulate": time.perf_counter() - start - compiling}
         seconds["compile"] += compiling
-        warnings = [
-            *fitted.book.warnings,
-            *self.warnings,
-            *self._extrapolation_warnings(extrapolation, collector.mean),
-        ]
+        warnings = [*fitted.book.warnings, *self.warnings, *self._extrapolation_warnings(extrapolation, collector.mean)]
         has_ibnr = fitted.book.source.has_report_dates
         return collector.reserve(
             Provenance(NAME, seed, self.diagnostics, warnings, seconds), counts if has_ibnr else None
@@ -98,13 +94,11 @@ class PointProcessFit:
         found, fitted = [], self._fitted
         reasons = {
             "payments larger than any in the data": extrapolation.too_large,
-            "payments at a greater claim age than any in the data": extrapolation.too_late,
+            "payments made longer after occurrence than any in the data": extrapolation.too_late,
         }
         for reason, amount in reasons.items():
             if amount > MUCH_EXTRAPOLATED * reserve:
-                found.append(
-                    f"{amount / reserve:.0%} of the reserve is in {reason}. It rests on the model's tail."
-                )
+                found.append(f"{amount / reserve:.0%} of the reserve is in {reason}. It rests on the model's tail.")
         if extrapolation.unfinished > MANY_UNFINISHED * max(fitted.book.is_open.sum(), 10):
             found.append(
                 f"On average {extrapolation.unfinished:,.1f} claims are still open after "
@@ -137,6 +131,10 @@ class PointProcess:
         development, covariates = develop(book), claim_covariates(book)
         warnings = list(development.warnings)
         limit = self._limit(book, development, warnings)
+        # A claim that has exhausted its limit cannot pay, and says nothing about those that can.
+        spells = development.spells
+        if (spent := spells.history.paid >= limit[spells.claim] * (1 - 1e-9)).any():
+            development = replace(development, spells=spells.where(~spent))
         timing = tabulate_timing(development, covariates, settings)
         sizes = tabulate_sizes(development, covariates, limit, settings)
         arrivals = self._arrivals(book, covariates, warnings)
@@ -144,9 +142,7 @@ class PointProcess:
         parts = [block.components for block in blocks]
         self._check_prior_names(parts)
 
-        runs = list(
-            in_threads(lambda n: blocks[n].sample((seed, n), progress), range(len(blocks)), len(blocks))
-        )
+        runs = list(in_threads(lambda n: blocks[n].sample((seed, n), progress), range(len(blocks)), len(blocks)))
         draws = [run.draws for run in runs]
         unreported = UnreportedClaims(arrivals, draws[2]) if arrivals else None
         fitted = Fitted(book, settings, development, limit, timing, draws[0], sizes, draws[1], unreported)
@@ -166,16 +162,12 @@ class PointProcess:
         }
         compiling = max(run.compile_seconds for run in runs)  # the blocks compile side by side
         seconds = {"compile": compiling, "fit": time.perf_counter() - start - compiling}
-        return PointProcessFit(
-            fitted, list(zip(parts, draws, strict=True)), seed, diagnostics, warnings, seconds
-        )
+        return PointProcessFit(fitted, list(zip(parts, draws, strict=True)), seed, diagnostics, warnings, seconds)
 
     def _limit(self, book: Portfolio, development: Development, warnings: list[str]) -> Floats:
         limit = np.minimum(book.tables.claims["limit"].to_numpy(), self.settings.limit or np.inf)
         if over := int((book.paid > limit * (1 + 1e-9)).sum()):
-            warnings.append(
-                f"The limit is already exceeded on {counted(over, 'claim')}, which will pay nothing more."
-            )
+            warnings.append(f"The limit is already exceeded on {counted(over, 'claim')}, which will pay nothing more.")
         return limit / development.money
 
     def _arrivals(self, book: Portfolio, covariates: pd.DataFrame, warnings: list[str]) -> Arrivals | None:
@@ -186,9 +178,7 @@ class PointProcess:
             return None
         claims = book.tables.claims
         if (claims["report"] == claims["occurrence"]).all():
-            warnings.append(
-                "Every claim is reported on the day that it occurs, so none is taken to be unreported."
-            )
+            warnings.append("Every claim is reported on the day that it occurs, so none is taken to be unreported.")
             return None
         terms = self.settings.occurrence_factors
         if terms is None:

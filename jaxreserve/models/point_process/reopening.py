@@ -34,9 +34,7 @@ class Reopenings:
         integral = (timing.first_axis[:, CLOSED] * self.possible) @ self.ticks_left.T
         return np.sum(integral * timing.multipliers(CLOSED, self.places, len(self.sizes)), axis=1)
 
-    def draw(
-        self, rng: np.random.Generator, timing: Draws
-    ) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
+    def draw(self, rng: np.random.Generator, timing: Draws) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
         """The draw, the claim and the exponential threshold, wherever that falls below the bound.
 
         A claim's threshold is the first point of a unit Poisson process. The simulator decides whether the

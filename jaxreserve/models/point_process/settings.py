@@ -23,13 +23,9 @@ class PointProcessSettings(StepSettings):
     timing_factors: list[str]
     size_factors: list[str]
     size_scale: Literal["log", "linear"]
-    size_zones: list[float] = Field(
-        max_length=7
-    )  # quantiles of the payments, between which factors act alike
+    size_zones: list[float] = Field(max_length=7)  # quantiles of the payments, between which factors act alike
     occurrence_factors: list[str] | None = None
-    tail_index: float = Field(
-        3.0, gt=1
-    )  # of the heaviest Pareto tail allowed beyond the largest payment seen
+    tail_index: float = Field(3.0, gt=1)  # of the heaviest Pareto tail allowed beyond the largest payment seen
     limit: float | None = Field(None, gt=0)  # the most that one claim can pay
     horizon_years: float = Field(60.0, gt=0, le=100)
 

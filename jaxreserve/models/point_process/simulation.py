@@ -63,14 +63,11 @@ class Simulator:
         further = fitted.unreported.expected_count() if fitted.unreported else 0.0
         if self.reopenings:
             further += (
-                self.reopenings.bounds(fitted.timing_draws.pick(np.arange(16), 16)).mean(axis=0)
-                @ self.reopenings.sizes
+                self.reopenings.bounds(fitted.timing_draws.pick(np.arange(16), 16)).mean(axis=0) @ self.reopenings.sizes
             )
         work = len(self.open_jobs.claim) + further + (len(self.reopenings.sizes) if self.reopenings else 0)
         draws = min(MOST_DRAWS_PER_CHUNK, 2 ** int(np.log2(max(JOBS_PER_CHUNK / (work + 1), 1))))
-        self.capacity = 2 ** int(
-            np.ceil(np.log2(max(draws * (1.25 * further + 1) + len(self.open_jobs.claim), 2**15)))
-        )
+        self.capacity = 2 ** int(np.ceil(np.log2(max(draws * (1.25 * further + 1) + len(self.open_jobs.claim), 2**15))))
         self.shape = Shape(
             CPU_LANES if jax.default_backend() == "cpu" else GPU_LANES,
             draws,
@@ -94,21 +91,19 @@ class Simulator:
         days = development.clock.ends - fitted.book.valuation
         width = sizes.components.data.events.shape[-1]
         zones = sizes.components.strata[: sizes.zones]
-        cell_numbers = np.concatenate(
-            [zone * width + np.arange(len(own.edges)) for zone, own in enumerate(zones)]
-        )
-        cell = np.searchsorted(
-            np.concatenate([own.edges for own in zones]), sizes.axis(development.undated), "right"
+        cell_numbers = np.concatenate([zone * width + np.arange(len(own.edges)) for zone, own in enumerate(zones)])
+        cell = np.searchsorted(np.concatenate([own.edges for own in zones]), sizes.axis(development.undated), "right")
+        ages = spells.history.days_since_occurrence(spells.history.start + spells.wait, development.clock.days_per_tick)
+        timing_places, size_places = (
+            tuple(by_claim(f.place.astype(np.int32)) for f in part.factors.static) for part in (timing, sizes)
         )
         split = coverages(fitted.book)
         horizon = np.searchsorted(days, settings.horizon_years * fitted.book.calendar.days_per_year, "right")
         return Book(
             padded_cuts(timing.factors.cuts),
             padded_cuts(sizes.factors.cuts),
-            *(
-                tuple(by_claim(f.place.astype(np.int32)) for f in part.factors.static)
-                for part in (timing, sizes)
-            ),
+            timing_places,
+            size_places,
             limit=by_claim(fitted.limit),
             undated=by_claim(development.undated),
             undated_cell=by_claim(cell_numbers[np.maximum(cell - 1, 0)].astype(np.int32)),
@@ -119,9 +114,8 @@ class Simulator:
             money=np.float64(development.money),
             largest=np.float64(sizes.largest),
             tail_index=np.float64(settings.tail_index),
-            oldest=np.int32(
-                (spells.history.start + spells.wait - spells.history.report)[spells.amount > 0].max()
-            ),
+            oldest=np.float64(ages[spells.amount > 0].max()),
+            days_per_tick=np.float64(development.clock.days_per_tick),
             reopen_within=np.int32(timing.reopen_within),
             horizon=np.int32(horizon),
         )
@@ -131,8 +125,7 @@ class Simulator:
         kinds = (bool, np.int32, float, float, np.int32, np.int32, np.float32, *[np.int32] * 6, float)
         count = len(history.start)
         arrays = [
-            np.broadcast_to(np.asarray(v, kind), count)
-            for v, kind in zip((*history, *values), kinds, strict=True)
+            np.broadcast_to(np.asarray(v, kind), count) for v, kind in zip((*history, *values), kinds, strict=True)
         ]
         return Jobs(History(*arrays[: len(history)]), *arrays[len(history) :])
 
@@ -144,9 +137,7 @@ class Simulator:
             cell += (history.stratum == number) * (np.searchsorted(stratum.edges, waited, "right") - 1)
         return self._jobs(history, draw, claims, status, self.origin[claims], waited, cell, threshold)
 
-    def _further_jobs(
-        self, rng: np.random.Generator, numbers: NDArray[np.intp], timing: Draws
-    ) -> tuple[Jobs, Any]:
+    def _further_jobs(self, rng: np.random.Generator, numbers: NDArray[np.intp], timing: Draws) -> tuple[Jobs, Any]:
         """Closed claims that may reopen, and unreported claims; and the number of those in each draw."""
         parts, counts = [jax.tree.map(lambda x: x[:0], self.open_jobs)], np.zeros(len(numbers))
         if self.reopenings:
@@ -161,25 +152,16 @@ class Simulator:
             history = History(False, 0, 0.0, 0.0, report, report, np.round(new.report - new.occurrence))
             parts.append(
                 self._jobs(
-                    history,
-                    new.draw,
-                    new.donor,
-                    UNREPORTED,
-                    self.fitted.book.origin_of(new.occurrence),
-                    0,
-                    0,
-                    -1.0,
+                    history, new.draw, new.donor, UNREPORTED, self.fitted.book.origin_of(new.occurrence), 0, 0, -1.0
                 )
             )
-            counts = np.bincount(new.draw, minlength=len(numbers))
+            counts += np.bincount(new.draw, minlength=len(numbers))
         return _join(parts), counts
 
     def _parameters(self, timing: Draws, size_draws: Draws) -> Parameters:
         sizes = self.fitted.sizes
         strata, width = sizes.components.strata, size_draws.tables.shape[-1]
-        ends = [
-            strata[s + 1].edges[0] if (s + 1) % sizes.zones else own.edges[-1] for s, own in enumerate(strata)
-        ]
+        ends = [strata[s + 1].edges[0] if (s + 1) % sizes.zones else own.edges[-1] for s, own in enumerate(strata)]
         widths = [
             np.pad(np.diff(own.edges, append=end), (0, width - len(own.edges)))
             for own, end in zip(strata, ends, strict=True)
@@ -198,9 +180,7 @@ class Simulator:
         """
         total, rng = self.collector.draws, np.random.default_rng((self.seed, 7, first))
         numbers = np.arange(first, first + self.shape.draws)
-        timing, sizes = (
-            d.pick(numbers % total, total) for d in (self.fitted.timing_draws, self.fitted.size_draws)
-        )
+        timing, sizes = (d.pick(numbers % total, total) for d in (self.fitted.timing_draws, self.fitted.size_draws))
         numbers, parameters = numbers[numbers < total], self._parameters(timing, sizes)
         further, unreported = self._further_jobs(rng, numbers, timing)
         n_open, calls = len(self.open_jobs.claim), []
@@ -212,14 +192,7 @@ class Simulator:
             )
             counts = np.array([n_open, len(numbers) * (start == 0), len(piece.claim)], np.int32)
             calls.append(
-                (
-                    rng.integers(2**32, size=2, dtype=np.uint32),
-                    self.book,
-                    parameters,
-                    jobs,
-                    counts,
-                    self.reducers,
-                )
+                (rng.integers(2**32, size=2, dtype=np.uint32), self.book, parameters, jobs, counts, self.reducers)
             )
         return calls, unreported
 
@@ -233,9 +206,7 @@ class Simulator:
             return first, jax.tree.map(lambda *x: sum(x[1:], x[0]), *results), unreported
 
         counts, sums, total = [], np.zeros(3), self.collector.draws
-        for first, (totals, extrapolation), unreported in in_threads(
-            chunk, range(0, total, self.shape.draws), cores()
-        ):
+        for first, (totals, extrapolation), unreported in in_threads(chunk, range(0, total, self.shape.draws), cores()):
             self.collector.collect(first, len(unreported), totals)
             counts.append(unreported)
             sums += extrapolation

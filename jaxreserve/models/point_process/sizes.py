@@ -17,14 +17,7 @@ from jaxreserve.models.point_process.history import TIMING_NAMES
 from jaxreserve.models.point_process.settings import PointProcessSettings
 from jaxreserve.models.point_process.spells import Development
 from jaxreserve.models.shared.components import Components, Observations, Stratum, tabulate
-from jaxreserve.models.shared.grids import (
-    CLOCK_CELLS,
-    FACTOR_CELLS,
-    TAIL_EVENTS,
-    Floats,
-    band_cuts,
-    off_round_numbers,
-)
+from jaxreserve.models.shared.grids import CLOCK_CELLS, FACTOR_CELLS, TAIL_EVENTS, Floats, band_cuts, off_round_numbers
 from jaxreserve.models.shared.posterior import Block, record_product
 from samplers.reversible_jump.product import UpdateProduct
 
@@ -54,9 +47,7 @@ def _kinds(event: NDArray[np.integer]) -> tuple[NDArray[np.int32], list[str]]:
     counts = np.bincount(event, minlength=9).reshape(3, 3)
     own = (counts >= FEWEST_OF_A_KIND) | (np.arange(9) == counts.argmax()).reshape(3, 3)
     number = np.cumsum(own).reshape(3, 3) - 1
-    nearest = [
-        number[s, counts[s].argmax()] if own[s].any() else number.ravel()[counts.argmax()] for s in range(3)
-    ]
+    nearest = [number[s, counts[s].argmax()] if own[s].any() else number.ravel()[counts.argmax()] for s in range(3)]
     names = [f"size_{TIMING_NAMES[stratum][risk]}" for stratum, risk in zip(*np.nonzero(own), strict=True)]
     return np.where(own, number, np.array(nearest)[:, None]).astype(np.int32), names
 
@@ -68,9 +59,7 @@ def _zone_edges(ordered: Floats, low: float, high: float, cells: int) -> Floats:
     if len(usable) < 2:
         return np.array([low])
     half = cells // 2
-    even_in_log = np.geomspace(usable[len(usable) // 100], usable[-1], half + 2)[
-        1 : None if high == np.inf else -1
-    ]
+    even_in_log = np.geomspace(usable[len(usable) // 100], usable[-1], half + 2)[1 : None if high == np.inf else -1]
     even_in_count = usable[(np.arange(1, half - (high == np.inf)) * len(usable)) // (half - (high == np.inf))]
     cuts = np.unique(off_round_numbers(np.append(even_in_log, even_in_count)))
     return np.append(low, cuts[(cuts > inside[0]) & (cuts < inside[-1]) & (cuts > low)])
@@ -87,7 +76,7 @@ def tabulate_sizes(
     kind = kind_of[spells.history.stratum, spells.risk]
 
     ordered = np.sort(amount)
-    cuts = band_cuts(ordered, tuple(sorted(settings.size_zones)), whole=False) if settings.size_zones else []
+    cuts = band_cuts(ordered, tuple(sorted(settings.size_zones)), whole=False) if settings.size_zones else np.zeros(0)
     bounds = np.array([0.95 * ordered[0] if log_scale else 0.0, *cuts, np.inf])
     zones = len(bounds) - 1
     width, cells = (FACTOR_CELLS, ZONE_CELLS) if settings.size_zones else (CLOCK_CELLS, CLOCK_CELLS)
@@ -95,10 +84,7 @@ def tabulate_sizes(
     edges = [axis(_zone_edges(ordered, bounds[z], bounds[z + 1], cells)) for z in range(zones)]
 
     reached = [np.flatnonzero(amount >= bounds[z]) for z in range(zones)]
-    payment, zone = (
-        np.concatenate(reached),
-        np.repeat(np.arange(zones, dtype=np.int8), [len(r) for r in reached]),
-    )
+    payment, zone = (np.concatenate(reached), np.repeat(np.arange(zones, dtype=np.int8), [len(r) for r in reached]))
     at = axis(np.minimum(amount[payment], bounds[1:][zone]))
     ends_here = (amount[payment] < bounds[1:][zone]) & ~capped[payment]
     lows = np.array([edge[0] for edge in edges])

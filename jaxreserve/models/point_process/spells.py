@@ -43,9 +43,7 @@ def _clock(book: Portfolio, warnings: list[str]) -> Clock:
     first = tables.claims["occurrence"].min()
     if book.evaluations is None:
         dated = tables.payments["time"] if book.source.layout == "transactions" else []
-        return clock_of_events(
-            calendar, np.append(dated, tables.statuses["time"]), first, book.observed_until
-        )
+        return clock_of_events(calendar, np.append(dated, tables.statuses["time"]), first, book.observed_until)
     if len(book.evaluations) < 2:
         raise InputError(
             f"{book.source.name} has one evaluation by {book.valuation_date}, which shows no development.\n"
@@ -70,9 +68,7 @@ def net_of_recoveries(claim: NDArray[np.integer], amount: Floats) -> Floats:
     return netted
 
 
-def _events(
-    book: Portfolio, clock: Clock
-) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats, NDArray[np.bool_]]:
+def _events(book: Portfolio, clock: Clock) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats, NDArray[np.bool_]]:
     """For each claim and tick in which anything happened: the amount paid, and whether it ended closed."""
     payments, statuses = book.tables.payments, book.tables.statuses
     if book.source.layout == "claim-list":
@@ -89,9 +85,7 @@ def _events(
     key = key[np.diff(key, prepend=-1) != 0]
     amount = np.bincount(np.searchsorted(key, paying), payments["amount"], len(key)).astype(float)
     latest = np.searchsorted(changing, key, "right") - 1
-    closed = np.append(statuses["closed"], False)[latest] & (
-        np.append(changing, -1)[latest] // span == key // span
-    )
+    closed = np.append(statuses["closed"], False)[latest] & (np.append(changing, -1)[latest] // span == key // span)
     return (key // span).astype(np.int32), (key % span).astype(np.int32), amount, closed.astype(bool)
 
 

@@ -5,130 +5,24 @@ that a claim is still unreported is taken at its bucket's middle.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
-from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from jaxreserve.models.shared.components import (
-    Components,
-    Observations,
-    Stratum,
-    intervals,
-    tabulate,
-)
+from jaxreserve.models.shared.arrival_sweep import OCCURRENCE, Data, record, sweep
+from jaxreserve.models.shared.components import Components, Observations, Stratum, intervals, tabulate
 from jaxreserve.models.shared.grids import CLOCK_CELLS, Floats, clock_edges
 from jaxreserve.models.shared.occurrence import Groups, group_risks
-from jaxreserve.models.shared.posterior import Block, Draws, record_product
+from jaxreserve.models.shared.posterior import Block
 from jaxreserve.models.shared.settings import StepSettings
 from jaxreserve.portfolio.clock import Clock, clock_of_events
 from jaxreserve.portfolio.portfolio import Portfolio
-from samplers.distributions import streams
-from samplers.distributions.counts import poisson
-from samplers.kernel import Key
 from samplers.programs import bucket as padded_size
-from samplers.reversible_jump.intensity import JumpInfo
-from samplers.reversible_jump.product import (
-    Intervals,
-    Product,
-    ProductData,
-    UpdateProduct,
-    first_factor,
-    impute_event_times,
-    in_strata,
-    log_tables,
-    multipliers,
-)
 
 BUCKET_GROWTH = 1.08
-OCCURRENCE = (
-    0  # the first stratum. The rest are delays: as strata of one product, they share one compiled kernel.
-)
 OWN_DELAY_CLAIMS, MAX_DELAYS = 200, 6  # a coverage with this many claims gets a delay of its own
-
-
-class Data(NamedTuple):
-    product: (
-        ProductData  # its exposure is the reported claims' delay, up to the start of the tick of their report
-    )
-    intervals: Intervals
-    exposure: Any  # (groups, buckets)
-    occurrence_row: Any  # (groups,)
-    delay_row: Any  # (delays,)
-    has_delay: Any  # (groups, delays) 1 where the group has that delay
-    in_cell: Any  # (buckets, cells) 1 where the bucket lies in the calendar cell
-    waited: Any  # (delays, buckets, cells) the ticks that a claim from the bucket has spent in each cell
-
-
-def _expected(
-    state: Product, data: Data
-) -> tuple[Float[Array, "groups buckets"], Float[Array, "delays cells"]]:
-    """The claims that occur, and the hazard of their report."""
-    scale, level = multipliers(state, data.product)[:, 0], first_factor(state, data.product)[:, 0]
-    occurred = data.exposure * scale[data.occurrence_row, None] * (data.in_cell @ level[OCCURRENCE])
-    return occurred, scale[data.delay_row, None] * level[1:]
-
-
-def _unreported_share(hazard: Array, data: Data) -> Float[Array, "delays buckets"]:
-    return jnp.exp(-jnp.einsum("dbc,dc->db", data.waited, hazard))
-
-
-def _complete(key: Key, state: Product, data: Data) -> ProductData:
-    """The exposure of occurrence given the delays, and of the delays given occurrence.
-
-    For occurrence the unreported claims are integrated out, as in (4.2). For the delays they are imputed, by
-    (4.14), together with the moment within its tick of each report.
-    """
-    count_key, time_key = streams.split(key)
-    occurred, hazard = _expected(state, data)
-    share = _unreported_share(hazard, data)
-    reported_exposure = (data.exposure * (1 - data.has_delay @ share)) @ data.in_cell
-    unreported = poisson(count_key, share * (data.has_delay.T @ occurred))
-
-    rows = jnp.concatenate([data.occurrence_row, data.delay_row])
-    added = jnp.concatenate([reported_exposure, jnp.einsum("db,dbc->dc", unreported, data.waited)])
-    exposure = jnp.reshape(data.product.exposure, (-1, CLOCK_CELLS)).at[rows].add(added)
-    timed = impute_event_times(time_key, state, data.product, data.intervals)
-    return timed._replace(exposure=exposure.reshape(data.product.exposure.shape))
-
-
-def sweep(key: Key, state: Product, data: Data) -> tuple[Product, JumpInfo]:
-    """Occurrence given the delays, then the unreported claims and the delays given them.
-
-    The paper imputes for occurrence too, which ties its latest levels to claims that are mostly invented.
-    """
-    is_occurrence = jnp.arange(len(state.intercept)) == OCCURRENCE
-
-    def update(state: Product, turn: Array) -> tuple[Product, JumpInfo]:
-        impute_key, update_key = streams.split(streams.fold_in(key, turn))
-        updated, info = UpdateProduct()(update_key, state, _complete(impute_key, state, data))
-        return in_strata(is_occurrence == (turn == 0), updated, state), info
-
-    state, info = lax.scan(update, state, jnp.arange(2))
-    return state, jax.tree.map(lambda x: x.mean(axis=0), info)
-
-
-def _log_likelihood(state: Product, data: Data) -> Array:
-    """Of what was observed: equation (4.4), with reports dated to a tick."""
-    product, (occurred, hazard) = data.product, _expected(state, data)
-    tables = log_tables(state.factors.function, CLOCK_CELLS).at[0].add(state.intercept[..., None])
-    reports = product.events[0, 1:, 0]
-    return (
-        jnp.sum((product.events * tables)[:, OCCURRENCE])
-        + jnp.sum((product.category_events * state.effects.value)[:, OCCURRENCE])
-        - jnp.sum(occurred * (1 - data.has_delay @ _unreported_share(hazard, data)))
-        - jnp.sum(hazard * jnp.reshape(product.exposure, (-1, CLOCK_CELLS))[data.delay_row])
-        + jnp.sum(reports * jnp.log(-jnp.expm1(-hazard)))
-    )
-
-
-def _record(state: Product, data: Data) -> Draws:
-    return record_product(state._replace(log_likelihood=_log_likelihood(state, data)), data.product)
 
 
 @dataclass(frozen=True)
@@ -144,7 +38,7 @@ class Arrivals:
 
     @property
     def block(self) -> Block:
-        return Block("occurrence and reporting", self.components, sweep, self.data, _record)
+        return Block("occurrence and reporting", self.components, sweep, self.data, record)
 
     @property
     def places(self) -> list[NDArray[np.integer]]:
@@ -183,9 +77,7 @@ def _delays(groups: Groups) -> tuple[NDArray[np.intp], list[str]]:
     ]
 
 
-def tabulate_arrivals(
-    book: Portfolio, covariates: pd.DataFrame, terms: list[str], settings: StepSettings
-) -> Arrivals:
+def tabulate_arrivals(book: Portfolio, covariates: pd.DataFrame, terms: list[str], settings: StepSettings) -> Arrivals:
     clock, claims = arrival_clock(book), book.tables.claims
     occurred = clock.tick(claims["occurrence"])
     delay = clock.tick(claims["report"]) - occurred
@@ -195,11 +87,7 @@ def tabulate_arrivals(
     span = clock.now + 1 - first
 
     # Cells of calendar time narrow towards the valuation, where the unreported claims are.
-    back = (
-        span * (np.arange(1, CLOCK_CELLS + 1) / CLOCK_CELLS) ** 1.5
-        if span > CLOCK_CELLS
-        else np.arange(1, span + 1)
-    )
+    back = span * (np.arange(1, CLOCK_CELLS + 1) / CLOCK_CELLS) ** 1.5 if span > CLOCK_CELLS else np.arange(1, span + 1)
     calendar_edges = np.unique(clock.now + 1 - np.ceil(back - 1e-9).astype(int))
     steps = np.unique(np.round(BUCKET_GROWTH ** np.arange(np.log(span) / np.log(BUCKET_GROWTH))))
     buckets = np.unique([*calendar_edges, *(clock.now + 1 - steps).astype(int), clock.now + 1, end])
@@ -212,20 +100,11 @@ def tabulate_arrivals(
     kind, days = delay_of_group[groups.of_claim], clock.days_per_tick
     strata = [Stratum(("occurrence",), calendar_edges * days, exposure=groups.exposure.sum())]
     # The last hazard goes on for ever, so it has to be learned from delays that many claims had time for.
-    strata += [
-        Stratum((name,), clock_edges(delay[kind == n], span // 2), days) for n, name in enumerate(names)
-    ]
+    strata += [Stratum((name,), clock_edges(delay[kind == n], span // 2), days) for n, name in enumerate(names)]
 
     # Each group and each delay comes first as an observation without events, so that its row is known.
-    n_groups, n_buckets, n_delays, claims_twice = (
-        len(groups.exposure),
-        len(cell_of_bucket),
-        len(names),
-        2 * len(book),
-    )
-    stratum = np.concatenate(
-        [np.zeros(n_groups, int), 1 + np.arange(n_delays), np.zeros_like(kind), 1 + kind]
-    )
+    n_groups, n_buckets, n_delays, claims_twice = (len(groups.exposure), len(cell_of_bucket), len(names), 2 * len(book))
+    stratum = np.concatenate([np.zeros(n_groups, int), 1 + np.arange(n_delays), np.zeros_like(kind), 1 + kind])
     group = np.concatenate([np.arange(n_groups), np.zeros(n_delays, int), groups.of_claim, groups.of_claim])
     factors = [replace(f, place=f.place[group] * (stratum == OCCURRENCE)) for f in groups.factors]
     at = np.concatenate([np.zeros(n_groups + n_delays), occurred * days, delay])
@@ -233,9 +112,7 @@ def tabulate_arrivals(
     components = tabulate(strata, Observations(stratum, at, risk, factors), settings, CLOCK_CELLS)
 
     product = components.data
-    product = product._replace(
-        exposure=product.exposure * (product.rows.stratum != OCCURRENCE)[:, None, None]
-    )
+    product = product._replace(exposure=product.exposure * (product.rows.stratum != OCCURRENCE)[:, None, None])
     elapsed = np.maximum(clock.now + 1 - (buckets[:-1] + buckets[1:] - 1) / 2, 0)
     more_groups, more_buckets = (0, padded_size(n_groups, 1) - n_groups), (0, -n_buckets % 64)
     data = Data(

@@ -75,9 +75,7 @@ class Components:
 
 
 def _fixed(settings: StepSettings, name: str) -> Prior:
-    everywhere, own = (
-        settings.priors.get(key, Prior()).model_dump(exclude_none=True) for key in ("all", name)
-    )
+    everywhere, own = (settings.priors.get(key, Prior()).model_dump(exclude_none=True) for key in ("all", name))
     return Prior.model_construct(**(everywhere | own))
 
 
@@ -128,9 +126,7 @@ def tabulate(
 
     cell, within = _cells_along(strata, observations)
     place = row * width + cell
-    ending, exposure = (
-        np.bincount(place, w, rows.size * width).reshape(-1, rows.tile, width) for w in (None, within)
-    )
+    ending, exposure = (np.bincount(place, w, rows.size * width).reshape(-1, rows.tile, width) for w in (None, within))
     widths = np.array([np.pad(np.diff(s.edges), (0, width + 1 - len(s.edges))) for s in strata])
     exposure = exposure + (ending.sum(-1, keepdims=True) - ending.cumsum(-1)) * widths[rows.stratum, None, :]
 
@@ -138,9 +134,7 @@ def tabulate(
     component = stratum[event] * shape[1] + observations.risk[event]
 
     def count(places: list[Any], size: int) -> Floats:
-        counts = [
-            np.bincount(component * size + p[event], minlength=shape[0] * shape[1] * size) for p in places
-        ]
+        counts = [np.bincount(component * size + p[event], minlength=shape[0] * shape[1] * size) for p in places]
         return np.array(counts, float).reshape(len(places), *shape, size)
 
     events = count([cell, *(f.place for f in factors)], width)
@@ -188,9 +182,7 @@ def intervals(components: Components, events: Any = slice(None)) -> Intervals:
     padding = (0, bucket(len(owner), 64) - len(owner))
     row, cell = np.divmod(np.pad(places[owner], padding), width)
     count = np.pad((counts[owner] + rank) // lanes[owner], padding).astype(float)
-    return Intervals(
-        row.astype(np.int32), (rows.stratum[row // rows.tile] * width + cell).astype(np.int32), count
-    )
+    return Intervals(row.astype(np.int32), (rows.stratum[row // rows.tile] * width + cell).astype(np.int32), count)
 
 
 def _level_prior(components: Components, slot: int, stratum: int, risk: int) -> Any:

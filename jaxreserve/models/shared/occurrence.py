@@ -29,15 +29,11 @@ def default_terms(book: Portfolio, covariates: pd.DataFrame, cross: bool) -> lis
     With ``cross``, one number and one category make the paper's function of age for each sex.
     """
     required = [
-        name
-        for name in covariates
-        if name == "coverage" or (book.exposure is not None and name in book.exposure)
+        name for name in covariates if name == "coverage" or (book.exposure is not None and name in book.exposure)
     ]
     terms: list[str] = []
     for name in dict.fromkeys([*required, *covariates]):
-        places = [
-            f.place for term in (*terms, name) for f in covariate_factors(term, covariates[term], AGE_CELLS)
-        ]
+        places = [f.place for term in (*terms, name) for f in covariate_factors(term, covariates[term], AGE_CELLS)]
         if name in required or len(distinct(places)[0]) <= MAX_GROUPS:
             terms.append(name)
     numeric = [name for name in terms if covariates[name].dtype == float]
@@ -49,7 +45,7 @@ def default_terms(book: Portfolio, covariates: pd.DataFrame, cross: bool) -> lis
 
 
 def _factors(terms: list[str], covariates: pd.DataFrame) -> dict[str, Factor]:
-    factors = {}
+    factors: dict[str, Factor] = {}
     for term in terms:
         for name in term.split(":"):
             if name not in covariates:
@@ -57,9 +53,7 @@ def _factors(terms: list[str], covariates: pd.DataFrame) -> dict[str, Factor]:
                     f"occurrence_factors: {name!r} is not a covariate.{suggestion(name, covariates)} "
                     "List it in data.covariates."
                 )
-            factors |= {
-                factor.name: factor for factor in covariate_factors(name, covariates[name], AGE_CELLS)
-            }
+            factors |= {factor.name: factor for factor in covariate_factors(name, covariates[name], AGE_CELLS)}
     return factors
 
 
@@ -71,15 +65,11 @@ def _crossed(terms: list[str], factors: dict[str, Factor]) -> list[Factor]:
             continue
         number, category, *rest = (factors[name] for name in term.split(":"))
         if rest or number.cuts is None or category.cuts is not None:
-            raise InputError(
-                f'occurrence_factors: {term!r} must be a number and a category, such as "age:sex".'
-            )
+            raise InputError(f'occurrence_factors: {term!r} must be a number and a category, such as "age:sex".')
         result.pop(number.name, None)
         for code, level in enumerate(category.levels):
             name = f"{number.name}:{level}"
-            result[name] = Factor(
-                name, np.where(category.place == code, number.place, number.size // 2), number.cuts
-            )
+            result[name] = Factor(name, np.where(category.place == code, number.place, number.size // 2), number.cuts)
     return list(result.values())
 
 
@@ -88,9 +78,7 @@ def _exposure_places(factor: Factor, exposure: pd.DataFrame) -> NDArray[np.integ
     if factor.cuts is not None:
         numbers = as_numbers(exposure[factor.name])
         if numbers.isna().any():
-            raise InputError(
-                f"The exposure table's {factor.name} must be a number in every row, as the claims' is."
-            )
+            raise InputError(f"The exposure table's {factor.name} must be a number in every row, as the claims' is.")
         return cell_of(numbers, factor.cuts)
     other = factor.size - 1 if factor.levels[-1] == "(other)" else -1
     places = pd.Index(factor.levels).get_indexer(exposure[factor.name].fillna(MISSING))
@@ -120,8 +108,7 @@ def group_risks(
     split_by = [name for name in placed if name in book.exposure]
     theirs = [_exposure_places(placed[name], book.exposure) for name in split_by]
     both = [
-        np.append(placed[name].place, places).astype(int) + 1
-        for name, places in zip(split_by, theirs, strict=True)
+        np.append(placed[name].place, places).astype(int) + 1 for name, places in zip(split_by, theirs, strict=True)
     ]
     _, key = distinct([np.zeros(len(example) + len(book.exposure), np.int8), *both])
     totals = _exposure_by_bucket(book.exposure, key[len(example) :], key.max() + 1, bounds)
@@ -130,9 +117,7 @@ def group_risks(
         # Exposure that has had no claim is evidence too.
         first_row = np.unique(key[len(example) :], return_index=True)[1]
         unmatched = first_row[~np.isin(key[len(example) + first_row], key[: len(example)])]
-        unmatched = (
-            unmatched[np.all([places[unmatched] >= 0 for places in theirs], axis=0)] if theirs else unmatched
-        )
+        unmatched = unmatched[np.all([places[unmatched] >= 0 for places in theirs], axis=0)] if theirs else unmatched
         for name, places in zip(split_by, theirs, strict=True):
             own = placed[name]
             placed[name] = Factor(name, np.append(own.place, places[unmatched]), own.cuts, own.levels)

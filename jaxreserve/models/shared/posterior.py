@@ -43,10 +43,7 @@ class Draws(NamedTuple):
     def multipliers(self, stratum: int, places: list[NDArray[np.integer]], count: int) -> Floats:
         """(draws, risks, count) for places on every factor and then every category."""
         total = np.zeros((len(self.intercept), self.intercept.shape[2], count))
-        tables = [
-            *np.moveaxis(self.tables[:, 1:, stratum], 1, 0),
-            *np.moveaxis(self.effects[:, :, stratum], 1, 0),
-        ]
+        tables = [*np.moveaxis(self.tables[:, 1:, stratum], 1, 0), *np.moveaxis(self.effects[:, :, stratum], 1, 0)]
         for table, place in zip(tables, places, strict=True):
             total += np.take(table, place, axis=-1)
         return np.exp(total)
@@ -55,10 +52,7 @@ class Draws(NamedTuple):
 def record_product(state: Product, data: ProductData) -> Draws:
     tables = log_tables(state.factors.function, data.events.shape[-1])
     return Draws(
-        state.intercept,
-        tables.astype(jnp.float32),
-        state.effects.value.astype(jnp.float32),
-        state.log_likelihood,
+        state.intercept, tables.astype(jnp.float32), state.effects.value.astype(jnp.float32), state.log_likelihood
     )
 
 
@@ -79,9 +73,7 @@ def monitored(components: Components, draws: Draws) -> Floats:
     data, columns = components.data, [draws.log_likelihood]
     for stratum, risk in zip(*np.nonzero(data.events[0].sum(axis=-1)), strict=True):
         values = [
-            tables[:, :, slot, stratum, risk, _fixed_points(events[slot, stratum, risk], ordered)].astype(
-                float
-            )
+            tables[:, :, slot, stratum, risk, _fixed_points(events[slot, stratum, risk], ordered)].astype(float)
             for tables, events, ordered in (
                 (draws.tables, data.events, True),
                 (draws.effects, data.category_events, False),
@@ -99,23 +91,23 @@ def describe(components: Components, draws: Draws) -> pd.DataFrame:
     picked, data, parts = draws.pick(np.arange(1000), 1000), components.data, []
     for stratum, risk in zip(*np.nonzero(data.possible), strict=True):
         own = components.strata[stratum]
-        curves = [("", own.edges * own.unit, picked.first_axis[:, stratum, risk] / own.unit, data.events[0])]
+        base, curves = picked.first_axis[:, stratum, risk] / own.unit, []
         for slot, factor in enumerate(components.factors, 1):
+            level = np.exp(picked.tables[:, slot, stratum, risk])
             if components.cells[slot, stratum] > 1:
-                starts = np.append(-np.inf, np.asarray(factor.cuts))
-                curves.append(
-                    (factor.name, starts, np.exp(picked.tables[:, slot, stratum, risk]), data.events[slot])
-                )
+                curves.append((factor.name, np.append(-np.inf, np.asarray(factor.cuts)), level, data.events[slot]))
+            else:  # what does not vary here belongs to the overall level
+                base = base * level[:, :1]
         for slot, factor in enumerate(components.categories):
-            levels = np.array(factor.levels, object)
-            curves.append(
-                (
-                    factor.name,
-                    levels,
-                    np.exp(picked.effects[:, slot, stratum, risk]),
-                    data.category_events[slot],
-                )
+            level, seen = (
+                np.exp(picked.effects[:, slot, stratum, risk]),
+                data.category_events[slot, stratum].any(axis=0),
             )
+            if seen.sum() > 1:
+                curves.append((factor.name, np.array(factor.levels, object), level, data.category_events[slot]))
+            else:
+                base = base * level[:, [seen.argmax()]]
+        curves.insert(0, ("", own.edges * own.unit, base, data.events[0]))
         for name, starts, level, events in curves:
             level = level[:, : len(starts)]
             low, high = np.quantile(level, [0.05, 0.95], axis=0)
@@ -162,7 +154,8 @@ def sampler_warnings(name: str, samples: Samples) -> list[str]:
     found, diagnostics = [], samples.diagnostics
     if diagnostics and not diagnostics.converged:
         found.append(
-            f"The chains for {name} have not converged after {samples.steps:,} steps (R-hat {diagnostics.max_rhat:.3f}, "
+            f"The chains for {name} have not converged after {samples.steps:,} steps "
+            f"(R-hat {diagnostics.max_rhat:.3f}, "
             f"ESS {diagnostics.min_ess:.0f}). Raise max_steps, or use fewer factors."
         )
     infos = jax.tree.leaves(samples.info, is_leaf=lambda info: hasattr(info, "nan_ratios"))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxreserve.models.shared.arrivals import OCCURRENCE, Arrivals, ticks_waited
+from jaxreserve.models.shared.arrival_sweep import OCCURRENCE
+from jaxreserve.models.shared.arrivals import Arrivals, ticks_waited
 from jaxreserve.models.shared.grids import Floats
 from jaxreserve.models.shared.posterior import Draws
 
@@ -81,13 +82,9 @@ class UnreportedClaims:
             own = np.flatnonzero(arrivals.delay_of_group[group] == number)
             drawn = _delay_beyond(rng, stratum.edges, hazard[:, number], draw[own], waited[own])
             delay[own] = np.minimum(drawn, len(clock.ends) - 1 - occurred[own])
-        return Unreported(
-            draw, clock.ends[occurred], clock.ends[occurred + delay], self._donors(rng, group, delay)
-        )
+        return Unreported(draw, clock.ends[occurred], clock.ends[occurred + delay], self._donors(rng, group, delay))
 
-    def _donors(
-        self, rng: np.random.Generator, group: NDArray[np.intp], delay: NDArray[np.int64]
-    ) -> NDArray[np.intp]:
+    def _donors(self, rng: np.random.Generator, group: NDArray[np.intp], delay: NDArray[np.int64]) -> NDArray[np.intp]:
         key = group * _LONGEST_DELAY + delay
         place = np.searchsorted(self.keys, key)
         exact = self.keys[np.minimum(place, len(self.keys) - 1)] == key

@@ -1,0 +1,1 @@
+"""Independent answers to check the engine against. Nothing here imports the product."""

@@ -1,0 +1,26 @@
+from pathlib import Path
+
+import pytest
+
+import jaxreserve as jr
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+KNOWN = {
+    "anu-travel": [("2022-08-03", 2107, 23, 3_150_575)],
+    "lossrx": [
+        ("2015-12-31", 3113, 361, 20_065_106),
+        ("2016-12-31", 3943, 377, 26_670_273),
+        ("2017-12-31", 4645, 323, 33_110_399),
+    ],
+    "splice-1": [(32, 2882, 981, 250_802_770), (40, 3571, 962, 367_836_421)],
+    "splice-2": [(32, 2795, 991, 270_391_262), (40, 3462, 943, 410_011_936)],
+    "splice-5": [(32, 2795, 882, 403_085_598), (40, 3462, 821, 644_964_593)],
+}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_counts_and_paid_agree_with_the_source(public_data, name):
+    book = jr.read(CONFIGS / f"{name}.toml")
+    for date, *figures in KNOWN[name]:
+        view = book.as_of(date)
+        assert [len(view), view.is_open.sum(), round(view.paid_to_date)] == figures
