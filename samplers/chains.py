@@ -40,28 +40,31 @@ def _whole_state(state: Any, data: Any) -> Any:
 
 
 def _chunk(
-    kernel: Kernel, record: Record, length: int, seed: Key, state: Any, data: Any, first: Any, thin: Any
+    kernel: Kernel, record: Record, length: int, seeds: Key, state: Any, data: Any, first: Any, thin: Any
 ) -> tuple[Any, Any, Any]:
-    """``length`` draws of one chain. A step's key depends on its number, not on the chunking."""
-    key = random.wrap_key_data(seed, impl="threefry2x32")
-    info_shapes = jax.eval_shape(kernel, key, state, data)[1]
-    no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), info_shapes)
+    """``length`` draws of some chains. A step's key depends on its number, not on the chunking."""
+
+    # Mapping the step rather than the loops around it, and jitting it, has the kernel traced just once.
+    @jax.jit
+    @partial(jax.vmap, in_axes=(0, 0, None, None))
+    def advance(seed: Key, state: Any, data: Any, number: Any) -> Any:
+        return kernel(streams.fold_in(random.wrap_key_data(seed, impl="threefry2x32"), number), state, data)
 
     def step(number: Any, carry: Any) -> Any:
-        state, info = kernel(streams.fold_in(key, number), carry[0], data)
+        state, info = advance(seeds, carry[0], data, number)
         return state, jax.tree.map(jnp.add, carry[1], info)
 
     def draw(carry: Any, index: Any) -> Any:
         carry = lax.fori_loop(first + index * thin, first + (index + 1) * thin, step, carry)
-        return carry, record(carry[0], data)
+        return carry, jax.vmap(record, (0, None))(carry[0], data)
 
+    no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(advance, seeds, state, data, first)[1])
     (state, info), draws = lax.scan(draw, (state, no_info), jnp.arange(length))
-    return state, draws, info
+    return state, jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), draws), info
 
 
 def _chunk_of_chains(kernel: Kernel, record: Record, length: int, mesh: Mesh | None, *args: Any) -> Any:
-    # An inner jit traces the kernel once, though it is both measured and run.
-    run = jax.vmap(partial(_chunk, jax.jit(kernel), record, length), in_axes=(0, 0, None, None, None))
+    run = partial(_chunk, kernel, record, length)
     if mesh is None:
         return run(*args)
     split, shared = PartitionSpec("chains"), PartitionSpec()

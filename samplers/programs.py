@@ -27,7 +27,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
-    **eval(os.environ.get("XO", "{}")),
 }
 
 

@@ -34,7 +34,9 @@ def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
             text = (page.parent / target if target else page).read_text()
-            headings = [line.strip("# ").lower().replace(" ", "-") for line in text.splitlines() if line.startswith("#")]
+            headings = [
+                line.strip("# ").lower().replace(" ", "-") for line in text.splitlines() if line.startswith("#")
+            ]
             assert not anchor or anchor in headings, f"{page.name}: {target}#{anchor}"
 
 

@@ -4,26 +4,14 @@ from collections.abc import Callable
 from typing import Protocol
 
 from jaxreserve.models.point_process.model import PointProcess
-from jaxreserve.portfolio.calendar import Moment
+from jaxreserve.models.shared.fit import Fit
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.reserve.reserve import Reserve
-
-
-class Fit(Protocol):
-    def simulate(
-        self,
-        draws: int = ...,
-        *,
-        seed: int | None = ...,
-        until: Moment | None = ...,
-        layer: tuple[float, float] | None = ...,
-        segment: str | None = ...,
-        progress: bool = ...,
-    ) -> Reserve: ...
 
 
 class Model(Protocol):
+    name: str
+
     def fit(self, book: Portfolio, seed: int = ..., *, progress: bool = ...) -> Fit: ...
 
 
-MODELS: dict[str, Callable[..., Model]] = {"point-process": PointProcess}
+MODELS: dict[str, Callable[..., Model]] = {model.name: model for model in (PointProcess,)}

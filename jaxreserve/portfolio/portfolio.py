@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxreserve.errors import InputError, counted, some
 from jaxreserve.portfolio.calendar import Calendar, Moment, Times
 
-Layout = Literal["transactions", "claim-list", "loss-run"]
+Layout = Literal["transactions", "claim-list", "loss-run", "triangle"]
 ALL_COVERAGES = "all"  # the one coverage of a book that names none
 FEW_CLAIMS = 100
 

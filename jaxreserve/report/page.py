@@ -25,8 +25,12 @@ def render(reserve: Reserve) -> str:
     environment.filters["money"] = lambda value: f"{value:,.{decimals}f}"
     return environment.get_template("page.html.jinja").render(
         summary=summary,
-        tables={by: reserve.summary(by) for by in ("status", "origin", "coverage")},
-        claims=reserve.claims.nlargest(LARGEST_CLAIMS, "mean"),
+        tables={
+            by: reserve.summary(by)
+            for by in ("status", "origin", "coverage")
+            if by != "coverage" or summary["by_coverage"]
+        },
+        claims=() if reserve.claims is None else reserve.claims.nlargest(LARGEST_CLAIMS, "mean"),
         distribution=_image(plots.distribution(reserve)),
         origins=_image(plots.origins(reserve)),
     )

@@ -1,6 +1,7 @@
 """Sets up the reducers for a simulation, and gathers their chunks into a ``Reserve``."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,35 +23,64 @@ MAX_SEGMENTS = 1000
 _SCHEDULES = [(60, 120, 360), (36, 60, 360), (24, 48, 360), (12, 36, 240), (0, 24, 240), (0, 0, 240), (0, 0, 96)]
 
 
-def period_ends(book: Portfolio, cells_per_period: int) -> Times:
-    """The finest schedule that fits."""
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``simulate``."""
+
+    draws: int
+    until: Moment | None = None
+    layer: tuple[float, float] | None = None
+    segment: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.draws, int | np.integer) or self.draws < 2:
+            raise InputError(f"draws must be a whole number from 2, not {self.draws!r}.")
+        if self.layer is not None and (len(self.layer) != 2 or not (0 <= self.layer[0] < np.inf and self.layer[1] > 0)):
+            raise InputError("layer must be (retention, limit), with a retention from 0 and a positive limit.")
+
+    def window_end(self, book: Portfolio) -> float | None:
+        if self.until is not None and book.calendar.days(self.until) <= book.valuation:
+            raise InputError(f"until must be after the valuation date, {book.valuation_date}.")
+        return None if self.until is None else book.calendar.days(self.until)
+
+
+def period_ends(book: Portfolio, cells_per_period: int, finest: int = 1) -> Times:
+    """The finest schedule that fits, with periods of at least ``finest`` months."""
     ends, month_of_year = book.calendar.month_ends(book.valuation, 12 * YEARS_AHEAD + 1)
     number = np.arange(len(ends))
     for monthly, quarterly, yearly in _SCHEDULES:
-        keep = (number < monthly) | ((number < quarterly) & (month_of_year % 3 == 0))
-        keep |= ((number < yearly) & (month_of_year == 12)) | (number == number[-1])
+        keep = (number < monthly) | ((number < quarterly) & (month_of_year % max(finest, 3) == 0))
+        keep = (keep & (month_of_year % finest == 0)) | ((number < yearly) & (month_of_year == 12))
+        keep[-1] = True
         if keep.sum() * cells_per_period <= CUBE_CELLS:
             break
     if keep.sum() * cells_per_period > LARGEST_CUBE:
-        raise InputError(
-            "The draws by origin and coverage would not fit in memory. Ask for fewer draws, or merge coverages."
-        )
+        raise InputError("The draws by origin and coverage would not fit in memory. Ask for fewer draws.")
     return ends[keep]
+
+
+def labels(book: Portfolio, coverages: tuple[str, ...], ends: Times, segments: tuple[str, ...] = ()) -> dict[str, Any]:
+    origins, periods = tuple(map(str, book.origins)), tuple(map(book.calendar.show, ends))
+    return {"origin": origins, "coverage": coverages, "period": periods, "segment": segments}
 
 
 class _Tally:
     """One reducer's results, over all draws."""
 
-    def __init__(self, reducer: Reducer, draws: int, n_open: int) -> None:
+    def __init__(self, reducer: Reducer, cube_shape: tuple[int, ...], n_open: int) -> None:
+        draws = cube_shape[0]
         self.reducer, self.stride = reducer, -(-draws // CLAIM_DRAWS)
-        self.cube = np.zeros((draws, *reducer.cube_shape))
+        self.cube = np.zeros(cube_shape)
         self.segments = np.zeros((draws, reducer.segments))
         self.sums, self.squares = np.zeros(n_open), np.zeros(n_open)
         self.subsample = np.zeros((-(-draws // self.stride), n_open), np.float32)
 
     def collect(self, first: int, count: int, totals: Totals) -> None:
         reducer, numbers = self.reducer, np.arange(first, first + count)
-        self.cube[first : first + count] = totals.cube.reshape(-1, *reducer.cube_shape)[:count]
+        origins, periods = self.cube.shape[2::2]
+        self.cube[first : first + count] = totals.cube.reshape(-1, *reducer.cube_shape)[
+            :count, :, :origins, :, :periods
+        ]
         if reducer.segments:
             self.segments[numbers] = totals.segments.reshape(-1, reducer.segments)[:count]
         claims = totals.claims.reshape(-1, reducer.slots)[:count, : len(self.sums)]
@@ -81,20 +111,17 @@ def _segments(book: Portfolio, name: str) -> pd.Series:
 
 
 class Collector:
-    def __init__(
-        self, book: Portfolio, draws: int, until: Moment | None, layer: tuple[float, float] | None, segment: str | None
-    ) -> None:
-        if not isinstance(draws, int | np.integer) or draws < 2:
-            raise InputError(f"draws must be a whole number from 2, not {draws!r}.")
-        self.book, self.draws, self.coverages = book, int(draws), coverages(book).names
-        shape = (len(STATUSES), len(book.origins), len(self.coverages))
+    def __init__(self, book: Portfolio, request: Request) -> None:
+        self.book, self.draws, self.coverages = book, int(request.draws), coverages(book).names
+        shape, segment = (len(STATUSES), len(book.origins), len(self.coverages)), request.segment
         self.period_ends = period_ends(book, self.draws * int(np.prod(shape)))
         last_days = np.ceil(self.period_ends[:-1] - book.valuation - 1e-6)
         n_open, values = int(book.is_open.sum()), None if segment is None else _segments(book, segment)
         self.segments = () if values is None else tuple(values.cat.categories)
         slots = claim_slots(n_open)
         whole = Reducer(
-            (*shape, len(self.period_ends)),
+            # Padded, so that nearby valuation dates share a program.
+            (shape[0], -(-shape[1] // 16) * 16, shape[2], -(-len(self.period_ends) // 16) * 16),
             slots,
             len(self.segments),
             np.searchsorted(last_days, np.arange(366 * YEARS_AHEAD)).astype(np.int32),
@@ -102,16 +129,13 @@ class Collector:
             None if values is None else by_claim(values.cat.codes.to_numpy(np.int32)),
         )
         reducers = {"whole": whole}
-        if until is not None:
-            if book.calendar.days(until) <= book.valuation:
-                raise InputError(f"until must be after the valuation date, {book.valuation_date}.")
-            reducers["window"] = replace(whole, until=np.float64(book.calendar.days(until) - book.valuation))
-        if layer is not None:
-            if len(layer) != 2 or not (0 <= layer[0] < np.inf and layer[1] > 0):
-                raise InputError("layer must be (retention, limit), with a retention from 0 and a positive limit.")
-            reducers["ceded"] = replace(whole, layer=np.array(layer, float))
+        if (until := request.window_end(book)) is not None:
+            reducers["window"] = replace(whole, until=np.float64(until - book.valuation))
+        if request.layer is not None:
+            reducers["ceded"] = replace(whole, layer=np.array(request.layer, float))
         self.reducers = tuple(reducers.values())
-        self._tallies = {name: _Tally(reducer, self.draws, n_open) for name, reducer in reducers.items()}
+        cube_shape = (self.draws, *shape, len(self.period_ends))
+        self._tallies = {name: _Tally(reducer, cube_shape, n_open) for name, reducer in reducers.items()}
 
     def collect(self, first: int, count: int, totals: tuple[Totals, ...]) -> None:
         """Take in the reducers' totals for ``count`` draws from ``first`` on."""
@@ -137,21 +161,17 @@ class Collector:
     def reserve(self, provenance: Provenance, ibnr_count: NDArray[np.float64] | None) -> Reserve:
         """``ibnr_count`` is None where the model cannot give unreported claims."""
         book, claims, facts = self.book, self._open_claims(), self.book.check()
-        labels = {
-            "origin": tuple(str(year) for year in book.origins),
-            "coverage": self.coverages,
-            "period": tuple(book.calendar.show(end) for end in self.period_ends),
-            "segment": self.segments,
-        }
+        names = labels(book, self.coverages, self.period_ends, self.segments)
         parts = {
             name: Reserve(
                 provenance,
                 facts,
-                labels,
+                names,
                 tally.cube,
-                tally.segments,
                 claims.assign(**tally.claim_figures()),
                 ibnr_count,
+                tally.segments,
+                tally.subsample,
             )
             for name, tally in self._tallies.items()
         }

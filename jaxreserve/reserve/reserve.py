@@ -1,7 +1,7 @@
 """``Reserve``: the distribution of what is still to be paid."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -27,6 +27,11 @@ class Provenance:
     diagnostics: dict[str, Any]
     warnings: list[str]
     seconds: dict[str, float]
+    exact_moments: bool = False  # the draws are made to have the model's mean, which then has no Monte Carlo error
+
+    def after_simulating(self, seconds: float, compiling: float) -> "Provenance":
+        spent = {"simulate": seconds - compiling, "compile": self.seconds.get("compile", 0.0) + compiling}
+        return replace(self, seconds=self.seconds | spent)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,10 +41,13 @@ class Reserve:
     _provenance: Provenance
     _book: dict[str, Any]  # as Portfolio.check gives it
     _labels: dict[str, tuple[Any, ...]]
-    cube: NDArray[np.float64]  # draw x status (open, reopened, ibnr) x origin x coverage x payment period
-    _segments: NDArray[np.float64]
-    claims: pd.DataFrame  # a row per open claim
-    ibnr_count: NDArray[np.float64] | None  # by draw; None where unreported claims are not modelled
+    # draw x status x origin x coverage x payment period. The statuses are open, reopened and unreported, or
+    # just one where the model knows no claims; so are the coverages where it does not split them.
+    cube: NDArray[np.float64]
+    claims: pd.DataFrame | None = None  # a row per open claim
+    ibnr_count: NDArray[np.float64] | None = None  # by draw; None where unreported claims are not modelled
+    _segments: NDArray[np.float64] | None = None
+    _claim_draws: NDArray[np.float32] | None = None  # a subsample of the draws x open claims
     window: "Reserve | None" = None  # the payments up to `simulate`'s `until`
     ceded: "Reserve | None" = None  # the payments within `simulate`'s `layer`
 
@@ -64,7 +72,11 @@ class Reserve:
         By status, ``total`` is ``rbns`` plus ``ibnr``, and ``reopened`` is a part of ``rbns``. A period is
         labelled by its end.
         """
-        if by == "status":
+        if by == "status" and self.cube.shape[1] == 1:
+            table = pd.DataFrame({"total": self.cube.sum(axis=(1, 2, 3, 4))})
+        elif by == "coverage" and not self._labels[by]:
+            raise InputError("This reserve is not split by coverage. Set by_coverage = true for the model.")
+        elif by == "status":
             still_open, reopened, ibnr = self.cube.sum(axis=(2, 3, 4)).T
             lines = {"total": still_open + reopened + ibnr, "rbns": still_open + reopened, "reopened": reopened}
             table = pd.DataFrame(lines if self.ibnr_count is None else lines | {"ibnr": ibnr})
@@ -82,14 +94,19 @@ class Reserve:
 
     def summary(self, by: Split = "status") -> pd.DataFrame:
         """Mean, standard deviation, Monte Carlo error, quantiles and TVaR, with a row for each part."""
-        rows = {label: as_row(column.to_numpy()) for label, column in self.draws(by).items()}
+        rows = {
+            label: as_row(column.to_numpy(), self._provenance.exact_moments) for label, column in self.draws(by).items()
+        }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(by)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``summary.json`` holds."""
 
         def figures(by: Split) -> dict[str, Any]:
-            return {str(label): as_json(column.to_numpy()) for label, column in self.draws(by).items()}
+            return {
+                str(label): as_json(column.to_numpy(), provenance.exact_moments)
+                for label, column in self.draws(by).items()
+            }
 
         provenance = self._provenance
         return {
@@ -103,8 +120,8 @@ class Reserve:
             "reserve": dict.fromkeys(["total", "rbns", "ibnr", "reopened"]) | figures("status"),
             "ibnr_count": None if self.ibnr_count is None else as_json(self.ibnr_count),
             "by_origin": figures("origin"),
-            "by_coverage": figures("coverage"),
-            "diagnostics": {k: v if math.isfinite(v) else None for k, v in provenance.diagnostics.items()},
+            "by_coverage": figures("coverage") if self._labels["coverage"] else None,
+            "diagnostics": {k: None if v == math.inf else v for k, v in provenance.diagnostics.items()},
             "warnings": list(provenance.warnings),
             "seconds": {name: provenance.seconds.get(name) for name in ("read", "compile", "fit", "simulate")},
         }

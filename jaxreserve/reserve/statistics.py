@@ -23,14 +23,18 @@ def monte_carlo_error(draws: NDArray[np.float64]) -> float:
     return float(max(means.std(ddof=1) / math.sqrt(batches), draws.std(ddof=1) / math.sqrt(len(draws))))
 
 
-def as_row(draws: NDArray[np.float64]) -> dict[str, float]:
+def as_row(draws: NDArray[np.float64], exact: bool = False) -> dict[str, float]:
     quantiles = dict(zip(QUANTILES, np.quantile(draws, list(QUANTILES.values())).tolist(), strict=True))
-    spread = {"mean": float(draws.mean()), "sd": float(draws.std(ddof=1)), "mcse": monte_carlo_error(draws)}
+    spread = {
+        "mean": float(draws.mean()),
+        "sd": float(draws.std(ddof=1)),
+        "mcse": 0.0 if exact else monte_carlo_error(draws),
+    }
     return spread | quantiles | {"tvar99": tail_mean(draws, TVAR_LEVEL)}
 
 
-def as_json(draws: NDArray[np.float64]) -> dict[str, Any]:
-    row = as_row(draws)
+def as_json(draws: NDArray[np.float64], exact: bool = False) -> dict[str, Any]:
+    row = as_row(draws, exact)
     return {
         **{name: row[name] for name in ("mean", "sd", "mcse")},
         "quantiles": {str(level): row[name] for name, level in QUANTILES.items()},

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import jaxreserve as jr
-from jaxreserve.models.point_process import lanes
-from jaxreserve.models.point_process.simulation import Simulator
-from jaxreserve.reserve.collector import Collector
+from jaxreserve.models.shared.development import lanes
+from jaxreserve.models.shared.development.simulation import Simulator
+from jaxreserve.reserve.collector import Collector, Request
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 MADE = synthetic_book("large-late", 12_000, 1)
@@ -82,9 +82,9 @@ def test_the_seed_decides_the_draws(fit, reserve):
 
 
 def test_a_chunk_too_large_for_one_call_loses_no_claim(fit, reserve):
-    collector = Collector(fit._fitted.book, DRAWS, None, None, None)
+    collector = Collector(fit._book, Request(DRAWS))
     with jax.enable_x64():
-        simulator = Simulator(fit._fitted, collector, 0)
+        simulator = Simulator(fit._dynamics, collector, 0)
         simulator.capacity = 2048
         assert len(simulator.calls(0)[0]) > 2
         simulator.run(lambda done, total: None)
@@ -109,13 +109,12 @@ def test_no_claim_pays_beyond_its_limit():
 def test_the_sweeps_and_the_simulator_lower_for_cuda(fit):
     from jaxreserve.models.shared.components import starting_point
 
-    fitted = fit._fitted
     with jax.enable_x64():
-        for part in (fitted.timing, fitted.sizes, fitted.unreported.arrivals):
-            state = starting_point(part.components, np.random.default_rng(0))
-            traced = jax.jit(part.block.kernel).trace(jax.random.key(0), state, part.block.data)
+        for block, _ in fit._blocks:
+            state = starting_point(block.components, np.random.default_rng(0))
+            traced = jax.jit(block.kernel).trace(jax.random.key(0), state, block.data)
             assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-        simulator = Simulator(fitted, Collector(fitted.book, DRAWS, None, None, None), 0)
+        simulator = Simulator(fit._dynamics, Collector(fit._book, Request(DRAWS)), 0)
         traced = jax.jit(lanes.run_jobs, static_argnums=0).trace(simulator.shape, *simulator.calls(0)[0][0])
         assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
-from jaxreserve.models.point_process.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN
-from jaxreserve.models.point_process.spells import develop, net_of_recoveries
+from jaxreserve.models.shared.development.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN
+from jaxreserve.models.shared.development.spells import develop, net_of_recoveries
 
 ROWS = pd.DataFrame(
     [

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
-from jaxreserve.reserve.collector import Collector
+from jaxreserve.reserve.collector import Collector, Request
 from jaxreserve.reserve.reducers import OPEN, REOPENED, UNREPORTED, Payments
 from jaxreserve.reserve.reserve import Provenance
 from jaxreserve.reserve.statistics import monte_carlo_error, tail_mean
@@ -34,7 +34,7 @@ PAYMENTS = [  # draw, claim, status, origin, coverage, days, amount, paid before
 @pytest.fixture(scope="module")
 def reserve():
     book = jr.read(ROWS, covariates=["region"]).as_of("2023-12-15")
-    collector = Collector(book, 2, until="2023-12-31", layer=(100, 150), segment="region")
+    collector = Collector(book, Request(2, until="2023-12-31", layer=(100, 150), segment="region"))
     with jax.enable_x64():
         payments = Payments(*map(np.array, zip(*PAYMENTS, strict=True)))
         totals = tuple(jax.jit(lambda r, p: r.add(r.start(2), p))(reducer, payments) for reducer in collector.reducers)

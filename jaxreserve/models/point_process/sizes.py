@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxreserve.models.point_process.factors import Factors
-from jaxreserve.models.point_process.history import TIMING_NAMES
 from jaxreserve.models.point_process.settings import PointProcessSettings
-from jaxreserve.models.point_process.spells import Development
 from jaxreserve.models.shared.components import Components, Observations, Stratum, tabulate
+from jaxreserve.models.shared.development.factors import Factors
+from jaxreserve.models.shared.development.history import TIMING_NAMES
+from jaxreserve.models.shared.development.spells import Development
 from jaxreserve.models.shared.grids import CLOCK_CELLS, FACTOR_CELLS, TAIL_EVENTS, Floats, band_cuts, off_round_numbers
 from jaxreserve.models.shared.posterior import Block, record_product
 from samplers.reversible_jump.product import UpdateProduct
@@ -65,13 +65,11 @@ def _zone_edges(ordered: Floats, low: float, high: float, cells: int) -> Floats:
     return np.append(low, cuts[(cuts > inside[0]) & (cuts < inside[-1]) & (cuts > low)])
 
 
-def tabulate_sizes(
-    development: Development, covariates: pd.DataFrame, limit: Floats, settings: PointProcessSettings
-) -> Sizes:
+def tabulate_sizes(development: Development, covariates: pd.DataFrame, settings: PointProcessSettings) -> Sizes:
     spells = development.spells.where(development.spells.amount > 0)
     amount, log_scale = spells.amount, settings.size_scale == "log"
     # A payment that exhausts the limit would have been larger without it.
-    capped = np.isclose(spells.history.paid + amount, limit[spells.claim], rtol=1e-9, atol=0)
+    capped = np.isclose(spells.history.paid + amount, development.limit[spells.claim], rtol=1e-9, atol=0)
     kind_of, kinds = _kinds(spells.history.stratum * 3 + spells.risk)
     kind = kind_of[spells.history.stratum, spells.risk]
 

@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from jaxreserve.models.point_process.factors import Factors
-from jaxreserve.models.point_process.history import AFTER_PAYMENT, CLOSED, PAY_AND_CLOSE, PAY_AND_OPEN, TIMING_NAMES
 from jaxreserve.models.point_process.settings import PointProcessSettings
-from jaxreserve.models.point_process.spells import Development
 from jaxreserve.models.shared.components import Components, Observations, Stratum, intervals, tabulate
+from jaxreserve.models.shared.development.factors import Factors
+from jaxreserve.models.shared.development.history import (
+    TIMING_NAMES,
+)
+from jaxreserve.models.shared.development.spells import Development
+from jaxreserve.models.shared.development.waits import AtRisk, Waits
 from jaxreserve.models.shared.grids import CLOCK_CELLS, clock_edges
 from jaxreserve.models.shared.posterior import Block, Draws, record_product
 from samplers.distributions import streams
@@ -39,7 +43,8 @@ def _record(state: Product, data: Data) -> Draws:
 class Timing:
     components: Components
     factors: Factors
-    reopen_within: int  # ticks after closing; 0 where no claim has reopened
+    possible: NDArray[np.bool_]
+    reopen_within: int
     warnings: list[str]
 
     @property
@@ -47,25 +52,23 @@ class Timing:
         data = Data(self.components.data, intervals(self.components))
         return Block("payment times", self.components, sweep, data, _record)
 
+    def waits(self, draws: Draws) -> Waits:
+        edges = [stratum.edges for stratum in self.components.strata]
+        return Waits(edges, self.possible, self.reopen_within, self.factors, draws)
+
 
 def tabulate_timing(development: Development, covariates: pd.DataFrame, settings: PointProcessSettings) -> Timing:
-    spells = development.spells
-    # No claim reopens later after closing than any has yet: a hazard without end would reopen them all.
-    reopen_within = int(spells.wait[spells.history.closed & (spells.risk >= 0)].max(initial=-1)) + 1
+    at_risk = AtRisk.of(development.spells)
+    spells, days = at_risk.spells, development.clock.days_per_tick
     factors = Factors(
         "timing_factors", settings.timing_factors, development, covariates, spells.where(~spells.history.closed)
     )
-    spells = spells if reopen_within else spells.where(~spells.history.closed)
-    stratum, ended = spells.history.stratum, spells.risk >= 0
-    wait = np.where(spells.history.closed, np.minimum(spells.wait, reopen_within), spells.wait)
-
-    count = CLOSED + (reopen_within > 0)
-    possible = np.bincount(stratum[ended] * 3 + spells.risk[ended], minlength=3 * count).reshape(count, 3) > 0
-    warnings = []
-    if (stratum == AFTER_PAYMENT).any() and not possible[AFTER_PAYMENT, :PAY_AND_OPEN].any():
-        possible[AFTER_PAYMENT, PAY_AND_CLOSE] = True
-        warnings.append("No claim has yet closed after a partial payment, so how long such claims run is a guess.")
-    rate, days = (ended.sum() + 1) / (wait.sum() + ended.sum() + 1), development.clock.days_per_tick
-    strata = [Stratum(TIMING_NAMES[s], clock_edges(wait[ended & (stratum == s)]), days, rate) for s in range(count)]
+    stratum, wait, ended = spells.history.stratum, spells.wait, spells.risk >= 0
+    rate = (ended.sum() + 1) / (wait.sum() + ended.sum() + 1)
+    strata = [
+        Stratum(TIMING_NAMES[s], clock_edges(wait[ended & (stratum == s)]), days, rate)
+        for s in range(len(at_risk.possible))
+    ]
     observations = Observations(stratum, wait, spells.risk, factors.place(spells.claim, spells.history, wait))
-    return Timing(tabulate(strata, observations, settings, CLOCK_CELLS, possible), factors, reopen_within, warnings)
+    components = tabulate(strata, observations, settings, CLOCK_CELLS, at_risk.possible)
+    return Timing(components, factors, at_risk.possible, at_risk.reopen_within, at_risk.warnings)

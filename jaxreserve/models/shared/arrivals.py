@@ -5,7 +5,6 @@ that a claim is still unreported is taken at its bucket's middle.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.models.shared.arrival_sweep import OCCURRENCE, Data, record, sweep
 from jaxreserve.models.shared.components import Components, Observations, Stratum, intervals, tabulate
-from jaxreserve.models.shared.grids import CLOCK_CELLS, Floats, clock_edges
+from jaxreserve.models.shared.grids import CLOCK_CELLS, clock_edges, ticks_waited
 from jaxreserve.models.shared.occurrence import Groups, group_risks
 from jaxreserve.models.shared.posterior import Block
 from jaxreserve.models.shared.settings import StepSettings
@@ -51,12 +50,6 @@ def arrival_clock(book: Portfolio) -> Clock:
     claims = book.tables.claims
     times = np.append(claims["occurrence"], claims["report"])
     return clock_of_events(book.calendar, times, times.min(), book.observed_until)
-
-
-def ticks_waited(edges: Floats, ticks: Any) -> Floats:
-    """How many of these ticks lie in each cell of a clock."""
-    spent = np.clip(np.asarray(ticks)[..., None] - edges, 0, np.append(np.diff(edges), np.inf))
-    return np.pad(spent, [(0, 0)] * (spent.ndim - 1) + [(0, CLOCK_CELLS - len(edges))])
 
 
 def _delays(groups: Groups) -> tuple[NDArray[np.intp], list[str]]:

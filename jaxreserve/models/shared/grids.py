@@ -48,6 +48,12 @@ def clock_edges(waits: NDArray[np.integer], longest: float = np.inf) -> Floats:
     return np.unique(np.round(np.append(0.0, np.cumsum(growth**powers))))
 
 
+def ticks_waited(edges: Floats, ticks: Any) -> Floats:
+    """How many of these ticks lie in each cell of a clock."""
+    spent = np.clip(np.asarray(ticks)[..., None] - edges, 0, np.append(np.diff(edges), np.inf))
+    return np.pad(spent, [(0, 0)] * (spent.ndim - 1) + [(0, CLOCK_CELLS - len(edges))])
+
+
 def off_round_numbers(values: Floats) -> Floats:
     """Move positive numbers onto a fine lattice that fixed fees and simple ratios do not fall on."""
     return 2 ** ((np.round(16 * np.log2(values) - 0.37) + 0.37) / 16)

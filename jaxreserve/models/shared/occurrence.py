@@ -23,10 +23,10 @@ class Groups:
     exposure: Floats  # (groups, buckets), summed over each bucket's time
 
 
-def default_terms(book: Portfolio, covariates: pd.DataFrame, cross: bool) -> list[str]:
+def default_terms(book: Portfolio, covariates: pd.DataFrame) -> list[str]:
     """What exposure is split by, coverage, and further covariates while they stay few.
 
-    With ``cross``, one number and one category make the paper's function of age for each sex.
+    One number and one category make the paper's function of age for each sex.
     """
     required = [
         name for name in covariates if name == "coverage" or (book.exposure is not None and name in book.exposure)
@@ -37,7 +37,7 @@ def default_terms(book: Portfolio, covariates: pd.DataFrame, cross: bool) -> lis
         if name in required or len(distinct(places)[0]) <= MAX_GROUPS:
             terms.append(name)
     numeric = [name for name in terms if covariates[name].dtype == float]
-    if cross and len(terms) == 2 and len(numeric) == 1:
+    if len(terms) == 2 and len(numeric) == 1:
         category = next(name for name in terms if name not in numeric)
         if len(covariates[category].cat.categories) <= 4:
             return [f"{numeric[0]}:{category}"]

@@ -1,13 +1,13 @@
 """Draws of the claims that have occurred but are not yet reported."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxreserve.models.shared.arrival_sweep import OCCURRENCE
-from jaxreserve.models.shared.arrivals import Arrivals, ticks_waited
-from jaxreserve.models.shared.grids import Floats
+from jaxreserve.models.shared.arrivals import Arrivals
+from jaxreserve.models.shared.grids import Floats, ticks_waited
 from jaxreserve.models.shared.posterior import Draws
 
 NEIGHBOURS = 25  # a donor is drawn from the reported claims within this many places, by delay
@@ -37,15 +37,44 @@ def _delay_beyond(
     return np.maximum(edges[stop] + (target - integral[draw, stop]) / hazard[draw, stop], waited)
 
 
+class UnreportedModel(Protocol):
+    def expected_count(self) -> float: ...
+
+    def draw(self, rng: np.random.Generator, numbers: NDArray[np.integer], out_of: int) -> Unreported: ...
+
+
+def poisson_cells(rng: np.random.Generator, rates: Floats) -> tuple[NDArray[np.intp], ...]:
+    """The indices of a Poisson number of points in each cell, found as one process along the running sum."""
+    running = np.cumsum(rates)
+    gaps = np.cumsum(rng.standard_exponential(rng.poisson(running[-1]) + 1))
+    counts = np.diff(np.searchsorted(gaps[:-1] * (running[-1] / gaps[-1]), running, "right"), prepend=0)
+    return np.unravel_index(np.repeat(np.arange(rates.size), counts), rates.shape)
+
+
+class Donors:
+    """Reported claims by group and delay."""
+
+    def __init__(self, group: NDArray[np.intp], delay: NDArray[np.integer], groups: int) -> None:
+        key = group * _LONGEST_DELAY + delay
+        self.claims = np.argsort(key, kind="stable")
+        self.keys, starts = np.unique(key[self.claims], return_index=True)
+        self.key_start = np.append(starts, len(key))
+        self.group_start = np.searchsorted(group[self.claims], np.arange(groups + 1))
+
+    def draw(self, rng: np.random.Generator, group: NDArray[np.intp], delay: NDArray[np.int64]) -> NDArray[np.intp]:
+        key = group * _LONGEST_DELAY + delay
+        place = np.searchsorted(self.keys, key)
+        exact = self.keys[np.minimum(place, len(self.keys) - 1)] == key
+        low = np.maximum(self.key_start[place] - NEIGHBOURS, self.group_start[group])
+        high = np.minimum(self.key_start[place + exact] + NEIGHBOURS, self.group_start[group + 1])
+        empty = high <= low  # a group with exposure, and no claim so far
+        return self.claims[rng.integers(np.where(empty, 0, low), np.where(empty, len(self.claims), high))]
+
+
 class UnreportedClaims:
     def __init__(self, arrivals: Arrivals, draws: Draws) -> None:
         self.arrivals, self.draws = arrivals, draws
-        group, n_groups = arrivals.groups.of_claim, len(arrivals.groups.exposure)
-        key = group * _LONGEST_DELAY + arrivals.delay_of_claim
-        self.donors = np.argsort(key, kind="stable")
-        self.keys, self.key_start = np.unique(key[self.donors], return_index=True)
-        self.key_start = np.append(self.key_start, len(key))
-        self.group_start = np.searchsorted(group[self.donors], np.arange(n_groups + 1))
+        self.donors = Donors(arrivals.groups.of_claim, arrivals.delay_of_claim, len(arrivals.groups.exposure))
 
     def _rates(self, numbers: NDArray[np.integer], out_of: int) -> tuple[Floats, Floats]:
         """Expected counts (draws, groups, buckets), and the hazards of report (draws, delays, cells)."""
@@ -67,14 +96,7 @@ class UnreportedClaims:
         """Section 4.3.1 and the start of 4.3.2, for these draws of the posterior."""
         arrivals, clock = self.arrivals, self.arrivals.clock
         rates, hazard = self._rates(numbers, out_of)
-        running = np.cumsum(rates)
-        # The points of a Poisson process along the running sum, already in order.
-        gaps = np.cumsum(rng.standard_exponential(rng.poisson(running[-1]) + 1))
-        cell = np.repeat(
-            np.arange(rates.size),
-            np.diff(np.searchsorted(gaps[:-1] * (running[-1] / gaps[-1]), running, "right"), prepend=0),
-        )
-        draw, group, bucket = np.unravel_index(cell, rates.shape)
+        draw, group, bucket = poisson_cells(rng, rates)
         occurred = rng.integers(arrivals.buckets[bucket], arrivals.buckets[bucket + 1])
 
         delay, waited = np.zeros(len(draw), np.int64), np.maximum(clock.now + 1 - occurred, 0)
@@ -82,13 +104,4 @@ class UnreportedClaims:
             own = np.flatnonzero(arrivals.delay_of_group[group] == number)
             drawn = _delay_beyond(rng, stratum.edges, hazard[:, number], draw[own], waited[own])
             delay[own] = np.minimum(drawn, len(clock.ends) - 1 - occurred[own])
-        return Unreported(draw, clock.ends[occurred], clock.ends[occurred + delay], self._donors(rng, group, delay))
-
-    def _donors(self, rng: np.random.Generator, group: NDArray[np.intp], delay: NDArray[np.int64]) -> NDArray[np.intp]:
-        key = group * _LONGEST_DELAY + delay
-        place = np.searchsorted(self.keys, key)
-        exact = self.keys[np.minimum(place, len(self.keys) - 1)] == key
-        low = np.maximum(self.key_start[place] - NEIGHBOURS, self.group_start[group])
-        high = np.minimum(self.key_start[place + exact] + NEIGHBOURS, self.group_start[group + 1])
-        empty = high <= low  # a group with exposure, and no claim so far
-        return self.donors[rng.integers(np.where(empty, 0, low), np.where(empty, len(self.donors), high))]
+        return Unreported(draw, clock.ends[occurred], clock.ends[occurred + delay], self.donors.draw(rng, group, delay))

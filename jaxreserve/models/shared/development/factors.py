@@ -1,12 +1,33 @@
 """The factors that a setting names, placed on spells."""
 
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from jaxreserve.errors import InputError, suggestion
-from jaxreserve.models.point_process.history import AXES, History
-from jaxreserve.models.point_process.spells import Development, Spells
+from jaxreserve.models.shared.development.hazards import band, pick
+from jaxreserve.models.shared.development.history import AXES, History
+from jaxreserve.models.shared.development.spells import Development, Spells
 from jaxreserve.models.shared.grids import Factor, Floats, band_cuts, cell_of, covariate_factors
+from jaxreserve.reserve.reducers import by_claim
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FactorLookup:
+    """The compiled part of ``Factors``."""
+
+    names: tuple[str, ...] = field(metadata={"static": True})
+    cuts: tuple[Any, ...]
+    static: tuple[Any, ...]  # by claim, for each covariate
+
+    def places(self, claim: Array, history: History, wait: Any) -> list[Array]:
+        moving = [band(AXES[name].value(history, wait), cuts) for name, cuts in zip(self.names, self.cuts, strict=True)]
+        return moving + [pick(places, claim) for places in self.static]
 
 
 class Factors:
@@ -44,6 +65,15 @@ class Factors:
         ]
         # Placed by claim. The engine takes ordered factors first, then categories.
         self.static = sorted((f for f in static if f.size > 1), key=lambda factor: factor.cuts is None)
+
+    @property
+    def lookup(self) -> FactorLookup:
+        padded = [
+            np.pad(c, (0, len(AXES[name].shares) - len(c)), constant_values=np.inf) for name, c in self.cuts.items()
+        ]
+        return FactorLookup(
+            tuple(self.cuts), tuple(padded), tuple(by_claim(f.place.astype(np.int32)) for f in self.static)
+        )
 
     def place(self, claim: np.ndarray, history: History, wait: np.ndarray) -> list[Factor]:
         moving = [

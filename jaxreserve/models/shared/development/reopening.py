@@ -3,11 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxreserve.models.point_process.history import CLOSED, History
-from jaxreserve.models.point_process.spells import Development
-from jaxreserve.models.point_process.timing import Timing
-from jaxreserve.models.shared.arrivals import ticks_waited
-from jaxreserve.models.shared.grids import Floats
+from jaxreserve.models.shared.development.history import CLOSED
+from jaxreserve.models.shared.development.spells import Development
+from jaxreserve.models.shared.development.waits import Waits
+from jaxreserve.models.shared.grids import Floats, ticks_waited
 from jaxreserve.models.shared.posterior import Draws
 from samplers.reversible_jump.rows import distinct
 
@@ -15,24 +14,25 @@ from samplers.reversible_jump.rows import distinct
 class Reopenings:
     """Closed claims in groups that share their factors, and a bound on the hazard that each has left."""
 
-    def __init__(self, development: Development, timing: Timing) -> None:
-        waited = development.clock.now + 1 - development.current.start
-        claims = np.flatnonzero(development.current.closed & (waited < timing.reopen_within))
-        history, waited = History(*(values[claims] for values in development.current)), waited[claims]
-        places = [factor.place for factor in timing.factors.place(claims, history, waited)]
+    def __init__(self, development: Development, waits: Waits, claims: NDArray[np.intp]) -> None:
+        self.waits, waited = waits, development.waited[claims]
+        places = [factor.place for factor in waits.factors.place(claims, development.current.at(claims), waited)]
         example, group = distinct([np.log2(waited + 1).astype(int) // 2, *places])
         self.places = [place[example] for place in places]
         self.members, self.sizes = claims[np.argsort(group, kind="stable")], np.bincount(group)
-        soonest = np.full(len(example), timing.reopen_within)
+        soonest = np.full(len(example), waits.reopen_within)
         np.minimum.at(soonest, group, waited)
-        edges = timing.components.strata[CLOSED].edges
-        self.ticks_left = ticks_waited(edges, timing.reopen_within) - ticks_waited(edges, soonest)
-        self.possible = timing.components.data.possible[CLOSED, :, None]
+        edges = waits.edges[CLOSED]
+        self.ticks_left = ticks_waited(edges, waits.reopen_within) - ticks_waited(edges, soonest)
+        self.possible = waits.possible[CLOSED, :, None]
 
     def bounds(self, timing: Draws) -> Floats:
         """(draws, groups)"""
         integral = (timing.first_axis[:, CLOSED] * self.possible) @ self.ticks_left.T
         return np.sum(integral * timing.multipliers(CLOSED, self.places, len(self.sizes)), axis=1)
+
+    def expected_count(self) -> float:
+        return float(self.bounds(self.waits.draws.pick(np.arange(16), 16)).mean(axis=0) @ self.sizes)
 
     def draw(self, rng: np.random.Generator, timing: Draws) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
         """The draw, the claim and the exponential threshold, wherever that falls below the bound.

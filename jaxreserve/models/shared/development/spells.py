@@ -1,13 +1,14 @@
 """A book as spells: the waits between a claim's report, its payments, its closings and the valuation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxreserve.errors import InputError
-from jaxreserve.models.point_process.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN, History
+from jaxreserve.errors import InputError, counted
+from jaxreserve.models.shared.development.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN, History
 from jaxreserve.models.shared.grids import Floats
 from jaxreserve.portfolio.clock import Clock, clock_of_evaluations, clock_of_events
 from jaxreserve.portfolio.portfolio import Portfolio
@@ -24,8 +25,7 @@ class Spells:
     amount: Floats
 
     def where(self, keep: NDArray[np.bool_]) -> "Spells":
-        history = History(*(values[keep] for values in self.history))
-        return Spells(self.claim[keep], history, self.wait[keep], self.risk[keep], self.amount[keep])
+        return Spells(self.claim[keep], self.history.at(keep), self.wait[keep], self.risk[keep], self.amount[keep])
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,13 @@ class Development:
     spells: Spells
     current: History  # by claim, at the valuation
     undated: Floats  # by claim: what an open claim of a claim list has paid, at times unknown
+    limit: Floats  # by claim
     warnings: list[str]
+
+    @cached_property
+    def waited(self) -> NDArray[np.int32]:
+        """By claim, the ticks that have passed since its last event."""
+        return self.clock.now + 1 - self.current.start
 
 
 def _clock(book: Portfolio, warnings: list[str]) -> Clock:
@@ -89,7 +95,10 @@ def _events(book: Portfolio, clock: Clock) -> tuple[NDArray[np.int32], NDArray[n
     return (key // span).astype(np.int32), (key % span).astype(np.int32), amount, closed.astype(bool)
 
 
-def develop(book: Portfolio) -> Development:
+def develop(book: Portfolio, limit: float | None = None) -> Development:
+    """``limit`` holds for every claim, beside any that the book gives it."""
+    if book.source.layout == "triangle":
+        raise InputError(f"{book.source.name} is a triangle, and this model needs claims. Choose mack or odp.")
     warnings: list[str] = []
     clock, claims = _clock(book, warnings), book.tables.claims
     claim, tick, gross, closed = _events(book, clock)
@@ -141,7 +150,7 @@ def develop(book: Portfolio) -> Development:
     )
     end[ended], paid[ended] = tick, amount
     risk[ended] = np.where(amount == 0, NO_PAYMENT, np.where(closed, PAY_AND_CLOSE, PAY_AND_OPEN))
-    current = History(*(values[risk < 0] for values in history))
+    current = history.at(risk < 0)
 
     # A loss run shows nothing of a claim before its first evaluation but the total.
     spells = Spells(owner, history, end - history.start, risk, paid)
@@ -153,4 +162,10 @@ def develop(book: Portfolio) -> Development:
             "A claim list has no payment dates. Each open claim's total is drawn above what it has paid, which "
             "overstates the reserve where claims pay gradually."
         )
-    return Development(clock, money, spells, current, undated, warnings)
+    limits = np.minimum(claims["limit"].to_numpy(), limit or np.inf) / money
+    if over := int((book.paid / money > limits * (1 + 1e-9)).sum()):
+        warnings.append(f"The limit is already exceeded on {counted(over, 'claim')}, which will pay nothing more.")
+    # A claim that has exhausted its limit cannot pay, and says nothing about those that can.
+    if (spent := spells.history.paid >= limits[spells.claim] * (1 - 1e-9)).any():
+        spells = spells.where(~spent)
+    return Development(clock, money, spells, current, undated, limits, warnings)

@@ -30,6 +30,9 @@ class History(NamedTuple):
     def stratum(self) -> Any:
         return CLOSED * self.closed + AFTER_PAYMENT * (~self.closed & (self.count > 0))
 
+    def at(self, index: Any) -> "History":
+        return History(*(values[index] for values in self))
+
     def days_since_occurrence(self, tick: Any, days_per_tick: Any) -> Any:
         return (tick - self.report) * days_per_tick + self.report_delay
 

@@ -1,0 +1,66 @@
+"""What every model's ``fit`` returns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxreserve.errors import InputError
+from jaxreserve.portfolio.calendar import Moment
+from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.reserve.collector import Request
+from jaxreserve.reserve.reserve import Provenance, Reserve
+
+NO_CHAINS = {"converged": None, "max_rhat": None, "min_ess": None}
+
+
+def checked_seed(seed: int) -> int:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
+    return int(seed)
+
+
+@dataclass(frozen=True, repr=False)
+class Fit(ABC):
+    _book: Portfolio
+    _provenance: Provenance
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        return self._provenance.diagnostics
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._provenance.warnings
+
+    def __repr__(self) -> str:
+        return f"<{self._provenance.model} fit at {self._book.valuation_date}, {len(self.warnings)} warnings>"
+
+    def simulate(
+        self,
+        draws: int = 4000,
+        *,
+        seed: int | None = None,
+        until: Moment | None = None,
+        layer: tuple[float, float] | None = None,
+        segment: str | None = None,
+        progress: bool = False,
+    ) -> Reserve:
+        """Draw the book's future, each time with parameters of its own.
+
+        Args:
+            seed: By default, the fit's.
+            until: Also keep the payments up to this date, as ``reserve.window``.
+            layer: (retention, limit) per claim. Also keep what it pays, as ``reserve.ceded``.
+            segment: A covariate to keep totals by.
+        """
+        provenance = replace(
+            self._provenance,
+            seed=self._provenance.seed if seed is None else checked_seed(seed),
+            warnings=[*self._book.warnings, *self.warnings],
+        )
+        return self._simulate(Request(draws, until, layer, segment), provenance, progress)
+
+    @abstractmethod
+    def _simulate(self, request: Request, provenance: Provenance, progress: bool) -> Reserve: ...
