@@ -1,47 +1,68 @@
-"""Predicted over actual on the public back-test cases, for the default and the printed form.
+"""Back-test every registered model that applies on the 11 public cases, and print the tables of the manual.
 
-The actual is what was paid after the valuation, to the end of the file, on claims that had occurred by then.
+Each book's configuration gives chain ladder its finest grain. Yearly chain ladder and the printed point process
+are added beside the registered models.
 """
 
+import argparse
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import jaxreserve as jr
+from jaxreserve.config import load_config
+from jaxreserve.models.registry import models_for
+from jaxreserve.studies.backtest import Backtest
 
 CONFIGS = Path(__file__).parents[1] / "configs"
-CASES = {
+CASES: dict[str, list[str | float]] = {
     "splice-1": [32, 40],
     "splice-2": [32, 40],
     "splice-5": [32, 40],
     "lossrx": ["2015-12-31", "2016-12-31", "2017-12-31"],
+    "lossdb": ["2011-06-30", "2012-06-30"],
 }
 
 
-def paid_later(book: jr.Portfolio, view: jr.Portfolio) -> float:
-    occurred = book.tables.claims["occurrence"] <= view.valuation
-    return float(book.paid[occurred].sum() - view.paid_to_date)
+def markdown(table: pd.DataFrame) -> str:
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows) + "\n"
 
 
-def main(models: dict[str, jr.PointProcess]) -> None:
-    rows = []
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", nargs="+", help="only these")
+    chosen, parts = parser.parse_args().model, []
     for name, dates in CASES.items():
-        book = jr.read(CONFIGS / f"{name}.toml")
-        for date in dates:
-            view = book.as_of(date)
-            actual = paid_later(book, view)
-            for label, model in models.items():
-                reserve = model.fit(view).simulate(until=book.valuation_date)
-                total = reserve.window.draws()["total"]
-                row = {"book": name, "valuation": date, "model": label, "actual": round(actual)}
-                row |= {"ratio": total.mean() / actual, "pit": (total < actual).mean()}
-                rows.append(row | {"converged": reserve.diagnostics["converged"]})
-                print(rows[-1], reserve.diagnostics, flush=True)
-    table = pd.DataFrame(rows)
-    print(table.round(3).to_string(index=False))
-    print("Mean absolute error:", np.abs(table["ratio"] - 1).groupby(table["model"]).mean().round(3).to_dict())
+        config = load_config(CONFIGS / f"{name}.toml", {})
+        book = config.read_all()
+        models = {model: config.build_model(model) for model in models_for(book)}
+        models |= {"mack, yearly": jr.Mack(grain="year"), "point-process, printed": jr.PointProcess(form="printed")}
+        models = {label: model for label, model in models.items() if not chosen or label in chosen}
+        parts.append(jr.backtest(book, dates, models, progress=True).scores.assign(book=name))
+    scores = pd.concat(parts, ignore_index=True)
+
+    # A star marks an actual outside the 90% interval.
+    cell = (scores["mean"] / scores["actual"]).map("{:.2f}".format) + scores["inside"].map({False: "*"}).fillna("")
+    cases = scores.assign(
+        cell=cell.where(scores["error"].isna(), "failed"), actual=scores["actual"].map("{:,.0f}".format)
+    )
+    ratios = cases.pivot_table("cell", ["book", "valuation_date", "actual"], "model", "first", sort=False)
+    print(markdown(ratios.reset_index()))
+    ranking = Backtest(scores, pd.DataFrame(), pd.DataFrame()).ranking()
+    ranking = ranking.join(scores.groupby("model")["claim_inside"].mean())[
+        ["absolute_error", "relative_crps", "inside", "claim_inside"]
+    ]
+    print(markdown(ranking.map(lambda share: "" if pd.isna(share) else f"{share:.1%}").reset_index()))
+    print(
+        "Not converged:", scores[scores["converged"].eq(False)][["book", "valuation_date", "model"]].to_numpy().tolist()
+    )
+    print(
+        scores.assign(compile=scores["seconds"].str["compile"])
+        .groupby(["model", "book"], sort=False)["compile"]
+        .agg(lambda s: s.round(1).tolist())
+    )
 
 
 if __name__ == "__main__":
-    main({"default": jr.PointProcess(), "printed": jr.PointProcess(form="printed")})
+    main()

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxreserve import jobs, terminal
-from jaxreserve.config import load_config, parse_override
+from jaxreserve.config import Config, load_config, parse_override
 from jaxreserve.errors import InputError
 from jaxreserve.models.registry import MODELS
 from jaxreserve.synthetic.scenarios import SCENARIOS, synthetic_book, write_table
@@ -31,6 +31,8 @@ Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The output folder; by default runs/ and the input's name.")
 ]
 Seed = Annotated[int, typer.Option(metavar="N", min=0)]
+RunSeed = Annotated[int | None, typer.Option(metavar="N", help="By default 0.")]
+Draws = Annotated[int | None, typer.Option(metavar="N", help="Simulated futures; by default 4,000.")]
 Claims = Annotated[int, typer.Option(metavar="N", min=1, help="Claims reported by the valuation date.")]
 
 
@@ -40,12 +42,20 @@ def _settings(overrides: list[str] | None, **options: Any) -> dict[str, Any]:
     }
 
 
+def _with_out(config: Config, source: Path) -> Config:
+    return config.model_copy(update={"out": config.out or DEFAULT_OUT / (source.name.split(".")[0] or "run")})
+
+
+def _several(values: list[str] | None) -> list[str] | None:
+    return [part.strip() for value in values for part in value.split(",")] if values else None
+
+
 @app.command()
 def check(
     source: Source, valuation_date: Valuation = None, overrides: Overrides = None, as_json: AsJson = False
 ) -> None:
     """Read a book, and show how it was read and what it holds."""
-    facts = jobs.check_config(load_config(source, _settings(overrides, valuation_date=valuation_date)))
+    facts = load_config(source, _settings(overrides, valuation_date=valuation_date)).read().check()
     if as_json:
         print(json.dumps(facts, indent=2, allow_nan=False))
     else:
@@ -58,23 +68,50 @@ def run(
     source: Source,
     model: Annotated[str | None, typer.Option(metavar="M", help=f"One of: {', '.join(MODELS)}.")] = None,
     valuation_date: Valuation = None,
-    seed: Annotated[int | None, typer.Option(metavar="N", help="By default 0.")] = None,
-    draws: Annotated[int | None, typer.Option(metavar="N", help="Simulated futures; by default 4,000.")] = None,
+    seed: RunSeed = None,
+    draws: Draws = None,
     out: Out = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Fit a model and simulate the reserve. Writes summary.json, claims.csv and report.html."""
     settings = _settings(overrides, model=model, valuation_date=valuation_date, seed=seed, draws=draws, out=out)
-    config = load_config(source, settings)
-    config = config.model_copy(update={"out": config.out or DEFAULT_OUT / (source.name.split(".")[0] or "run")})
+    config = _with_out(load_config(source, settings), source)
     summary = jobs.run_config(config, progress=True).to_dict()
     if as_json:
         print(json.dumps(summary, indent=2, allow_nan=False))
     else:
         terminal.show_summary(summary)
     terminal.show_warnings(summary["warnings"])
-    terminal.say(f"Wrote summary.json, claims.csv and report.html to {config.out}")
+    terminal.say(f"Wrote the summary and report.html to {config.out}")
+
+
+@app.command()
+def backtest(
+    source: Source,
+    valuation_date: Annotated[list[str] | None, typer.Option(metavar="D ...", help="One or more past dates.")] = None,
+    model: Annotated[list[str] | None, typer.Option(metavar="M ...", help="By default, all that apply.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="D", help="By default, the last date in the file.")] = None,
+    seed: RunSeed = None,
+    draws: Draws = None,
+    out: Out = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit models at past dates, and rank them by how well they predicted what was paid afterwards."""
+    lists = {"valuation_dates": _several(valuation_date), "models": _several(model)}
+    config = load_config(source, _settings(overrides, **lists, until=until, seed=seed, draws=draws, out=out))
+    config = _with_out(config, source)
+    result = jobs.backtest_config(config, progress=True)
+    rows = result.to_list()
+    if as_json:
+        print(json.dumps(rows, indent=2, allow_nan=False))
+    else:
+        terminal.show_backtest(rows, result.ranking())
+    terminal.show_backtest_notes(rows)
+    terminal.say(f"Wrote backtest.json and its tables to {config.out}")
+    if all(row["error"] for row in rows):
+        raise InputError("No model could be fitted at any date.")
 
 
 @app.command()
@@ -118,9 +155,20 @@ def demo(
     terminal.say(f"Open {out / 'report.html'} for the report.")
 
 
+def _repeat_options(words: list[str]) -> list[str]:
+    """Let ``backtest`` take several values after one option, which the parser knows only as a repeated option."""
+    result: list[str] = []
+    for word in words:
+        follows_value = words[0] == "backtest" and len(result) > 2 and result[-2] in ("--valuation-date", "--model")
+        result += (
+            [result[-2], word] if follows_value and not word.startswith("-") and not Path(word).is_file() else [word]
+        )
+    return result
+
+
 def main() -> None:
     try:
-        app(prog_name="jaxreserve")
+        app(_repeat_options(sys.argv[1:]), prog_name="jaxreserve")
     except InputError as error:
         terminal.say(str(error))
         sys.exit(2)

@@ -20,8 +20,13 @@ Input: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 
 class Config(Settings):
-    model: str = "point-process"
+    model: str | None = None
     valuation_date: str | float | datetime.date | None = None
+    # For back-tests:
+    models: list[str] = []
+    valuation_dates: list[str | float | datetime.date] = []
+    until: str | float | datetime.date | None = None
+
     seed: int = Field(0, ge=0)
     draws: int = Field(4000, ge=2, le=1_000_000)
     out: Path | None = None
@@ -29,12 +34,10 @@ class Config(Settings):
     _sections: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
     _frame: pd.DataFrame | None = PrivateAttr(None)
 
-    def build_model(self) -> Model:
-        if self.model not in MODELS:
-            raise InputError(
-                f"There is no model {self.model!r}.{suggestion(self.model, MODELS)} Choose from {', '.join(MODELS)}."
-            )
-        return MODELS[self.model](**self._sections.get(self.model, {}))
+    def build_model(self, name: str) -> Model:
+        if name not in MODELS:
+            raise InputError(f"There is no model {name!r}.{suggestion(name, MODELS)} Choose from {', '.join(MODELS)}.")
+        return MODELS[name](**self._sections[name])
 
     def read_all(self) -> Portfolio:
         table = self.data.path if self._frame is None else self._frame
@@ -94,10 +97,10 @@ def _read_toml(path: Path) -> dict[str, Any]:
     return {name.replace("-", "_") if name in MODELS else name: value for name, value in values.items()}
 
 
-def load_config(source: Input, overrides: Mapping[str, Any]) -> Config:
+def load_config(source: Input | None, overrides: Mapping[str, Any]) -> Config:
     """Paths in a file are relative to the file; those in ``overrides``, to the working directory."""
     values: dict[str, Any] = {}
-    if not isinstance(source, pd.DataFrame):
+    if source is not None and not isinstance(source, pd.DataFrame):
         path = Path(source)
         values = _read_toml(path) if path.suffix.lower() == ".toml" else {"data": {"path": path}}
     for key, value in overrides.items():
@@ -115,4 +118,6 @@ def load_config(source: Input, overrides: Mapping[str, Any]) -> Config:
         data = data | {"exposure": {"table" if isinstance(exposure, pd.DataFrame) else "path": exposure}}
     config = Config.parse(values | {"data": DataSettings.parse(data, "data")})
     config._sections, config._frame = sections, source if isinstance(source, pd.DataFrame) else None
+    for name in filter(None, [config.model, *config.models, *MODELS]):
+        config.build_model(name)  # a wrong setting is named before any work is done
     return config

@@ -2,16 +2,25 @@
 
 import json
 import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxreserve.config import Config, Input, load_config
 from jaxreserve.errors import InputError
+from jaxreserve.models.registry import Model, models_for
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.report.tables import write_csv
 from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.studies.backtest import Backtest, run_backtest
+from jaxreserve.terminal import say
+
+_BACKTEST_TABLES = ("ranking", "scores", "details", "claims", "calibration")
 
 
 def read(source: Input, **settings: Any) -> Portfolio:
@@ -24,12 +33,7 @@ def read(source: Input, **settings: Any) -> Portfolio:
 
 def check(source: Input, *, valuation_date: Moment | None = None, **settings: Any) -> dict[str, Any]:
     """What ``jaxreserve check --json`` prints. Further keywords are keys or sections of a configuration."""
-    return check_config(load_config(source, _overrides(settings, valuation_date)))
-
-
-def check_config(config: Config) -> dict[str, Any]:
-    config.build_model()
-    return config.read().check()
+    return load_config(source, _overrides(settings, valuation_date)).read().check()
 
 
 def run(
@@ -56,34 +60,106 @@ def _overrides(settings: dict[str, Any], valuation_date: Moment | None) -> dict[
 
 
 def run_config(config: Config, progress: bool) -> Reserve:
-    model, start = config.build_model(), time.perf_counter()
+    start = time.perf_counter()
     book = config.read()
     reading = time.perf_counter() - start
-    if config.out:
-        _prepare(config.out, config)
+    _prepare(config, "summary.json", ["claims.csv", "report.html"])
+    model = config.build_model(config.model or models_for(book)[0])
     reserve = model.fit(book, config.seed, progress=progress).simulate(config.draws, progress=progress)
     reserve._provenance.seconds["read"] = reading
     if config.out:
-        try:
-            write_csv(reserve.claims, config.out / "claims.csv")
+        with _writing(config.out):
+            _write_json(reserve.to_dict(), config.out / "summary.json")
             reserve.report(config.out / "report.html")
-            (config.out / "summary.json").write_text(json.dumps(reserve.to_dict(), indent=2, allow_nan=False) + "\n")
-        except OSError as error:
-            raise InputError(
-                f"Cannot write {error.filename or config.out}: {error.strerror}. Choose another --out."
-            ) from None
+            if reserve.claims is None:
+                (config.out / "claims.csv").unlink(missing_ok=True)  # an earlier run's
+            else:
+                write_csv(reserve.claims, config.out / "claims.csv")
     return reserve
 
 
-def _prepare(out: Path, config: Config) -> None:
-    """Fail before the work rather than after it, and never replace a file that no run wrote."""
+def backtest(
+    source: Input | Portfolio,
+    valuation_dates: Moment | Sequence[Moment] = (),
+    models: str | Sequence[str | Model] | Mapping[str, Model] = (),
+    *,
+    until: Moment | None = None,
+    seed: int | None = None,
+    draws: int | None = None,
+    out: str | PathLike[str] | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Backtest:
+    """Fit models at past dates, and score them on what was paid from then up to ``until``.
+
+    ``models`` are names or objects, or objects under labels of your own; by default, all that apply.
+    Further keywords are sections of a configuration.
+    """
+    dates = [str(date) for date in np.atleast_1d(np.array(valuation_dates, object))]
+    options = {
+        "valuation_dates": dates or None,
+        "until": None if until is None else str(until),
+        "seed": seed,
+        "draws": draws,
+        "out": out,
+    }
+    book = source if isinstance(source, Portfolio) else None
+    config = load_config(None if isinstance(source, Portfolio) else source, settings | options)
+    if not isinstance(models, Mapping):
+        chosen = [
+            config.build_model(m) if isinstance(m, str) else m
+            for m in ([models] if isinstance(models, str) else models)
+        ]
+        models = {model.name: model for model in chosen}
+        if len(models) < len(chosen):
+            raise InputError('Two models have the same name. Give them labels: models={"first": ..., "second": ...}.')
+    return backtest_config(config, progress, models, book)
+
+
+def backtest_config(
+    config: Config, progress: bool, models: Mapping[str, Model] | None = None, book: Portfolio | None = None
+) -> Backtest:
+    book = config.read_all() if book is None else book
+    _prepare(config, "backtest.json", [f"backtest-{name}.csv" for name in _BACKTEST_TABLES])
+    models = models or {name: config.build_model(name) for name in config.models or models_for(book)}
+    dates = config.valuation_dates or ([] if config.valuation_date is None else [config.valuation_date])
+    result = run_backtest(book, models, dates, config.until, config.seed, config.draws, say if progress else None)
+    if config.out:
+        scores = result.scores.drop(columns="seconds").assign(warnings=result.scores["warnings"].str.join(" "))
+        tables = (
+            result.ranking().reset_index(),
+            scores,
+            result.details,
+            result.claims,
+            result.calibration().reset_index(),
+        )
+        with _writing(config.out):
+            _write_json(result.to_list(), config.out / "backtest.json")
+            for name, table in zip(_BACKTEST_TABLES, tables, strict=True):
+                write_csv(table, config.out / f"backtest-{name}.csv")
+    return result
+
+
+def _write_json(value: Any, path: Path) -> None:
+    path.write_text(json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+@contextmanager
+def _writing(out: Path) -> Iterator[None]:
     try:
-        out.mkdir(parents=True, exist_ok=True)
-        claims = out / "claims.csv"
-        is_input = claims.exists() and config.data.path and claims.samefile(config.data.path)
-        if is_input or (claims.exists() and not (out / "summary.json").exists()):
-            raise InputError(
-                f"{claims} is not the output of an earlier run, and would be replaced. Choose another --out."
-            )
+        yield
     except OSError as error:
-        raise InputError(f"Cannot write to {out}: {error.strerror}. Choose another --out.") from None
+        raise InputError(f"Cannot write {error.filename or out}: {error.strerror}. Choose another --out.") from None
+
+
+def _prepare(config: Config, marker: str, names: list[str]) -> None:
+    """Fail before the work rather than after it, and never replace a file that no run wrote."""
+    if config.out is None:
+        return
+    with _writing(config.out):
+        config.out.mkdir(parents=True, exist_ok=True)
+        for path in filter(Path.exists, (config.out / name for name in names)):
+            if not (config.out / marker).exists() or (config.data.path and path.samefile(config.data.path)):
+                raise InputError(
+                    f"{path} is not the output of an earlier run, and would be replaced. Choose another --out."
+                )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pandas as pd
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -25,6 +26,8 @@ def _table(*headers: str, figures: bool = True) -> Table:
 
 def _book_line(facts: dict[str, Any]) -> str:
     claims = facts["claims"]
+    if claims["reported"] is None:
+        return f"At {facts['valuation_date']}: {facts['paid_to_date']:,.2f} paid."
     return (
         f"At {facts['valuation_date']}: {claims['reported']:,} claims reported, {claims['open']:,} open, "
         f"{facts['paid_to_date']:,.2f} paid."
@@ -67,12 +70,62 @@ def show_summary(summary: dict[str, Any], outcome: dict[str, float] | None = Non
         add("Unreported claims", summary["ibnr_count"], "ibnr_count", 0)
     for key, word in () if outcome else (("by_origin", "Origin"), ("by_coverage", "Coverage")):
         table.add_section()
-        for label, figures in summary[key].items() if len(summary[key]) > 1 else ():
+        for label, figures in summary[key].items() if len(summary[key] or ()) > 1 else ():
             add(f"{word} {label}", figures)
     diagnostics = summary["diagnostics"]
     seconds = ", ".join(f"{name} {value:.1f}" for name, value in summary["seconds"].items() if value is not None)
-    state = "Converged" if diagnostics["converged"] else "NOT converged"
+    state = {True: "Converged", False: "NOT converged", None: f"Model {summary['model']}"}[diagnostics["converged"]]
     if diagnostics["max_rhat"] is not None:
         state += f": R-hat {diagnostics['max_rhat']:.3f}, ESS {diagnostics['min_ess']:,.0f}"
     for part in (_book_line(summary), table, f"{state}. Seconds: {seconds}."):
         _console().print(part)
+
+
+def _figure(value: Any, form: str) -> str:
+    return "" if pd.isna(value) else format(value, form)
+
+
+def show_backtest(rows: list[dict[str, Any]], ranking: pd.DataFrame) -> None:
+    cases = _table(
+        "Model", "Valuation", "Actual", "Predicted", "5%", "95%", "Ratio", "PIT", "CRPS", "Claims inside 90%"
+    )
+    for row in rows:
+        money = ",.0f" if abs(row["actual"]) >= 1e4 else ",.2f"
+        figures = [_figure(row[key], money) for key in ("actual", "mean", "q05", "q95")]
+        ratio = row["mean"] / row["actual"] if row["actual"] and not row["error"] else None
+        figures += [_figure(ratio, ".2f"), _figure(row["pit"], ".2f"), _figure(row["crps"], money)]
+        figures = [figures[0], "failed"] if row["error"] else [*figures, _figure(row["claim_inside"], ".0%")]
+        cases.add_row(row["model"], str(row["valuation_date"]), *figures)
+    ranks = _table(
+        "Model, best first", "CRPS / actual", "Absolute error", "Mean ratio", "Inside 90%", "Dates", "Failed"
+    )
+    for model, line in ranking.iterrows():
+        forms = {
+            "relative_crps": ".1%",
+            "absolute_error": ".1%",
+            "ratio": ".2f",
+            "inside": ".0%",
+            "dates": ".0f",
+            "failed": ".0f",
+        }
+        ranks.add_row(model, *(_figure(line[key], form) for key, form in forms.items()))
+    for part in (
+        f"Payments up to {rows[0]['until']}, on claims that had occurred by each valuation date.",
+        cases,
+        ranks,
+    ):
+        _console().print(part)
+
+
+def show_backtest_notes(rows: list[dict[str, Any]]) -> None:
+    """Each warning once, with the cases that gave it; then each failure."""
+    cases: dict[str, list[str]] = {}
+    for row in rows:
+        for warning in row["warnings"]:
+            cases.setdefault(warning, []).append(f"{row['model']} at {row['valuation_date']}")
+    show_warnings(
+        [warning + ("" if len(own) == len(rows) else f" ({', '.join(own)})") for warning, own in cases.items()]
+    )
+    for row in rows:
+        if row["error"]:
+            say(f"Failed: {row['model']} at {row['valuation_date']}: {row['error']}")

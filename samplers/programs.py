@@ -37,10 +37,13 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def bucket(size: int, smallest: int = 8) -> int:
-    """Round a size up to one of four values per doubling, so that like sizes share a program."""
+def bucket(size: int, smallest: int = 8, coarse: int = 0) -> int:
+    """Round a size up to one of four values per doubling, so that like sizes share a program.
+
+    Up to ``coarse``, where padding costs less than compiling again, there is one value per doubling.
+    """
     size = max(size, smallest)
-    step = 1 << max((size - 1).bit_length() - 3, 0)
+    step = 1 << max((size - 1).bit_length() - (0 if size <= coarse else 3), 0)
     return -(-size // step) * step
 
 

@@ -91,7 +91,6 @@ def test_bad_input_exits_with_two_and_a_message(command, line, message):
 @pytest.mark.parametrize("path", sorted((Path(__file__).parents[1] / "configs").glob("*.toml")), ids=lambda p: p.name)
 def test_every_shipped_configuration_is_valid(path):
     config = load_config(path, {})
-    assert config.build_model() is not None
     assert config.data.path.is_absolute()
 
 
@@ -102,3 +101,28 @@ def test_importing_changes_no_setting_makes_no_array_and_needs_no_other_sampler(
         "assert 'numpyro' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_triangle_runs_and_is_back_tested(command):
+    rows = [
+        {age: 100 * (1 + row / 7) * (age + 1) ** 0.5 + (row * age) % 3 for age in range(7 - row)} for row in range(7)
+    ]
+    pd.DataFrame(rows, index=pd.RangeIndex(2015, 2022, name="origin")).to_csv("paid.csv")
+    code, out, _ = command("run paid.csv")
+    summary = json.loads(Path("runs/paid/summary.json").read_text())
+    assert (code, summary["model"], summary["reserve"]["ibnr"]) == (0, "mack", None)
+    assert f"{summary['reserve']['total']['mean']:,.2f}" in out
+
+    code, out, err = command(
+        "backtest paid.csv --valuation-date 2019-12-31 2020-12-31 --model mack --model antonio-plat --json"
+    )
+    assert code == 0
+    assert [(row["model"], row["until"], row["mean"] is None) for row in json.loads(out)] == [
+        ("mack", "2021-12-31", False),
+        ("antonio-plat", "2021-12-31", True),
+    ] * 2
+    assert "is a triangle" in err
+    assert json.loads(out) == json.loads(Path("runs/paid/backtest.json").read_text())
+    assert "best first" in command("backtest paid.csv --valuation-date 2019-12-31")[1]
+    assert pd.read_csv("runs/paid/backtest-ranking.csv")["model"].sort_values().tolist() == ["mack", "odp"]
+    assert command("backtest paid.csv --valuation-date 2019-12-31 --model point-process")[0] == 2

@@ -23,7 +23,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             exec(code, namespace)
         elif language == "toml":
             Path("example.toml").write_text(code)
-            load_config("example.toml", {}).build_model()
+            load_config("example.toml", {})
         for command in commands:
             assert not cli.app(command[1:], standalone_mode=False)
         ran += language != "sh" or len(commands)

@@ -1,17 +1,26 @@
 """Models by the names that configurations use. A model's settings are in the section of its name."""
 
-from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
+from jaxreserve.models.antonio_plat.model import AntonioPlat
+from jaxreserve.models.baselines.mack import Mack
+from jaxreserve.models.baselines.odp import OverdispersedPoisson
 from jaxreserve.models.point_process.model import PointProcess
 from jaxreserve.models.shared.fit import Fit
 from jaxreserve.portfolio.portfolio import Portfolio
 
 
 class Model(Protocol):
-    name: str
+    @property
+    def name(self) -> str: ...
 
     def fit(self, book: Portfolio, seed: int = ..., *, progress: bool = ...) -> Fit: ...
 
 
-MODELS: dict[str, Callable[..., Model]] = {model.name: model for model in (PointProcess,)}
+_CLASSES: tuple[Any, ...] = (PointProcess, AntonioPlat, Mack, OverdispersedPoisson)
+MODELS = {model.name: model for model in _CLASSES}
+
+
+def models_for(book: Portfolio) -> list[str]:
+    """The names of the models that this kind of book can feed. The first is the default."""
+    return [name for name, model in MODELS.items() if model.takes_triangles or book.source.layout != "triangle"]

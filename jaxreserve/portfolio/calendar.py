@@ -39,6 +39,7 @@ def add_months(day: float, months: ArrayLike) -> Times:
 @dataclass(frozen=True)
 class Calendar:
     unit: TimeUnit | None = None  # None for dates
+    year_end: int = 12  # the last month of the year, which is named for the year in which it ends
 
     @property
     def days_per_unit(self) -> int:
@@ -74,16 +75,27 @@ class Calendar:
         return int(number) if number.is_integer() else number
 
     def year(self, days: ArrayLike) -> NDArray[np.int64]:
-        """Calendar years. Numbers of years are their own year; other units count years from 1."""
+        """Calendar or fiscal years. Numbers of years are their own year; other units count years from 1."""
         if not self.unit:
-            return month_number(days) // 12 + 1970
+            return self.month(days) // 12 + 1970
         years = np.asarray(days) / self.days_per_year
         return (np.floor(years) if self.unit == "year" else np.ceil(years) + (years == 0)).astype(np.int64)
 
+    def month(self, days: ArrayLike) -> NDArray[np.int64]:
+        """Months, numbered so that each year starts at a multiple of 12. A numeric month includes its end."""
+        if not self.unit:
+            return month_number(days) + 12 - self.year_end
+        months = np.asarray(days) * 12 / self.days_per_year
+        return (np.ceil(months - 1e-9) - 1 + ((months == 0) & (self.unit != "year"))).astype(np.int64)
+
+    def month_end(self, month: ArrayLike) -> Times:
+        following = np.asarray(month) + 1
+        return following * self.days_per_year / 12 if self.unit else month_start(following - 12 + self.year_end) - 1
+
+    def add_months(self, day: float, months: ArrayLike) -> Times:
+        return day + np.asarray(months) * self.days_per_year / 12 if self.unit else add_months(day, months)
+
     def month_ends(self, after: float, count: int) -> tuple[Times, NDArray[np.int64]]:
         """The ends of the next ``count`` months, and how many months of its year each completes."""
-        if self.unit:
-            months = math.floor(after * 12 / self.days_per_year) + np.arange(1, count + 1)
-            return months * self.days_per_year / 12, (months - 1) % 12 + 1
-        months = month_number(after + 1) + np.arange(count)
-        return month_start(months + 1) - 1, months % 12 + 1
+        months = self.month(after + (1e-3 if self.unit else 1)) + np.arange(count)
+        return self.month_end(months), months % 12 + 1

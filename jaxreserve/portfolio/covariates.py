@@ -1,12 +1,14 @@
 """Covariates and coverages, typed and given levels from one view of the book alone."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxreserve.portfolio.portfolio import Portfolio
+if TYPE_CHECKING:
+    from jaxreserve.portfolio.portfolio import Portfolio
 
 MISSING = "(missing)"
 
@@ -26,7 +28,7 @@ def as_categories(text: pd.Series) -> pd.Series:
     return values.cat.reorder_categories(sorted(values.cat.categories))
 
 
-def claim_covariates(book: Portfolio) -> pd.DataFrame:
+def claim_covariates(book: "Portfolio") -> pd.DataFrame:
     """A row per claim, as first recorded: later values may only echo how the claim turned out.
 
     A column is numeric where its every value is a number. ``coverage`` is among the columns when the book
@@ -53,7 +55,7 @@ class Coverages:
     shares: NDArray[np.float64]  # (lead, coverage): how such a claim's further payments divide, by amount
 
 
-def coverages(book: Portfolio) -> Coverages:
+def coverages(book: "Portfolio") -> Coverages:
     claims, payments = book.tables.claims, book.tables.payments
     claim, paid_under = payments["claim"].to_numpy(), payments["coverage"].cat.codes.to_numpy()
     if (paid_under == claims["coverage"].cat.codes.to_numpy()[claim]).all() and claims["coverage"].notna().all():

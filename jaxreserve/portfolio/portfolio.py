@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError, counted, some
 from jaxreserve.portfolio.calendar import Calendar, Moment, Times
+from jaxreserve.portfolio.triangles import Grain, Measure, as_frame, build_triangle, grain_months
 
 Layout = Literal["transactions", "claim-list", "loss-run", "triangle"]
 ALL_COVERAGES = "all"  # the one coverage of a book that names none
@@ -67,6 +68,8 @@ class Source:
     drop_vanished: bool = False
     columns: dict[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    grain: int | None = None  # months in a period of a triangle file
+    oldest_age: int | None = None  # and the most months past the end of its period that it follows an origin
 
 
 def _last_by_claim(table: pd.DataFrame, column: str, claims: int, default: Any) -> NDArray[Any]:
@@ -150,6 +153,8 @@ class Portfolio:
         return len(self.tables.claims)
 
     def __repr__(self) -> str:
+        if self.source.layout == "triangle":
+            return f"<Portfolio at {self.valuation_date}: a triangle, {self.paid_to_date:,.2f} paid>"
         return (
             f"<Portfolio at {self.valuation_date}: {counted(len(self), 'claim')}, {self.is_open.sum():,} open, "
             f"{self.paid_to_date:,.2f} paid>"
@@ -184,14 +189,30 @@ class Portfolio:
         """Positions in ``origins``."""
         return np.clip(self.calendar.year(occurrence) - self.origins[0], 0, len(self.origins) - 1)
 
+    def triangle(
+        self,
+        measure: Measure = "paid",
+        *,
+        grain: Grain | None = None,
+        by_coverage: bool = False,
+        cumulative: bool = True,
+    ) -> pd.DataFrame:
+        """A row per cell of a triangle of ``paid`` amounts, or of ``reported`` or ``closed`` claims.
+
+        ``origin`` is the first day of its period, by default a year; ``development`` is the day of the valuation.
+        """
+        months = grain_months(grain) if grain else self.source.grain or 12
+        return as_frame(self, build_triangle(self, months, measure, by_coverage), cumulative)
+
     def check(self) -> dict[str, Any]:
         """The figures to reconcile with the ledger, any warnings, and how each column was read."""
         by_origin = np.bincount(self.origin_of(self.tables.claims["occurrence"]), self.paid, len(self.origins))
         n_open = int(self.is_open.sum())
+        counts = {"reported": len(self), "open": n_open, "closed": len(self) - n_open}
         return {
             "valuation_date": self.valuation_date,
             "layout": self.source.layout,
-            "claims": {"reported": len(self), "open": n_open, "closed": len(self) - n_open},
+            "claims": dict.fromkeys(counts) if self.source.layout == "triangle" else counts,
             "paid_to_date": self.paid_to_date,
             "paid_by_origin": {str(year): float(paid) for year, paid in zip(self.origins, by_origin, strict=True)},
             "columns": dict(self.source.columns),
@@ -222,6 +243,8 @@ class Portfolio:
                 f"The file's last date is {show(self.source.last_time)}. It is taken that nothing was reported or "
                 "paid from then to the valuation date; if the extract is simply older, the reserve is wrong."
             )
+        if self.source.layout == "triangle":
+            return found
         if not self.is_open.any():
             found.append(
                 "No claim is open. If the extract holds only closed claims, or runs to the end of their lives, "

@@ -46,7 +46,7 @@ class Columns:
 
     def fail(self, where: NDArray[np.bool_], problem: str, remedy: str) -> NoReturn:
         raise InputError(
-            f"{self.name}: {problem} in {counted(int(where.sum()), 'row')} ({self.rows(where)}).\n{remedy}"
+            f"{self.name}: {problem} in {counted(self.table.index[where].nunique(), 'row')} ({self.rows(where)}).\n{remedy}"
         )
 
     def refuse(self, where: NDArray[np.bool_], problem: str, remedy: str) -> None:
@@ -55,7 +55,7 @@ class Columns:
 
     def warn(self, where: NDArray[np.bool_], problem: str, reading: str) -> None:
         if where.any():
-            count = counted(int(where.sum()), "row")
+            count = counted(self.table.index[where].nunique(), "row")
             self.warnings.append(f"{self.name}: {problem} in {count} ({self.rows(where)}). {reading}")
 
     def _matches(self, name: str) -> list[str]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError
-from jaxreserve.portfolio.calendar import Calendar, month_start
+from jaxreserve.portfolio.calendar import Calendar
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.files import from_frame, read_file
 from jaxreserve.reading.settings import ExposureSettings
@@ -30,7 +30,7 @@ def read_exposure(
             start = (year - (calendar.unit != "year")) * calendar.days_per_year - 1e-6 * (calendar.unit == "year")
             end = start + calendar.days_per_year
         else:
-            start, end = (month_start((year - 1970 + later) * 12) - 1 for later in (0, 1))
+            start, end = (calendar.month_end((year - 1970 + later) * 12 - 1) for later in (0, 1))
     else:
         times = read_times(columns, ["start_date", "end_date"], calendar)
         if "end_date" not in times:

@@ -13,7 +13,7 @@ from jaxreserve.reading.rows import ClaimRows, by_claim, refuse_reused_ids
 from jaxreserve.reading.settings import DataSettings
 
 
-def _empty(*columns: str) -> pd.DataFrame:
+def empty_table(*columns: str) -> pd.DataFrame:
     return pd.DataFrame({"claim": np.zeros(0, np.int32), "time": np.zeros(0), **dict.fromkeys(columns, np.zeros(0))})
 
 
@@ -24,8 +24,8 @@ class History:
     row_time: Times  # by row: when it was written
     report: Times  # by claim
     known: Times  # by claim
-    incurred: pd.DataFrame = field(default_factory=lambda: _empty("amount"))
-    absences: pd.DataFrame = field(default_factory=lambda: _empty("until"))
+    incurred: pd.DataFrame = field(default_factory=lambda: empty_table("amount"))
+    absences: pd.DataFrame = field(default_factory=lambda: empty_table("until"))
     evaluations: Times | None = None
 
 
@@ -70,7 +70,7 @@ def _paid(columns: Columns, settings: DataSettings) -> dict[str | None, Times]:
 
 def _incurred(columns: Columns, rows: ClaimRows, time: Times) -> pd.DataFrame:
     if not columns.has("incurred"):
-        return _empty("amount")
+        return empty_table("amount")
     table = pd.DataFrame({"claim": rows.claim, "time": time, "amount": columns.number("incurred")})
     return table.groupby(["claim", "time"], as_index=False)["amount"].sum(min_count=1)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxreserve.errors import InputError, some, suggestion
 from jaxreserve.portfolio.calendar import Calendar
 from jaxreserve.portfolio.portfolio import Layout, Portfolio, Source, Tables
-from jaxreserve.reading import layouts
+from jaxreserve.reading import layouts, triangle_files
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.exposure import read_exposure
 from jaxreserve.reading.files import from_frame, read_file
@@ -38,6 +38,8 @@ _READERS = {"transactions": layouts.transactions, "claim-list": layouts.claim_li
 def _layout(columns: Columns, settings: DataSettings) -> Layout:
     if settings.layout:
         return settings.layout
+    if triangle_files.is_triangle(columns):
+        return "triangle"
     if columns.has("evaluation_date"):
         return "loss-run"
     if columns.has("payment_date") or (columns.has("amount") and not (columns.has("paid") or settings.paid)):
@@ -49,7 +51,7 @@ def _check_names(settings: DataSettings) -> list[str]:
     """The covariates."""
     covariates = list(dict.fromkeys([*settings.covariates, *settings.categorical]))
     for role in settings.columns:
-        if role not in ROLES and role not in covariates:
+        if role not in (*ROLES, *triangle_files.ROLES) and role not in covariates:
             raise InputError(
                 f"data.columns.{role} is neither a role nor in data.covariates.{suggestion(role, ROLES)} "
                 f"The roles are {', '.join(ROLES)}."
@@ -112,7 +114,11 @@ def read_portfolio(table: Path | pd.DataFrame, settings: DataSettings) -> Portfo
         columns = Columns(from_frame(table), "the table", settings)
     else:
         columns = Columns(read_file(table, settings.encoding), table.name, settings)
-    layout, calendar = _layout(columns, settings), Calendar(settings.time_unit)
+    layout, calendar = _layout(columns, settings), Calendar(settings.time_unit, settings.year_end)
+    if settings.time_unit and settings.year_end != 12:
+        raise InputError("data.year_end needs dates. With numeric times, years are counted from zero.")
+    if layout == "triangle":
+        return triangle_files.read_triangle(columns, settings)
     rows = read_rows(columns, settings, layout, calendar)
     history = _READERS[layout](columns, rows, settings)
     tables = _tables(columns, rows, history, covariates)

@@ -62,6 +62,8 @@ class DataSettings(TableSettings):
     categorical: list[str] = []
     exposure: ExposureSettings | None = None
     extract_date: str | float | datetime.date | None = None
+    year_end: int = Field(12, ge=1, le=12)
+    cumulative: bool | None = None  # for a triangle
     paid_at_close: bool = False
     vanished: Literal["carry", "drop"] = "carry"
     repeated: Literal["stop", "add"] = "stop"

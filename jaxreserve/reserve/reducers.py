@@ -37,11 +37,11 @@ class Totals(NamedTuple):
 
 def by_claim(values: NDArray[Any]) -> NDArray[Any]:
     """Padded, so that books of like size share a program."""
-    return np.pad(values, (0, max(2**16, 2 ** (len(values) - 1).bit_length()) - len(values)))
+    return np.pad(values, (0, bucket(len(values), 2**16, 2**31) - len(values)))
 
 
 def claim_slots(n_open: int) -> int:
-    return bucket(n_open + 1, 2048)
+    return bucket(n_open + 1, 2048, 8192)
 
 
 @jax.tree_util.register_dataclass

@@ -59,6 +59,11 @@ class Reserve:
     def diagnostics(self) -> dict[str, Any]:
         return self._provenance.diagnostics
 
+    @property
+    def coverages(self) -> tuple[str, ...]:
+        """Empty where the model does not split the reserve by coverage."""
+        return self._labels["coverage"]
+
     def __repr__(self) -> str:
         total = as_row(self.draws()["total"].to_numpy())
         return (

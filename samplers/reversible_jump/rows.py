@@ -53,10 +53,10 @@ def collapse(
     example, group = distinct([stratum, *cell, *level])
     group_stratum = stratum[example].astype(np.intp)
     counts = np.bincount(group_stratum, minlength=1)
-    tile = min(MAX_TILE, bucket(int(counts.max()), 1))
+    tile = min(MAX_TILE, bucket(int(counts.max()), 1, MAX_TILE))
     tiles = -(-counts // tile)
     tile_stratum = np.repeat(np.arange(len(counts)), tiles)
-    tile_stratum = np.pad(tile_stratum, (0, bucket(len(tile_stratum), 1) - len(tile_stratum)))
+    tile_stratum = np.pad(tile_stratum, (0, bucket(len(tile_stratum), 1, 256) - len(tile_stratum)))
     # Sums by cell run twice as fast when neighbouring rows lie in different cells, so shuffle them.
     order = np.lexsort((np.random.default_rng(0).random(len(example)), group_stratum))
     padding_before = np.cumsum(tiles * tile - counts) - (tiles * tile - counts)

@@ -6,6 +6,7 @@ from scipy import stats
 
 from samplers.distributions import streams
 from samplers.distributions.counts import poisson, sum_of_event_times
+from samplers.distributions.gamma import gamma
 
 N = 200_000
 
@@ -44,3 +45,13 @@ def test_event_times_are_truncated_exponentials(rate):
     many = np.asarray(sum_of_event_times(uniform, rate, 25.0))
     assert [many.mean(), many.var()] == pytest.approx([25 * one.mean(), 25 * one.var()], rel=1e-3)
     assert 0 < many.min() < many.max() < 25
+
+
+@pytest.mark.parametrize("shape", [0.02, 0.7, 1.0, 3.5, 1e6])
+def test_gamma_draws_have_their_distribution(shape):
+    draws = jax.jit(gamma)(jax.random.key(4), jnp.full((4, N // 4), shape))
+    assert stats.kstest(draws.ravel(), stats.gamma(shape).cdf).pvalue > 1e-3
+
+
+def test_a_gamma_of_no_shape_is_zero_and_of_a_wrong_one_is_not_a_number():
+    assert np.array_equal(gamma(jax.random.key(5), jnp.array([0.0, -1.0, np.nan])), [0, np.nan, np.nan], equal_nan=True)

@@ -48,6 +48,7 @@ class PointProcess:
     """
 
     name = "point-process"
+    takes_triangles = False
 
     def __init__(self, **settings: Any) -> None:
         self._settings = PointProcessSettings.parse(settings, "point_process")

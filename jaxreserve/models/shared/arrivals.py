@@ -107,7 +107,7 @@ def tabulate_arrivals(book: Portfolio, covariates: pd.DataFrame, terms: list[str
     product = components.data
     product = product._replace(exposure=product.exposure * (product.rows.stratum != OCCURRENCE)[:, None, None])
     elapsed = np.maximum(clock.now + 1 - (buckets[:-1] + buckets[1:] - 1) / 2, 0)
-    more_groups, more_buckets = (0, padded_size(n_groups, 1) - n_groups), (0, -n_buckets % 64)
+    more_groups, more_buckets = (0, padded_size(n_groups, 1, 256) - n_groups), (0, -n_buckets % 128)
     data = Data(
         product,
         intervals(components, slice(len(book), None)),

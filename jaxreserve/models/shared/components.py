@@ -30,7 +30,7 @@ from samplers.reversible_jump.rows import collapse
 STEP_SCALE, STEP_DEGREES = 0.4**2, 4
 INTERCEPT_SD = 3.0  # around the crude rate
 BORROWED_SD = 1.0  # around the rate of others, for a component with no exposure of its own
-INTERVAL_LANES = 1024
+INTERVAL_LANES = 800
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ def intervals(components: Components, events: Any = slice(None)) -> Intervals:
     lanes = -(-counts // max(1, -(-counts.sum() // INTERVAL_LANES)))
     owner = np.repeat(np.arange(len(places)), lanes)
     rank = np.arange(len(owner)) - (np.cumsum(lanes) - lanes)[owner]
-    padding = (0, bucket(len(owner), 64) - len(owner))
+    padding = (0, bucket(len(owner), 1024, 16384) - len(owner))
     row, cell = np.divmod(np.pad(places[owner], padding), width)
     count = np.pad((counts[owner] + rank) // lanes[owner], padding).astype(float)
     return Intervals(row.astype(np.int32), (rows.stratum[row // rows.tile] * width + cell).astype(np.int32), count)

@@ -23,7 +23,8 @@ class Reopenings:
         soonest = np.full(len(example), waits.reopen_within)
         np.minimum.at(soonest, group, waited)
         edges = waits.edges[CLOSED]
-        self.ticks_left = ticks_waited(edges, waits.reopen_within) - ticks_waited(edges, soonest)
+        left = ticks_waited(edges, waits.reopen_within) - ticks_waited(edges, soonest)
+        self.ticks_left = left[:, : waits.draws.tables.shape[-1]]
         self.possible = waits.possible[CLOSED, :, None]
 
     def bounds(self, timing: Draws) -> Floats:

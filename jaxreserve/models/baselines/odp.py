@@ -1,0 +1,133 @@
+"""The over-dispersed Poisson bootstrap of England and Verrall (2002), with gamma process error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jaxreserve.errors import InputError
+from jaxreserve.models.baselines.chain_ladder import Floats, Ladder
+from jaxreserve.models.baselines.triangle_model import Outcomes, TriangleModel
+from samplers.distributions import streams
+from samplers.distributions.gamma import gamma
+from samplers.programs import compiled, cores, in_threads
+
+PADDING = 16  # origins and steps, so that nearby valuation dates share a program
+CELLS_PER_CHUNK = 2**19
+BLOCK = 16  # cells whose process error is drawn together
+
+
+class Bootstrap(NamedTuple):
+    """Arrays of (steps, origins), padded. Step ``k`` holds the increment that ends at age ``k``."""
+
+    fitted: Any  # zero where unobserved
+    observed: Any
+    paired: Any  # the age before was observed too
+    ahead: Any
+    cell: Any  # where a payment to come is added up
+    occurred: Any  # (origins,)
+    base: Any  # (steps,) the factor used
+    estimated: Any  # (steps,) the volume-weighted factor, from which the bootstrap's deviates
+    residuals: Any
+    scale: Any
+    counts: Any  # of steps, cells and residuals
+
+
+def _fitted_increments(ladder: Ladder) -> tuple[Floats, Floats]:
+    """Observed and fitted. A row's first observed value counts as one increment."""
+    seen = np.isfinite(ladder.cumulative)
+    growth = np.append(1.0, np.cumprod(np.where(ladder.estimated != 0, ladder.estimated, 1)))
+    fitted = (ladder.latest / growth[ladder.latest_age])[:, None] * growth
+    actual, expected = (np.diff(np.where(seen, c, 0), axis=1, prepend=0) * seen for c in (ladder.cumulative, fitted))
+    return actual, np.where(np.abs(expected) > 1e-12 * np.abs(expected).max(), expected, 0)
+
+
+def pearson(ladder: Ladder) -> tuple[Floats, Floats, float]:
+    """The fitted increments, their residuals scaled for the degrees of freedom, and the scale."""
+    actual, fitted = _fitted_increments(ladder)
+    used = fitted != 0
+    residuals = (actual - fitted)[used] / np.sqrt(np.abs(fitted[used]))
+    freedom = used.sum() - (used.any(axis=0).sum() + used.any(axis=1).sum() - 1)
+    if freedom < 1 and ladder.future.any():
+        raise InputError(
+            "The triangle has too few cells to measure their scatter. Choose a finer grain or a later date."
+        )
+    return fitted, residuals * np.sqrt(used.sum() / max(freedom, 1)), float(np.sum(residuals**2) / max(freedom, 1))
+
+
+def _chunk(draws: int, seed: Array, data: Bootstrap) -> Array:
+    """Payments to come, as (cells, draws)."""
+    resample_key, process_key = streams.split(random.wrap_key_data(seed, impl="threefry2x32"))
+    origins, (steps, cells, residuals) = len(data.occurred), data.counts
+
+    def develop(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        cumulative, net, gross = carry
+        fitted, observed, paired, ahead = (
+            x[step, :, None] for x in (data.fitted, data.observed, data.paired, data.ahead)
+        )
+        picks = (streams.uniform(streams.fold_in(resample_key, step), (origins, draws)) * residuals).astype(jnp.int32)
+        increment = lax.optimization_barrier(fitted + jnp.sqrt(jnp.abs(fitted)) * data.residuals[picks])
+        before, added = jnp.sum(cumulative * paired, axis=0), jnp.sum(increment * paired, axis=0)
+        deviation = jnp.where(before > 0, 1 + added / jnp.where(before > 0, before, 1) - data.estimated[step], 0)
+        expected = lax.optimization_barrier(cumulative * (data.base[step] + deviation - 1) * ahead)
+        owed, cell = expected * data.occurred[:, None], data.cell[step]
+        return cumulative + increment * observed + expected, net.at[cell].add(owed), gross.at[cell].add(jnp.abs(owed))
+
+    nothing = jnp.zeros((data.cell.size, draws))
+    _, net, gross = lax.fori_loop(0, steps, develop, (nothing[:origins], nothing, nothing))
+
+    def add_process_error(block: Array, net: Array) -> Array:
+        """Gammas of one scale add up to a gamma, so cells of one year and period share a draw."""
+        mean, size = (lax.dynamic_slice_in_dim(x, block * BLOCK, BLOCK) for x in (net, gross))
+        error = gamma(streams.fold_in(process_key, block), size / data.scale) * data.scale - size
+        return lax.dynamic_update_slice_in_dim(net, mean + jnp.sign(mean) * error, block * BLOCK, 0)
+
+    return lax.fori_loop(0, jnp.where(data.scale > 0, -(-cells // BLOCK), 0), add_process_error, net)
+
+
+class OverdispersedPoisson(TriangleModel):
+    """The bootstrap of chain ladder. Keywords are those of an ``[odp]`` section."""
+
+    name = "odp"
+
+    def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes:
+        fitted, residuals, scale = pearson(ladder)
+        origins, steps = len(year), len(ladder.factors) + 1
+        places, cell = np.unique((year[:, None] * steps + ladder.period)[ladder.ahead], return_inverse=True)
+        cells = np.zeros(ladder.ahead.shape, np.int32)
+        cells[ladder.ahead] = cell
+        rows, columns = (-(-size // PADDING) * PADDING for size in (origins, steps))
+
+        def by_step(values: NDArray[Any], first: int) -> NDArray[Any]:
+            return np.pad(values, ((0, rows - origins), (first, columns - first - values.shape[1]))).T.copy()
+
+        def along(values: Floats, size: int, first: int = 0) -> Floats:
+            return np.pad(values, (first, size - first - len(values)))
+
+        data = Bootstrap(
+            by_step(fitted, 0),
+            by_step(np.isfinite(ladder.cumulative), 0),
+            by_step(ladder.pairs, 1),
+            by_step(ladder.ahead, 1),
+            by_step(cells, 1),
+            along(ladder.occurred, rows),
+            along(ladder.factors, columns, 1),
+            along(ladder.estimated, columns, 1),
+            along(residuals, rows * columns),
+            np.float64(scale),
+            np.array([steps, len(places), len(residuals)], np.int32),
+        )
+        chunk = int(np.clip(2 ** int(np.log2(max(CELLS_PER_CHUNK / (rows * columns), 1))), 8, 512))
+        seeds = rng.integers(2**32, size=(-(-draws // chunk), 2), dtype=np.uint32)
+        with jax.enable_x64():
+            data = jax.device_put(data)
+            program, compile_seconds = compiled(_chunk, (chunk,), seeds[0], data)
+        parts = in_threads(lambda seed: np.asarray(program(seed, data))[: len(places)].copy(), seeds, cores())
+        payments = np.concatenate(list(parts), axis=1)[:, :draws].T
+        return Outcomes(
+            payments, np.arange(len(places)), *np.divmod(places, steps), np.ones(len(places)), compile_seconds
+        )

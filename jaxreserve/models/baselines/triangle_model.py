@@ -1,0 +1,145 @@
+"""What models on triangles share: from a book to its ladders, and from their draws to a ``Reserve``."""
+
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from jaxreserve.errors import InputError, some
+from jaxreserve.models.baselines.chain_ladder import ChainLadderSettings, Floats, Ladder, fit_ladder
+from jaxreserve.models.shared.fit import NO_CHAINS, Fit, checked_seed
+from jaxreserve.portfolio.covariates import coverages
+from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.portfolio.triangles import Triangle, build_triangle, grain_months
+from jaxreserve.reserve.collector import Request, labels, period_ends
+from jaxreserve.reserve.reserve import Provenance, Reserve
+
+FEWEST_ORIGINS = 4  # by default, the grain is the coarsest that gives this many
+
+
+class Outcomes(NamedTuple):
+    """Draws of some amounts, and how each divides among the cells (origin year, period after the valuation)."""
+
+    draws: Floats  # (draws, amounts)
+    amount: NDArray[np.intp]  # by entry
+    year: NDArray[np.integer]
+    period: NDArray[np.integer]
+    share: Floats
+    compile_seconds: float = 0.0
+
+
+class TriangleModel(ABC):
+    name: ClassVar[str]
+    takes_triangles: ClassVar[bool] = True
+    _exact_moments: ClassVar[bool] = False
+
+    def __init__(self, **settings: Any) -> None:
+        self._settings = ChainLadderSettings.parse(settings, self.name)
+
+    @abstractmethod
+    def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes: ...
+
+    def _months(self, book: Portfolio) -> int:
+        if self._settings.grain or book.source.grain:
+            return grain_months(self._settings.grain) if self._settings.grain else int(book.source.grain or 12)
+        first, last = book.calendar.month([book.tables.claims["occurrence"].min(), book.observed_until])
+        finest = 1 if book.evaluations is None else round(np.diff(book.evaluations).max(initial=0) / 30.4)
+        options = [months for months in (12, 6, 4, 3, 2, 1) if months % max(finest, 1) == 0] or [12]
+        return next((m for m in options if last // m - first // m + 1 >= FEWEST_ORIGINS), options[-1])
+
+    def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> "TriangleFit":
+        start, names = time.perf_counter(), coverages(book).names
+        warnings: list[str] = []
+        split = self._settings.by_coverage and len(names) > 1
+        triangle = build_triangle(book, self._months(book), by_coverage=split)
+        if triangle.cumulative.shape[2] < 2:
+            raise InputError(
+                f"{book.source.name} shows no development by {book.valuation_date}. "
+                "Choose a finer grain or a later date."
+            )
+        ladders = []
+        occupied = triangle.bounds[:-1] < book.tables.claims["occurrence"].max()
+        for cumulative, name in zip(triangle.cumulative, names, strict=False):
+            label = f" for {name}" if split else ""
+            ladders.append(
+                ladder := fit_ladder(cumulative, triangle.last_share, triangle.months, self._settings, label, warnings)
+            )
+            idle = (ladder.latest == 0) & occupied & (np.prod(np.where(ladder.ahead, ladder.factors, 1), axis=1) > 1.05)
+            if idle.any():
+                ends = some([book.calendar.show(end) for end in triangle.bounds[1:][idle]])
+                warnings.append(
+                    f"Nothing is paid yet{label} on the origins ending {ends}, "
+                    "so chain ladder reserves nothing for them."
+                )
+        if triangle.last_share < 0.95 and occupied[-1]:
+            warnings.append(f"The last origin period is {triangle.last_share:.0%} gone, and its ultimate is prorated.")
+        if book.valuation > triangle.bounds[-1]:
+            warnings.append(
+                f"Claims that occurred after {book.calendar.show(triangle.bounds[-1])} are not in the reserve."
+            )
+        if book.source.layout == "claim-list":
+            warnings.append(
+                "A claim list has no payment dates: the triangle has totals on closing, "
+                "and open claims' paid on its last diagonal."
+            )
+        seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
+        exact = self._exact_moments
+        provenance = Provenance(self.name, checked_seed(seed), dict(NO_CHAINS), warnings, seconds, exact)
+        return TriangleFit(book, provenance, self, triangle, ladders, names if split or len(names) == 1 else ())
+
+
+@dataclass(frozen=True, repr=False)
+class TriangleFit(Fit):
+    _model: TriangleModel
+    _triangle: Triangle
+    _ladders: list[Ladder]
+    _coverages: tuple[str, ...]
+
+    def factors(self) -> pd.DataFrame:
+        """A row per step, from 1: its volume-weighted factor, and the one used. Only a tail has no estimate."""
+        tables = [
+            pd.DataFrame({"estimated": pd.Series(ladder.estimated), "used": pd.Series(ladder.factors)}).rename(
+                lambda k: k + 1
+            )
+            for ladder in self._ladders
+        ]
+        if len(tables) == 1:
+            return tables[0].rename_axis("step")
+        return pd.concat(tables, keys=self._coverages, names=["coverage", "step"])
+
+    def _simulate(self, request: Request, provenance: Provenance, progress: bool) -> Reserve:
+        if request.layer is not None or request.segment is not None:
+            raise InputError(f"{provenance.model} knows no single claims, so it takes no layer or segment.")
+        start, book, triangle = time.perf_counter(), self._book, self._triangle
+        until, rng = request.window_end(book), np.random.default_rng(provenance.seed)
+        outcomes = [self._model._draw(ladder, triangle.year, request.draws, rng) for ladder in self._ladders]
+        steps = max(len(ladder.factors) for ladder in self._ladders)
+        edges = book.calendar.add_months(triangle.diagonals[-1], triangle.months * np.arange(steps + 1))
+        ends = period_ends(book, request.draws * len(book.origins) * len(outcomes), triangle.months)
+        ends = ends[: np.searchsorted(ends, edges[-1]) + 1]
+
+        def cube(last_day: float) -> Floats:
+            """Payments are taken to be even within each period of the triangle."""
+            cuts = np.minimum(np.concatenate([[-np.inf], ends[:-1], [np.inf]]), last_day)
+            overlap = np.diff(np.clip((cuts - edges[:-1, None]) / np.diff(edges)[:, None], 0, 1), axis=1)
+            spread = sparse.kron(sparse.eye_array(len(book.origins)), sparse.csr_array(overlap), "csr")
+            parts = []
+            for part in outcomes:
+                cells = (part.share, (part.amount, part.year * steps + part.period))
+                parts.append(part.draws @ (sparse.csr_array(cells, (part.draws.shape[1], spread.shape[0])) @ spread))
+            shape = (request.draws, 1, len(book.origins), 1, len(ends))
+            return (
+                parts[0].reshape(shape)
+                if len(parts) == 1
+                else np.concatenate([p.reshape(shape) for p in parts], axis=3)
+            )
+
+        cubes = [cube(last_day) for last_day in (np.inf, until) if last_day is not None]
+        provenance = provenance.after_simulating(time.perf_counter() - start, sum(o.compile_seconds for o in outcomes))
+        whole, *window = (Reserve(provenance, book.check(), labels(book, self._coverages, ends), c) for c in cubes)
+        return replace(whole, window=window[0] if window else None)
