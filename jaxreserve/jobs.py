@@ -2,13 +2,11 @@
 
 import json
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, cast
 
 from jaxreserve.config import Config, Input, load_config
 from jaxreserve.errors import InputError
@@ -95,7 +93,8 @@ def backtest(
     ``models`` are names or objects, or objects under labels of your own; by default, all that apply.
     Further keywords are sections of a configuration.
     """
-    dates = [str(date) for date in np.atleast_1d(np.array(valuation_dates, object))]
+    several = isinstance(valuation_dates, Iterable) and not isinstance(valuation_dates, str)
+    dates = [str(date) for date in (cast(Iterable[Moment], valuation_dates) if several else [valuation_dates])]
     options = {
         "valuation_dates": dates or None,
         "until": None if until is None else str(until),

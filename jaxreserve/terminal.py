@@ -87,7 +87,7 @@ def _figure(value: Any, form: str) -> str:
 
 def show_backtest(rows: list[dict[str, Any]], ranking: pd.DataFrame) -> None:
     cases = _table(
-        "Model", "Valuation", "Actual", "Predicted", "5%", "95%", "Ratio", "PIT", "CRPS", "Claims inside 90%"
+        "Model", "Valuation", "Until", "Actual", "Predicted", "5%", "95%", "Ratio", "PIT", "CRPS", "Claims inside 90%"
     )
     for row in rows:
         money = ",.0f" if abs(row["actual"]) >= 1e4 else ",.2f"
@@ -95,7 +95,7 @@ def show_backtest(rows: list[dict[str, Any]], ranking: pd.DataFrame) -> None:
         ratio = row["mean"] / row["actual"] if row["actual"] and not row["error"] else None
         figures += [_figure(ratio, ".2f"), _figure(row["pit"], ".2f"), _figure(row["crps"], money)]
         figures = [figures[0], "failed"] if row["error"] else [*figures, _figure(row["claim_inside"], ".0%")]
-        cases.add_row(row["model"], str(row["valuation_date"]), *figures)
+        cases.add_row(row["model"], str(row["valuation_date"]), str(row["until"]), *figures)
     ranks = _table(
         "Model, best first", "CRPS / actual", "Absolute error", "Mean ratio", "Inside 90%", "Dates", "Failed"
     )
@@ -110,7 +110,7 @@ def show_backtest(rows: list[dict[str, Any]], ranking: pd.DataFrame) -> None:
         }
         ranks.add_row(model, *(_figure(line[key], form) for key, form in forms.items()))
     for part in (
-        f"Payments up to {rows[0]['until']}, on claims that had occurred by each valuation date.",
+        "Payments after each valuation date, on claims that had occurred by then.",
         cases,
         ranks,
     ):

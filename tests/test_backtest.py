@@ -118,3 +118,24 @@ def test_the_public_panel_is_reproduced(public_data, name):
     yearly, finest = (jr.backtest(config, CASES[name], model, draws=50).scores for model in ([jr.Mack()], "mack"))
     found = pd.DataFrame([yearly["actual"].round(), *((s["mean"] / s["actual"]).round(2) for s in (yearly, finest))])
     assert [tuple(case) for case in found.T.to_numpy()] == PANEL[name]
+
+
+def test_dates_that_stand_for_whole_years_give_the_window_its_whole_last_year():
+    stamped = ROWS.assign(**{c: ROWS[c].dt.to_period("Y").dt.start_time for c in ROWS.select_dtypes("datetime")})
+    daily, yearly = (jr.backtest(rows, "2023-12-31", "mack", draws=50).scores for rows in (ROWS, stamped))
+    assert yearly["actual"][0] == pytest.approx(daily["actual"][0])
+    assert yearly["mean"][0] == pytest.approx(daily["mean"][0], rel=0.01)
+
+
+def test_the_window_of_a_loss_run_ends_on_an_evaluation_in_step():
+    days = [*pd.date_range("2017-12-31", "2022-12-31", freq="YE"), pd.Timestamp("2023-06-30")]
+    claims = ROWS.drop_duplicates("claim_id").drop(columns=["payment_date", "amount"]).set_index("claim_id")
+    run = pd.concat(
+        claims[claims["report_date"] <= day].assign(
+            evaluation_date=day, paid=ROWS["amount"].where(ROWS["payment_date"] <= day).groupby(ROWS["claim_id"]).sum()
+        )
+        for day in days
+    )
+    assert jr.backtest(run, "2020-12-31", "mack", draws=50).scores["until"][0] == "2022-12-31"
+    with pytest.raises(jr.InputError, match="usual steps"):
+        jr.backtest(run, "2022-12-31", "mack")

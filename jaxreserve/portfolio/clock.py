@@ -17,13 +17,14 @@ class Clock:
 
     ends: Times
     now: int  # the last tick that has been observed
+    regular: bool = True  # past ticks are as long as those to come
 
     @property
     def days_per_tick(self) -> float:
         return float((self.ends[-1] - self.ends[self.now]) / (len(self.ends) - 1 - self.now))
 
     def tick(self, times: ArrayLike) -> NDArray[np.int32]:
-        if self.days_per_tick == 1:
+        if self.days_per_tick == 1 and self.regular:
             ticks = np.maximum(np.ceil(np.asarray(times) - self.ends[0] - 1e-9), 0)
         else:
             ticks = np.searchsorted(self.ends, np.asarray(times) - 1e-9)
@@ -44,15 +45,24 @@ def clock_of_events(calendar: Calendar, times: Times, first: float, until: float
     stamps = np.unique(times)
     if len(stamps) >= _FEWEST_STAMPS and calendar.unit and (stamps % calendar.days_per_unit == 0).all():
         return _lattice(calendar, stamps[-1], calendar.days_per_unit, False, first, until)
-    if len(stamps) >= _FEWEST_STAMPS and not calendar.unit:
-        months = month_number(stamps)
-        if (stamps == month_start(months)).all() or (stamps == month_start(months + 1) - 1).all():
-            return _lattice(calendar, stamps[-1], int(np.gcd.reduce(np.diff(months))), True, first, until)
+    if months := stamping(calendar, stamps)[0]:
+        return _lattice(calendar, stamps[-1], months, True, first, until)
     return _lattice(calendar, until, 1, False, first, until)
 
 
-def clock_of_evaluations(calendar: Calendar, evaluations: Times, first: float) -> tuple[Clock, bool]:
-    """A regular clock that ends on the last evaluation, and whether its every tick ends on one.
+def stamping(calendar: Calendar, times: Times) -> tuple[int, bool]:
+    """The months between dates that are all the first, or all the last, of a month, else 0; and if the first."""
+    stamps = np.unique(times)
+    if calendar.unit or len(stamps) < _FEWEST_STAMPS:
+        return 0, False
+    months = month_number(stamps)
+    starts = bool((stamps == month_start(months)).all())
+    stamped = starts or (stamps == month_start(months + 1) - 1).all()
+    return int(np.gcd.reduce(np.diff(months))) if stamped else 0, starts
+
+
+def clock_of_evaluations(calendar: Calendar, evaluations: Times, first: float) -> Clock:
+    """A clock whose ticks end on evaluations, up to the last.
 
     Evaluations that became more frequent are taken at the pace that they all share.
     """
@@ -66,5 +76,13 @@ def clock_of_evaluations(calendar: Calendar, evaluations: Times, first: float) -
         nearest = np.abs(clock.ends[inside, None] - evaluations).argmin(axis=1)
         if (np.abs(clock.ends[inside] - evaluations[nearest]) <= slack).all():
             clock.ends[inside] = evaluations[nearest]
-            return clock, True
-    return _lattice(calendar, last, np.sort(steps)[len(steps) // 2], bool(months), first, last), False
+            return clock
+    # No pace fits. Take the usual one, by time covered, and the evaluations that come nearest to keeping it.
+    step = np.sort(steps)[np.searchsorted(np.cumsum(np.sort(steps)), steps.sum() / 2)]
+    before, after = (_lattice(calendar, anchor, step, bool(months), first, anchor) for anchor in (evaluations[0], last))
+    kept = [evaluations[0]]
+    for evaluation in evaluations[1:-1]:
+        if evaluation - kept[-1] > 0.75 * after.days_per_tick and last - evaluation > 0.4 * after.days_per_tick:
+            kept.append(evaluation)
+    past = np.concatenate([before.ends[: before.now], kept])
+    return Clock(np.append(past, after.ends[after.now :]), len(past), regular=False)

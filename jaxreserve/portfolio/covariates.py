@@ -1,7 +1,7 @@
 """Covariates and coverages, typed and given levels from one view of the book alone."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from jaxreserve.portfolio.portfolio import Portfolio
 
 MISSING = "(missing)"
+MIXED_CLAIMS = 0.05  # with no more than this share paying under several, a coverage still describes a claim
 
 
 def as_numbers(text: pd.Series) -> pd.Series:
@@ -32,7 +33,7 @@ def claim_covariates(book: "Portfolio") -> pd.DataFrame:
     """A row per claim, as first recorded: later values may only echo how the claim turned out.
 
     A column is numeric where its every value is a number. ``coverage`` is among the columns when the book
-    has several, and no claim has more than one.
+    has several, and each claim has its own.
     """
     tables = book.tables
     first = tables.covariates[~tables.covariate_times["claim"].duplicated().to_numpy()].reset_index(drop=True)
@@ -55,26 +56,34 @@ class Coverages:
     shares: NDArray[np.float64]  # (lead, coverage): how such a claim's further payments divide, by amount
 
 
+def _flows(lead: NDArray[np.integer], code: NDArray[np.intp], amount: Any, shape: tuple[int, int]) -> NDArray[Any]:
+    return np.bincount(lead * shape[1] + code, amount, shape[0] * shape[1]).reshape(shape)
+
+
 def coverages(book: "Portfolio") -> Coverages:
     claims, payments = book.tables.claims, book.tables.payments
-    claim, paid_under = payments["claim"].to_numpy(), payments["coverage"].cat.codes.to_numpy()
-    if (paid_under == claims["coverage"].cat.codes.to_numpy()[claim]).all() and claims["coverage"].notna().all():
-        own = as_categories(claims["coverage"])
-        names = tuple(own.cat.categories)
-        return Coverages(names, True, own.cat.codes.to_numpy(np.int32), np.eye(len(names)))
-    paid = as_categories(payments["coverage"])
-    names, code = tuple(paid.cat.categories), paid.cat.codes.to_numpy(np.intp)
-    if not names:
-        return Coverages((MISSING,), True, np.zeros(len(book), np.int32), np.eye(1))
-    amount, count = payments["amount"].to_numpy(), len(names)
-    paying = np.flatnonzero(amount > 0)
-    paying = paying[np.lexsort((code[paying], payments["time"].to_numpy()[paying], claim[paying]))]
-    is_first = np.diff(claim[paying], prepend=-1) != 0
-    lead = np.full(len(book), count, np.int32)
-    lead[claim[paying[is_first]]] = code[paying[is_first]]
-    later = paying[~is_first]
-    flows = np.bincount(lead[claim[later]] * count + code[later], amount[later], (count + 1) * count)
-    overall = np.bincount(code[paying], amount[paying], count) + 1e-300
-    # One average payment, divided as the whole book is, speaks for leads with nothing paid after them.
-    shares = flows.reshape(count + 1, count) + overall / max(len(paying), 1)
-    return Coverages(names, False, lead, shares / shares.sum(axis=1, keepdims=True))
+    payments = payments[(payments["amount"] != 0) | (payments["coverage"] != MISSING)]
+    claim, amount = payments["claim"].to_numpy(), payments["amount"].to_numpy()
+    own, paid_under = claims["coverage"].cat.codes.to_numpy(), payments["coverage"].cat.codes.to_numpy()
+    mixed = len(np.unique(claim[paid_under != own[claim]]))
+    # A coverage that is left empty until a claim pays would tell a model that such claims never do.
+    unknown = (own < 0) | ((claims["coverage"] == MISSING).to_numpy() & (np.bincount(claim, minlength=len(own)) == 0))
+    one_per_claim = not unknown.any() and mixed <= MIXED_CLAIMS * len(own)
+
+    categories = claims["coverage"].cat.categories
+    used = np.flatnonzero(np.bincount(np.append(paid_under, own[: len(own) * one_per_claim]), minlength=1))
+    names = tuple(sorted(categories[used])) or (MISSING,)
+    renumber, count = pd.Index(names).get_indexer(categories), len(names)
+    code, paying = renumber[paid_under], np.flatnonzero(amount > 0)
+    if one_per_claim:
+        lead = renumber[own]
+        shares = _flows(lead[claim[paying]], code[paying], amount[paying], (count, count)) + 1e-300 * np.eye(count)
+    else:
+        paying = paying[np.lexsort((code[paying], payments["time"].to_numpy()[paying], claim[paying]))]
+        is_first = np.diff(claim[paying], prepend=-1) != 0
+        lead, later = np.full(len(own), count), paying[~is_first]
+        lead[claim[paying[is_first]]] = code[paying[is_first]]
+        # One average payment, divided as the whole book is, speaks for leads with nothing paid after them.
+        average = np.bincount(code[paying], amount[paying], count) / max(len(paying), 1) + 1e-300
+        shares = _flows(lead[claim[later]], code[later], amount[later], (count + 1, count)) + average
+    return Coverages(names, one_per_claim, lead.astype(np.int32), shares / shares.sum(axis=1, keepdims=True))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError, counted, some
 from jaxreserve.portfolio.calendar import Calendar, Moment, Times
+from jaxreserve.portfolio.clock import Clock, clock_of_evaluations, clock_of_events, stamping
 from jaxreserve.portfolio.triangles import Grain, Measure, as_frame, build_triangle, grain_months
 
 Layout = Literal["transactions", "claim-list", "loss-run", "triangle"]
@@ -149,6 +150,15 @@ class Portfolio:
             return self.ledger
         return self.ledger.select(np.setdiff1d(np.arange(len(self.ledger.claims)), self._vanished))
 
+    @cached_property
+    def clock(self) -> Clock:
+        """The moments at which the book can show a payment."""
+        tables, first = self.tables, self.tables.claims["occurrence"].min()
+        if self.evaluations is not None and len(self.evaluations) > 1:
+            return clock_of_evaluations(self.calendar, self.evaluations, first)
+        dated = tables.payments["time"] if self.source.layout == "transactions" else np.zeros(0)
+        return clock_of_events(self.calendar, np.append(dated, tables.statuses["time"]), first, self.observed_until)
+
     def __len__(self) -> int:
         return len(self.tables.claims)
 
@@ -245,11 +255,23 @@ class Portfolio:
             )
         if self.source.layout == "triangle":
             return found
+        months, at_start = stamping(self.calendar, self.tables.claims["occurrence"].to_numpy())
+        if months > 1 and self.clock.days_per_tick < 28 * months:
+            found.append(
+                f"Occurrence dates come only every {months} months, and are taken as exact. If they stand for whole "
+                "periods, reporting delays look too long and the reserve is unreliable: give the true dates."
+            )
+        elif months and at_start and self.clock.days_per_tick > 27:
+            start, following = self.clock.ends[self.clock.now : self.clock.now + 2]
+            if start < self.valuation < following - 1:
+                found.append(
+                    f"Dates stand for whole periods, so this view holds all that happened up to {show(following - 1)}."
+                )
         if not self.is_open.any():
             found.append(
                 "No claim is open. If the extract holds only closed claims, or runs to the end of their lives, "
                 "the reserve is too low: include open claims, or choose an earlier valuation date."
             )
         if len(self) < FEW_CLAIMS:
-            found.append(f"The book has only {counted(len(self), 'claim')}, so results lean on the model's priors.")
+            found.append(f"The book has only {counted(len(self), 'claim')}, which is too few to rely on.")
         return found

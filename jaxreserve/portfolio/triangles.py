@@ -57,7 +57,8 @@ def _diagonals(book: "Portfolio", months: int, count: int) -> Times:
     if missing.any():
         raise InputError(
             f"{book.source.name} has no evaluation on {book.calendar.show(ends[missing][-1])}, which a triangle with "
-            f"periods of {months} months needs at this valuation date. Choose a coarser grain, or another date."
+            f"periods of {months} months needs at this valuation date. "
+            "Choose a grain that the evaluations support, or value it at one that is in step with the earlier ones."
         )
     return np.where(shown, nearest, ends)
 
@@ -86,7 +87,8 @@ def _coverage(
     split = coverages(book)
     if measure == "paid":
         own = book.tables.payments["coverage"].cat
-        return pd.Index(split.names).get_indexer(own.categories)[own.codes], split.names
+        # A coverage that is not among the names has only amounts of zero.
+        return np.maximum(pd.Index(split.names).get_indexer(own.categories), 0)[own.codes], split.names
     if not split.one_per_claim:
         raise InputError("Claims in this book pay under several coverages, so they cannot be counted by coverage.")
     return split.lead[claim].astype(np.intp), split.names

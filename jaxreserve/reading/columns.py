@@ -40,14 +40,12 @@ class Columns:
     def __len__(self) -> int:
         return len(self.table)
 
-    def rows(self, where: NDArray[Any]) -> str:
+    def rows(self, where: NDArray[np.bool_]) -> str:
         numbers = np.unique(self.table.index[where])
-        return f"row{'s' * (len(numbers) > 1)} {some(numbers[:6].tolist())}"
+        return f"{counted(len(numbers), 'row')} (row{'s' * (len(numbers) > 1)} {some(numbers[:6].tolist())})"
 
     def fail(self, where: NDArray[np.bool_], problem: str, remedy: str) -> NoReturn:
-        raise InputError(
-            f"{self.name}: {problem} in {counted(self.table.index[where].nunique(), 'row')} ({self.rows(where)}).\n{remedy}"
-        )
+        raise InputError(f"{self.name}: {problem} in {self.rows(where)}.\n{remedy}")
 
     def refuse(self, where: NDArray[np.bool_], problem: str, remedy: str) -> None:
         if where.any():
@@ -55,8 +53,7 @@ class Columns:
 
     def warn(self, where: NDArray[np.bool_], problem: str, reading: str) -> None:
         if where.any():
-            count = counted(self.table.index[where].nunique(), "row")
-            self.warnings.append(f"{self.name}: {problem} in {count} ({self.rows(where)}). {reading}")
+            self.warnings.append(f"{self.name}: {problem} in {self.rows(where)}. {reading}")
 
     def _matches(self, name: str) -> list[str]:
         names = list(self.table.columns)
@@ -73,7 +70,7 @@ class Columns:
             raise InputError(
                 f"{self.name} has no column {name!r}.{suggestion(name, self.table.columns)} "
                 f"Its columns are {some(list(self.table.columns), 30)}.\n"
-                f'Name the right one with {self.section}.columns.{role} = "..."'
+                f'Name the right one with {self.section}.columns.{role} = "...", or remove any rows above the header.'
             )
         self.used.add(found[0])
         return self._blanked(self.table[found[0]], found[0])

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Times
+from jaxreserve.reading.closings import open_spans
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.rows import ClaimRows, by_claim, refuse_reused_ids
 from jaxreserve.reading.settings import DataSettings
@@ -62,7 +63,9 @@ def _payments(rows: ClaimRows, time: Times, amounts: dict[str | None, Times], ke
 
 def _paid(columns: Columns, settings: DataSettings) -> dict[str | None, Times]:
     if not settings.paid:
-        return {None: columns.number("paid")}
+        paid = columns.number("paid")
+        columns.warn(np.isnan(paid), "paid is empty", "It counts as nothing further paid.")
+        return {None: paid}
     if "coverage" in settings.columns:
         raise InputError("Give either data.paid, a paid column per coverage, or data.columns.coverage: not both.")
     return {name: columns.number(f"paid.{name}", rule) for name, rule in settings.paid.items()}
@@ -87,59 +90,19 @@ def _handle_repeats(columns: Columns, settings: DataSettings, key: pd.DataFrame,
     columns.warn(repeated, f"{what} appears more than once", "Their amounts are added.")
 
 
-def _next_close(group: NDArray[np.int64], start: Times, close: Times) -> Times:
-    """For each row, the first closing from its start on among the rows of its group."""
-    ends = np.isfinite(close)
-    asks = pd.DataFrame({"group": group, "time": start}).sort_values("time")
-    closings = pd.DataFrame({"group": group[ends], "time": close[ends], "close": close[ends]}).sort_values("time")
-    found = np.empty(len(start))
-    found[asks.index] = pd.merge_asof(asks, closings, on="time", by="group", direction="forward")["close"]
-    return found
-
-
 def transactions(columns: Columns, rows: ClaimRows, settings: DataSettings) -> History:
     refuse_reused_ids(columns, rows)
-    amount = np.nan_to_num(columns.number("amount"))
+    amount = columns.number("amount")
     if "payment_date" not in rows.times:
         columns.raw("payment_date")  # raises, with the columns that the table does have
-    paid_on, close, report = (rows.times[role] for role in ("payment_date", "close_date", "report_date"))
+    paid_on, report = rows.times["payment_date"], rows.times["report_date"]
+    columns.warn(np.isnan(amount) & np.isfinite(paid_on), "a payment_date has no amount", "It counts as nothing paid.")
+    amount = np.nan_to_num(amount)
     columns.refuse(np.isnan(paid_on) & (amount != 0), "an amount has no payment_date", "Fill in the dates.")
-    start, claim = np.where(np.isnan(paid_on), report, paid_on), rows.claim
-
-    if rows.closed is not None:
-        undated = rows.closed & np.isnan(by_claim(np.fmax, claim, close))[claim]
-        columns.warn(undated, "a closed claim has no close_date", "It is taken to close with its last payment.")
-        close = np.where(undated, by_claim(np.fmax, claim, start)[claim], close)
-    some_close = np.isfinite(by_claim(np.fmax, claim, close))[claim]
-    if (np.isnan(close) & some_close).any():
-        # Where only a closing row carries the date, it speaks for earlier rows of the claimant's other coverages too.
-        only_on_last = np.isfinite(_next_close(rows.group(), start, close)[np.isnan(close)]).any()
-        close = np.where(np.isnan(close), _next_close(rows.group(not only_on_last), start, close), close)
-    if "reopen_date" in rows.times:
-        reopen = rows.times["reopen_date"]
-        again = np.flatnonzero(np.isfinite(reopen))
-        closes_again = _next_close(
-            np.append(claim[again], claim),
-            np.append(reopen[again], start),
-            np.append(np.full(len(again), np.nan), close),
-        )
-        claim, start = np.append(claim, claim[again]), np.append(start, reopen[again])
-        close = np.append(close, closes_again[: len(again)])
-    if rows.closed is not None:
-        # A claim whose latest row says open, yet has closed: it reopened with its next payment, or else lately.
-        written = start[: len(columns)]
-        latest = written == by_claim(np.fmax, rows.claim, written)[rows.claim]
-        says_open = (np.bincount(rows.claim, latest & ~rows.closed) > 0) & (
-            np.bincount(rows.claim, latest & rows.closed) == 0
-        )
-        reopened = np.flatnonzero(says_open & (np.bincount(claim, np.isnan(close)) == 0))
-        after = np.where(start > by_claim(np.fmax, claim, close)[claim], start, np.nan)
-        when = np.nan_to_num(by_claim(np.fmin, claim, after)[reopened], nan=rows.last_time)
-        claim, start, close = (np.append(claim, reopened), np.append(start, when), np.append(close, when * np.nan))
-
-    first_report = by_claim(np.fmin, rows.claim, report)
+    written, first_report = np.where(np.isnan(paid_on), report, paid_on), by_claim(np.fmin, rows.claim, report)
     payments = _payments(rows, paid_on, {None: amount}, np.isfinite(paid_on))
-    return History(payments, _statuses(claim, start, close), start[: len(columns)], first_report, first_report)
+    statuses = _statuses(*open_spans(columns, rows, written, settings))
+    return History(payments, statuses, written, first_report, first_report)
 
 
 def claim_list(columns: Columns, rows: ClaimRows, settings: DataSettings) -> History:

@@ -66,6 +66,16 @@ def _check_order(columns: Columns, times: dict[str, Times], calendar: Calendar) 
                 np.copyto(values, times[earlier], where=values < times[earlier])
 
 
+def _coverage(columns: Columns, claim: NDArray[np.intp], written: Times | None) -> pd.Categorical:
+    coverage = columns.category("coverage", ALL_COVERAGES)
+    if not coverage.isna().any():
+        return coverage
+    order = np.argsort(np.nan_to_num(claim if written is None else written, nan=-np.inf), kind="stable")
+    filled = pd.Series(coverage).iloc[order].groupby(claim[order]).ffill().sort_index()
+    columns.warn(coverage.isna(), "coverage is empty", f"It is that of the claim's earlier row, or else {MISSING}.")
+    return filled.cat.set_categories(sorted({*coverage.categories, MISSING})).fillna(MISSING).array
+
+
 def read_rows(columns: Columns, settings: DataSettings, layout: Layout, calendar: Calendar) -> ClaimRows:
     text = columns.text("claim_id")
     times = read_times(columns, ["occurrence_date", "report_date", "close_date", *_DATES[layout]], calendar)
@@ -91,10 +101,8 @@ def read_rows(columns: Columns, settings: DataSettings, layout: Layout, calendar
     if "payment_date" in times:
         np.copyto(close, times["payment_date"], where=np.abs(close - times["payment_date"]) < _ROUNDING)
 
-    coverage = columns.category("coverage", ALL_COVERAGES)
-    if coverage.isna().any():
-        coverage = coverage.set_categories(sorted({*coverage.categories, MISSING})).fillna(MISSING)
     claim, ids = pd.factorize(text)
+    coverage = _coverage(columns, claim, times.get("payment_date", times.get("evaluation_date")))
     closed = _status(columns, settings, close) if columns.has("status") else None
     return ClaimRows(ids, claim, columns.category("claimant_id", ""), coverage, times, closed, float(last_time))
 

@@ -64,6 +64,7 @@ class DataSettings(TableSettings):
     extract_date: str | float | datetime.date | None = None
     year_end: int = Field(12, ge=1, le=12)
     cumulative: bool | None = None  # for a triangle
+    closing: Literal["claim", "coverage"] | None = None
     paid_at_close: bool = False
     vanished: Literal["carry", "drop"] = "carry"
     repeated: Literal["stop", "add"] = "stop"

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxreserve.errors import InputError
-from jaxreserve.portfolio.calendar import Calendar, Times
+from jaxreserve.errors import InputError, some
+from jaxreserve.portfolio.calendar import Calendar
 from jaxreserve.portfolio.portfolio import ALL_COVERAGES, Portfolio, Source, Tables
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.layouts import empty_table
@@ -24,24 +24,28 @@ _CUMULATIVE_FALLS, _INCREMENTAL_FALLS = 0.1, 0.5
 Months = NDArray[np.int64]
 
 
-def _age_columns(columns: Columns) -> list[str]:
-    return [name for name in columns.table.columns[1:] if re.fullmatch(r"\d[\d./ QqM:-]*", name.strip())]
+def _is_age(name: str) -> bool:
+    return bool(re.fullmatch(r"\d[\d./ QqM:-]*", name.strip()))
 
 
 def is_triangle(columns: Columns) -> bool:
-    return not columns.has("claim_id") and (columns.has("origin") or len(_age_columns(columns)) >= 2)
+    return not columns.has("claim_id") and (columns.has("origin") or sum(map(_is_age, columns.table.columns)) >= 2)
 
 
 def _as_long(columns: Columns) -> Columns:
     """A wide table's cells, each still under the number of its row."""
-    table, ages = columns.table, _age_columns(columns)
+    coverage = columns.raw("coverage") if columns.has("coverage") else None
+    first = next(name for name in columns.table.columns if coverage is None or name != coverage.name)
+    origin = columns.raw("origin", None if columns.has("origin") else first)
+    ages = [name for name in columns.table.columns if _is_age(name) and name != origin.name]
     if not ages:
         columns.raw("development")  # raises, with the columns that the table does have
-    origin = columns.raw("origin", None if columns.has("origin") else table.columns[0])
-    shared = {"origin": origin} | ({"coverage": columns.raw("coverage")} if columns.has("coverage") else {})
+    shared = {"origin": origin} | ({} if coverage is None else {"coverage": coverage})
     cells = pd.concat([pd.DataFrame(shared | {"development": age, "value": columns.raw("value", age)}) for age in ages])
     long = Columns(cells, columns.name, columns.settings.model_copy(update={"columns": {}}))
     columns.read_as["value"] = f"the columns {ages[0]!r} to {ages[-1]!r}"
+    if others := [repr(name) for name in columns.table.columns if name not in columns.used]:
+        long.warnings.append(f"{columns.name}: these columns are not ages, and are left out: {some(others)}.")
     return long
 
 
@@ -49,6 +53,9 @@ def _periods(columns: Columns, role: str, calendar: Calendar) -> tuple[Months, i
     """The month in which each labelled period starts, and its length; or each date's month, and None."""
     text = columns.text(role)
     columns.require(role, text)
+    spans = text.str.extract(r"^(\d{4}) ?[/-] ?(?:\d\d)?(\d\d)$").astype(float).to_numpy()
+    if text.nunique() > 1 and ((spans[:, 0] + 1) % 100 == spans[:, 1]).all():  # 2008/09, a fiscal year
+        return (spans[:, 0].astype(np.int64) + 1 - 1970) * 12, 12
     for pattern, length in ((_YEAR, 12), (_QUARTER, 3), (_MONTH, 1)):
         like = text.str.fullmatch(pattern).to_numpy(bool)
         if like.mean() > 0.5:
@@ -110,7 +117,7 @@ def _place(columns: Columns, settings: DataSettings) -> _Cells:
     return _Cells(calendar, grain, origin, seen)
 
 
-def _is_cumulative(columns: Columns, settings: DataSettings, steps: Times) -> bool:
+def _is_cumulative(columns: Columns, settings: DataSettings, steps: pd.Series, age: pd.Series) -> bool:
     if settings.cumulative is not None:
         return settings.cumulative
     falls, rises = -np.nansum(np.minimum(steps, 0)), np.nansum(np.maximum(steps, 0))
@@ -122,6 +129,10 @@ def _is_cumulative(columns: Columns, settings: DataSettings, steps: Times) -> bo
         raise InputError(
             f"{columns.name}: the values could be cumulative or incremental. Set data.cumulative to true or false."
         )
+    elif (steps.groupby(age).sum() < 0).any():
+        columns.warnings.append(
+            f"{columns.name}: values are read as cumulative, though they fall at some ages. Set data.cumulative."
+        )
     return bool(falls <= _CUMULATIVE_FALLS * rises)
 
 
@@ -132,7 +143,10 @@ def _check_complete(columns: Columns, cells: pd.DataFrame, step: int) -> None:
     gap = np.zeros(len(columns), bool)
     gap[cells.index] = following - cells["seen"] > step
     columns.refuse(
-        gap, "the next cumulative value is missing", "Fill it in. Where nothing more was paid, repeat the one before."
+        gap,
+        "the next cumulative value is missing",
+        "Fill it in; where nothing more was paid, repeat the one before. Development was read from "
+        f"{columns.read_as['development']}. If its steps are shorter than the origins' periods, give ages in months.",
     )
 
 
@@ -153,10 +167,12 @@ def read_triangle(wide_or_long: Columns, settings: DataSettings) -> Portfolio:
     cells = _without_filler(columns, cells[filled].sort_values(["coverage", "origin", "seen"]))
 
     steps = cells.groupby(["coverage", "origin"])["value"].diff()
-    cumulative = _is_cumulative(columns, settings, steps.to_numpy())
+    cumulative = _is_cumulative(columns, settings, steps, cells["seen"] - cells["origin"])
     step = int(np.gcd.reduce([placed.grain, *np.diff(np.unique(cells["seen"]))]))
     if cumulative:
         _check_complete(columns, cells, step)
+        has_value = pd.Series(filled).groupby([coverage.codes, placed.origin]).transform("any").to_numpy()
+        columns.refuse(~has_value, "an origin has no value", "Write 0 where nothing is paid, or remove the origin.")
     columns.read_as["value"] = wide_or_long.read_as["value"] + (", cumulative" if cumulative else ", incremental")
 
     calendar, claim = placed.calendar, cells.groupby(["origin", "coverage"]).ngroup().to_numpy()

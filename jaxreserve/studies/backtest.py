@@ -137,6 +137,25 @@ def _window(book: Portfolio, dates: Sequence[Moment], until: Moment | None) -> t
     return later, [book.as_of(by_day[day]) for day in sorted(by_day)]
 
 
+def _whole_ticks(view: Portfolio, later: Portfolio) -> tuple[Portfolio, float]:
+    """The book at the end of the window, and the day up to which predictions count.
+
+    Models fitted to a loss run step from one evaluation to the next, so the window ends on one in step with them.
+    """
+    if later.evaluations is None or view.evaluations is None or len(view.evaluations) < 2:
+        return later, later.observed_until
+    ticks = view.clock.ends[view.clock.now + 1 :]
+    for evaluation in later.evaluations[later.evaluations > view.valuation][::-1]:
+        nearest = ticks[np.abs(ticks - evaluation).argmin()]
+        if abs(nearest - evaluation) <= view.clock.days_per_tick / 10:
+            book = later if evaluation == later.observed_until else later.as_of(later.calendar.show(evaluation))
+            return book, max(float(nearest), book.observed_until)
+    raise InputError(
+        f"{view.source.name} has no evaluation a whole number of its usual steps after {view.valuation_date}. "
+        "Choose an earlier valuation date."
+    )
+
+
 def run_backtest(
     book: Portfolio,
     models: Mapping[str, Model],
@@ -146,12 +165,12 @@ def run_backtest(
     draws: int,
     announce: Callable[[str], None] | None = None,
 ) -> Backtest:
-    later, views = _window(book, dates, until)
-    end, rows = book.calendar.show(later.observed_until), []
+    last, views = _window(book, dates, until)
+    windows, rows = [_whole_ticks(view, last) for view in views], []
     details = [pd.DataFrame(columns=["model", "valuation_date", "by", "label"])]
     claims = [pd.DataFrame({"model": [], "valuation_date": [], "claim_id": [], "mean": [], "actual": [], "pit": []})]
-    for view in views:
-        paid = _paid_later(view, later)
+    for view, (later, last_day) in zip(views, windows, strict=True):
+        paid, end = _paid_later(view, later), book.calendar.show(later.observed_until)
         for name, model in models.items():
             case = {"model": name, "valuation_date": view.valuation_date}
             row: dict[str, Any] = case | {"until": end, "actual": float(paid["amount"].sum()), "warnings": []}
@@ -160,7 +179,7 @@ def run_backtest(
                 announce(f"{name} at {view.valuation_date}")
             try:
                 reserve = model.fit(view, seed, progress=bool(announce)).simulate(
-                    draws, until=end, progress=bool(announce)
+                    draws, until=book.calendar.show(last_day), progress=bool(announce)
                 )
                 window = reserve.window
                 assert window is not None
@@ -172,7 +191,7 @@ def run_backtest(
             row |= score(window.draws()[["total"]].to_numpy(), np.array([row["actual"]])).to_dict("records")[0]
             row |= {"converged": reserve.diagnostics["converged"], "warnings": reserve.warnings}
             row["seconds"] = dict(reserve._provenance.seconds)
-            details.append(_details(view, window, paid, later.observed_until).assign(**case))
+            details.append(_details(view, window, paid, last_day).assign(**case))
             if (own := _claims(window, paid, seed)) is not None:
                 row |= score_claims(own)
                 claims.append(own.assign(**case))

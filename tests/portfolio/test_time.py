@@ -45,7 +45,14 @@ def test_the_clock_is_as_coarse_as_the_dates(dates, next_tick):
 
 def test_evaluations_that_become_more_frequent_share_the_slower_pace():
     evaluations = days("2018-12-31", "2019-12-31", "2020-06-30", "2020-12-31")
-    clock, regular = clock_of_evaluations(DATES, evaluations, evaluations[0])
-    assert regular
+    clock = clock_of_evaluations(DATES, evaluations, evaluations[0])
+    assert clock.regular
     assert (clock.now - clock.tick(evaluations)).tolist() == [2, 1, 0, 0]
-    assert not clock_of_evaluations(DATES, evaluations[:3], evaluations[0])[1]
+
+
+def test_an_evaluation_out_of_step_gets_a_tick_of_its_own():
+    evaluations = days("2018-12-31", "2019-12-31", "2020-12-31", "2021-03-31", "2021-06-30")
+    clock = clock_of_evaluations(DATES, evaluations, evaluations[0])
+    assert not clock.regular
+    assert (clock.now - clock.tick(evaluations)).tolist() == [3, 2, 1, 0, 0]
+    assert DATES.show(clock.ends[clock.now + 1]) == "2022-06-30"

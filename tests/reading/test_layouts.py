@@ -153,3 +153,32 @@ def test_columns_are_derived_without_code():
 def test_a_view_cannot_see_beyond_itself():
     with pytest.raises(jr.InputError, match="This view ends on 2020-12-31"):
         jr.read(table(RUN)).as_of("2020-12-31").as_of("2021-12-31")
+
+
+def test_a_status_that_changes_closes_the_claim_whatever_follows():
+    rows = table("""claim_id,occurrence_date,payment_date,amount,status
+        a,2020-01-01,2020-02-01,1,open
+        a,2020-01-01,2020-03-01,2,closed
+        a,2020-01-01,2022-03-01,4,closed""")
+    assert state(jr.read(rows), "2020-12-31") == state(jr.read(rows[:2]), "2020-12-31") == {"a": ("closed", 3)}
+
+
+def test_whether_a_closing_row_closes_other_coverages_is_asked():
+    rows = table(f"""{HEADER},coverage
+        a,2020-01-01,2020-01-02,,2020-01-10,1,injury
+        a,2020-01-01,2020-01-02,,2020-01-15,1,car
+        a,2020-01-01,2020-01-02,2020-02-01,2020-01-20,1,car""")
+    with pytest.raises(jr.InputError, match=r"data\.closing"):
+        jr.read(rows)
+    assert [jr.read(rows, closing=closing).is_open[0] for closing in ("claim", "coverage")] == [False, True]
+
+
+def test_an_empty_coverage_is_filled_from_earlier_rows_and_never_marks_the_unpaid():
+    rows = table(f"""{HEADER},coverage
+        a,2020-01-01,2020-01-02,,2020-01-10,1,car
+        a,2020-01-01,2020-01-02,,2020-01-15,1,
+        b,2020-01-01,2020-01-02,,2020-01-20,1,injury
+        c,2020-01-01,2020-01-02,,,,""")
+    assert claim_covariates(jr.read(rows[:3]))["coverage"].tolist() == ["car", "injury"]
+    assert "coverage" not in claim_covariates(jr.read(rows))
+    assert coverages(jr.read(rows)).names == ("car", "injury")

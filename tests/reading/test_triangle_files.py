@@ -81,6 +81,7 @@ def test_yearly_origins_can_be_valued_in_mid_year(tmp_path):
     [
         ("origin,1,2,3\n 2020,10,,18\n 2021,20,30,\n 2022,40,,", r"next cumulative value is missing.*row 2"),
         ("origin,1,2,3\n 2020,10,15,18\n 2021,20,x,\n 2022,40,,", r"not a number.*row 3"),
+        ("origin,1,2,3\n 2020,10,15,18\n 2021,,,\n 2022,40,,", r"origin has no value.*row 3"),
         ("origin,development,value\n 2020,1,5\n 2020,1,6\n 2021,1,5", r"more than once.*rows 2, 3"),
         ("origin,development,value\n 2020,2019,5\n 2021,2021,6", r"before origin.*row 2"),
         ("origin,1,2\n 2020,1,2\n 2021,1,\n Total,2,2", r"origin.*'Total'.*row 4"),
@@ -89,3 +90,8 @@ def test_yearly_origins_can_be_valued_in_mid_year(tmp_path):
 def test_a_faulty_triangle_is_named_by_row(tmp_path, text, message):
     with pytest.raises(jr.InputError, match=f"(?s)triangle.csv.*{message}"):
         saved(tmp_path, text)
+
+
+def test_fiscal_years_are_named_for_their_end(tmp_path):
+    book = saved(tmp_path, "origin,12,24\n 2008/09,10,15\n 2009/10,20,", year_end=6)
+    assert (book.valuation_date, book.check()["paid_by_origin"]) == ("2010-06-30", {"2009": 15, "2010": 20})

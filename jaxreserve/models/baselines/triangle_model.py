@@ -123,10 +123,16 @@ class TriangleFit(Fit):
         ends = period_ends(book, request.draws * len(book.origins) * len(outcomes), triangle.months)
         ends = ends[: np.searchsorted(ends, edges[-1]) + 1]
 
+        def elapsed(days: Floats) -> Floats:
+            """Days or, where the book dates its payments only by month or year, those dates."""
+            stamped = book.evaluations is None and 1 < book.clock.days_per_tick < 31 * triangle.months + 1
+            return np.searchsorted(book.clock.ends, days + 1e-6).astype(float) if stamped else days
+
         def cube(last_day: float) -> Floats:
             """Payments are taken to be even within each period of the triangle."""
-            cuts = np.minimum(np.concatenate([[-np.inf], ends[:-1], [np.inf]]), last_day)
-            overlap = np.diff(np.clip((cuts - edges[:-1, None]) / np.diff(edges)[:, None], 0, 1), axis=1)
+            cuts = elapsed(np.minimum(np.concatenate([[-np.inf], ends[:-1], [np.inf]]), last_day))
+            shares = (cuts - elapsed(edges[:-1, None])) / np.maximum(np.diff(elapsed(edges)), 1e-9)[:, None]
+            overlap = np.diff(np.clip(shares, 0, 1), axis=1)
             spread = sparse.kron(sparse.eye_array(len(book.origins)), sparse.csr_array(overlap), "csr")
             parts = []
             for part in outcomes:

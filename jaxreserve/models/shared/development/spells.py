@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from jaxreserve.errors import InputError, counted
 from jaxreserve.models.shared.development.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN, History
 from jaxreserve.models.shared.grids import Floats
-from jaxreserve.portfolio.clock import Clock, clock_of_evaluations, clock_of_events
+from jaxreserve.portfolio.clock import Clock
+from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
 
 MATERIAL_RECOVERIES = 0.02
@@ -45,23 +46,17 @@ class Development:
 
 
 def _clock(book: Portfolio, warnings: list[str]) -> Clock:
-    tables, calendar = book.tables, book.calendar
-    first = tables.claims["occurrence"].min()
-    if book.evaluations is None:
-        dated = tables.payments["time"] if book.source.layout == "transactions" else []
-        return clock_of_events(calendar, np.append(dated, tables.statuses["time"]), first, book.observed_until)
-    if len(book.evaluations) < 2:
+    if book.evaluations is not None and len(book.evaluations) < 2:
         raise InputError(
             f"{book.source.name} has one evaluation by {book.valuation_date}, which shows no development.\n"
             'Choose a later valuation date, or read one evaluation with data.layout = "claim-list".'
         )
-    clock, regular = clock_of_evaluations(calendar, book.evaluations, first)
-    if not regular:
+    if not book.clock.regular:
         warnings.append(
-            f"Evaluations are unevenly spaced. They are fitted as if {clock.days_per_tick:.0f} days apart, "
-            "which blurs the timing of payments."
+            f"Evaluations are unevenly spaced, and are fitted as if {book.clock.days_per_tick:.0f} days apart. "
+            "That can bias the reserve: compare it with one at an evaluation that is in step with the earlier ones."
         )
-    return clock
+    return book.clock
 
 
 def net_of_recoveries(claim: NDArray[np.integer], amount: Floats) -> Floats:
@@ -101,6 +96,12 @@ def develop(book: Portfolio, limit: float | None = None) -> Development:
         raise InputError(f"{book.source.name} is a triangle, and this model needs claims. Choose mack or odp.")
     warnings: list[str] = []
     clock, claims = _clock(book, warnings), book.tables.claims
+    split = coverages(book)
+    if len(split.names) > 1 and not split.one_per_claim:
+        warnings.append(
+            "Claims have several coverages, or none until they pay, so coverage is not a factor. "
+            "Future payments are divided among coverages as past ones were."
+        )
     claim, tick, gross, closed = _events(book, clock)
     amount = net_of_recoveries(claim, gross)
     if not (amount > 0).any() or not closed.any():
