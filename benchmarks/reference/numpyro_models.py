@@ -48,7 +48,12 @@ def fixed_jump_product(
 
 
 def truncated_reports(
-    reports: Any, rate: tuple[float, float], hazard: tuple[float, float], last_cell: int, degrees: int, scale: float
+    reports: Any,
+    rate: tuple[float, float],
+    hazard: tuple[float, float],
+    last_cell: int,
+    degrees: int,
+    scales: tuple[float, float],
 ) -> None:
     """Counts by tick of occurrence and delay, seen only up to the last tick. Both functions jump at every edge.
 
@@ -66,11 +71,11 @@ def truncated_reports(
         return jnp.append(remaining[0], jnp.log(-jnp.diff(remaining) / widths))
 
     levels = log_levels(point)
-    steps = dist.Normal(0, jnp.sqrt(_variance("delay_variance", degrees, scale))).log_prob(jnp.diff(levels[1:]))
+    steps = dist.Normal(0, jnp.sqrt(_variance("delay_variance", degrees, scales[1]))).log_prob(jnp.diff(levels[1:]))
     first = dist.Normal(*rate).log_prob(levels[0]) + dist.Normal(*hazard).log_prob(levels[1])
     numpyro.factor("prior", first + steps.sum() + jnp.linalg.slogdet(jax.jacfwd(log_levels)(point))[1])
 
-    occurring = jnp.exp(levels[0] + _walk("calendar", np.arange(ticks), degrees, scale))
+    occurring = jnp.exp(levels[0] + _walk("calendar", np.arange(ticks), degrees, scales[0]))
     by_tick = jnp.exp(levels[1:])[np.minimum(np.arange(ticks), last_cell)]
     expected = occurring[:, None] * jnp.exp(by_tick - jnp.cumsum(by_tick)) * -jnp.expm1(-by_tick)
     seen = np.arange(ticks)[:, None] + np.arange(ticks) < ticks

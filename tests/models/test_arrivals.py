@@ -7,7 +7,7 @@ from numpyro.infer import MCMC, NUTS
 
 import jaxreserve as jr
 from benchmarks.reference.numpyro_models import truncated_reports
-from jaxreserve.models.shared.arrivals import tabulate_arrivals
+from jaxreserve.models.shared.arrivals import CALENDAR_STEP_SCALE, tabulate_arrivals
 from jaxreserve.models.shared.components import STEP_DEGREES, STEP_SCALE
 from jaxreserve.models.shared.ridge import along_ridge
 from jaxreserve.models.shared.settings import StepSettings
@@ -51,7 +51,7 @@ def test_imputing_unreported_claims_gives_numpyros_posterior_of_the_truncated_co
             num_samples=12000,
             progress_bar=False,
         )
-        mcmc.run(jax.random.key(0), reports, *priors, last_cell, STEP_DEGREES, STEP_SCALE)
+        mcmc.run(jax.random.key(0), reports, *priors, last_cell, STEP_DEGREES, (CALENDAR_STEP_SCALE, STEP_SCALE))
         theirs = rng.poisson(np.asarray(mcmc.get_samples(True)["unreported"]))
 
     levels = np.quantile(theirs, [0.1, 0.5, 0.9])

@@ -21,6 +21,7 @@ from jaxreserve.portfolio.portfolio import Portfolio
 from samplers.programs import bucket as padded_size
 
 BUCKET_GROWTH = 1.08
+CALENDAR_STEP_SCALE = 0.01  # as in Table I: a book's volume moves far less than a hazard does along its clock
 OWN_DELAY_CLAIMS, MAX_DELAYS = 200, 6  # a coverage with this many claims gets a delay of its own
 
 
@@ -91,7 +92,9 @@ def tabulate_arrivals(book: Portfolio, covariates: pd.DataFrame, terms: list[str
 
     delay_of_group, names = _delays(groups)
     kind, days = delay_of_group[groups.of_claim], clock.days_per_tick
-    strata = [Stratum(("occurrence",), calendar_edges * days, exposure=groups.exposure.sum())]
+    strata = [
+        Stratum(("occurrence",), calendar_edges * days, exposure=groups.exposure.sum(), step_scale=CALENDAR_STEP_SCALE)
+    ]
     # The last hazard goes on for ever, so it has to be learned from delays that many claims had time for.
     strata += [Stratum((name,), clock_edges(delay[kind == n], span // 2), days) for n, name in enumerate(names)]
 

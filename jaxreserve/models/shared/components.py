@@ -42,6 +42,7 @@ class Stratum:
     unit: float = 1.0  # the user's days or money per unit of the axis
     fallback_rate: float = 1.0  # where it has no exposure
     exposure: float | None = None  # in all, where the caller supplies it in place of the observations'
+    step_scale: float = STEP_SCALE  # of the hyperprior on its first axis
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,8 @@ def _level_prior(components: Components, slot: int, stratum: int, risk: int) -> 
     if settings.level_prior == "around-base":
         return GammaAroundBase(settings.gamma_shape, 1.0, 1.0, 1.0)
     fixed = _fixed(settings, components.function_name(slot, stratum, risk)).step_variance
-    return RandomWalk(Normal(), Variance(fixed or STEP_SCALE, 0 if fixed else STEP_DEGREES, STEP_SCALE))
+    scale = STEP_SCALE if slot else components.strata[stratum].step_scale
+    return RandomWalk(Normal(), Variance(fixed or scale, 0 if fixed else STEP_DEGREES, scale))
 
 
 def starting_point(components: Components, rng: np.random.Generator) -> Product:
