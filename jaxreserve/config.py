@@ -100,7 +100,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
 def load_config(source: Input | None, overrides: Mapping[str, Any]) -> Config:
     """Paths in a file are relative to the file; those in ``overrides``, to the working directory."""
     values: dict[str, Any] = {}
-    if source is not None and not isinstance(source, pd.DataFrame):
+    if not isinstance(source, str | PathLike | pd.DataFrame | None):
+        raise InputError(f"Give the path of a file or a DataFrame, not a {type(source).__name__}.")
+    if isinstance(source, str | PathLike):
         path = Path(source)
         values = _read_toml(path) if path.suffix.lower() == ".toml" else {"data": {"path": path}}
     for key, value in overrides.items():

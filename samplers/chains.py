@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from samplers.diagnostics import Diagnostics, diagnose
 from samplers.distributions import streams
 from samplers.kernel import Kernel, Key
-from samplers.programs import compiled, cores, in_threads
+from samplers.programs import compiled, cores, in_threads, stop_if_abandoned
 from samplers.progress import Progress, progress_bar
 
 Record = Callable[[Any, Any], Any]
@@ -113,6 +113,7 @@ class _Chains:
             seeds, state = self.groups[group]
             draws, infos = [], []
             for first in self.steps + stride * np.arange(chunks):
+                stop_if_abandoned()
                 state, *kept = self.program(seeds, state, self.data, first, np.int64(thin))
                 chunk_draws, info = jax.device_get(kept)
                 draws.append(chunk_draws)

@@ -5,7 +5,7 @@ import threading
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,6 +18,7 @@ R = TypeVar("R")
 _KEPT_PROGRAMS = 48
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _lock, _tracing = threading.Lock(), threading.Lock()
+_thread = threading.local()
 
 # Our programs are long loops of small operations. On CPU it pays to leave the cores to whole chains rather
 # than split single operations between them, to respect optimization barriers, and to compile lightly.
@@ -83,18 +84,29 @@ def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *args: 
     return program, time.perf_counter() - start
 
 
+def stop_if_abandoned() -> None:
+    """Long tasks in threads call this now and then, so that Ctrl-C or another task's error ends them."""
+    if any(event.is_set() for event in getattr(_thread, "abandoned", ())):
+        raise CancelledError
+
+
 def in_threads(task: Callable[[T], R], items: Iterable[T], workers: int) -> Iterator[R]:
     """Results in order, with 64-bit floats in every thread and only a few results held at a time."""
+    abandoned = (*getattr(_thread, "abandoned", ()), threading.Event())
 
     def run(item: T) -> R:
+        _thread.abandoned = abandoned
         with jax.enable_x64():
             return task(item)
 
     with ThreadPoolExecutor(workers) as pool:
         pending: deque[Future[R]] = deque()
-        for item in items:
-            pending.append(pool.submit(run, item))
-            if len(pending) > workers:
+        try:
+            for item in items:
+                pending.append(pool.submit(run, item))
+                if len(pending) > workers:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        finally:
+            abandoned[-1].set()

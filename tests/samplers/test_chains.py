@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from samplers import block, diagnose, gibbs, sample
 from samplers.distributions import streams
-from samplers.programs import bucket
+from samplers.programs import bucket, in_threads
 
 
 class Pair(NamedTuple):
@@ -101,3 +101,16 @@ def test_the_driver_needs_no_global_setting():
 def test_padding_adds_at_most_a_quarter(size):
     assert size <= bucket(size) <= 1.25 * size
     assert bucket(bucket(size)) == bucket(size)
+
+
+def test_an_error_in_one_task_stops_the_sampling_in_another():
+    seen = []
+
+    def task(number):
+        if number == 0:
+            raise KeyError("gave up")
+        sample(sweep, START, 0.6, warmup=10**6, draws=50, progress=lambda done, total: seen.append(done))
+
+    with pytest.raises(KeyError, match="gave up"):
+        list(in_threads(task, range(2), 2))
+    assert max(seen, default=0) < 10**5

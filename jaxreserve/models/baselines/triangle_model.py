@@ -33,6 +33,27 @@ class Outcomes(NamedTuple):
     compile_seconds: float = 0.0
 
 
+def _idle_origins(book: Portfolio, triangle: Triangle, ladder: Ladder, label: str) -> list[str]:
+    has_claims = triangle.bounds[:-1] < book.tables.claims["occurrence"].max()
+    idle = (ladder.latest == 0) & has_claims & (np.prod(np.where(ladder.ahead, ladder.factors, 1), axis=1) > 1.05)
+    ends = some([book.calendar.show(end) for end in triangle.bounds[1:][idle]])
+    return [f"Nothing is paid yet{label} on the origins ending {ends}, so they get no reserve."] if ends else []
+
+
+def _doubts(book: Portfolio, triangle: Triangle) -> list[str]:
+    found = []
+    if triangle.last_share < 0.95 and triangle.bounds[-2] < book.tables.claims["occurrence"].max():
+        found.append(f"The last origin period is {triangle.last_share:.0%} gone, and its ultimate is prorated.")
+    if book.valuation > triangle.bounds[-1]:
+        found.append(f"Claims that occurred after {book.calendar.show(triangle.bounds[-1])} are not in the reserve.")
+    if book.source.layout == "claim-list":
+        found.append(
+            "A claim list has no payment dates: the triangle has totals on closing, "
+            "and open claims' paid on its last diagonal."
+        )
+    return found
+
+
 class TriangleModel(ABC):
     name: ClassVar[str]
     takes_triangles: ClassVar[bool] = True
@@ -45,8 +66,10 @@ class TriangleModel(ABC):
     def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes: ...
 
     def _months(self, book: Portfolio) -> int:
-        if self._settings.grain or book.source.grain:
-            return grain_months(self._settings.grain) if self._settings.grain else int(book.source.grain or 12)
+        if self._settings.grain:
+            return grain_months(self._settings.grain)
+        if book.source.grain:
+            return book.source.grain
         first, last = book.calendar.month([book.tables.claims["occurrence"].min(), book.observed_until])
         finest = 1 if book.evaluations is None else round(np.diff(book.evaluations).max(initial=0) / 30.4)
         options = [months for months in (12, 6, 4, 3, 2, 1) if months % max(finest, 1) == 0] or [12]
@@ -63,33 +86,15 @@ class TriangleModel(ABC):
                 "Choose a finer grain or a later date."
             )
         ladders = []
-        occupied = triangle.bounds[:-1] < book.tables.claims["occurrence"].max()
         for cumulative, name in zip(triangle.cumulative, names, strict=False):
             label = f" for {name}" if split else ""
             ladders.append(
-                ladder := fit_ladder(cumulative, triangle.last_share, triangle.months, self._settings, label, warnings)
+                fit_ladder(cumulative, triangle.last_share, triangle.months, self._settings, label, warnings)
             )
-            idle = (ladder.latest == 0) & occupied & (np.prod(np.where(ladder.ahead, ladder.factors, 1), axis=1) > 1.05)
-            if idle.any():
-                ends = some([book.calendar.show(end) for end in triangle.bounds[1:][idle]])
-                warnings.append(
-                    f"Nothing is paid yet{label} on the origins ending {ends}, "
-                    "so chain ladder reserves nothing for them."
-                )
-        if triangle.last_share < 0.95 and occupied[-1]:
-            warnings.append(f"The last origin period is {triangle.last_share:.0%} gone, and its ultimate is prorated.")
-        if book.valuation > triangle.bounds[-1]:
-            warnings.append(
-                f"Claims that occurred after {book.calendar.show(triangle.bounds[-1])} are not in the reserve."
-            )
-        if book.source.layout == "claim-list":
-            warnings.append(
-                "A claim list has no payment dates: the triangle has totals on closing, "
-                "and open claims' paid on its last diagonal."
-            )
+            warnings += _idle_origins(book, triangle, ladders[-1], label)
+        warnings += _doubts(book, triangle)
         seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
-        exact = self._exact_moments
-        provenance = Provenance(self.name, checked_seed(seed), dict(NO_CHAINS), warnings, seconds, exact)
+        provenance = Provenance(self.name, checked_seed(seed), dict(NO_CHAINS), warnings, seconds, self._exact_moments)
         return TriangleFit(book, provenance, self, triangle, ladders, names if split or len(names) == 1 else ())
 
 
