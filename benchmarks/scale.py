@@ -12,29 +12,32 @@ from typing import Any
 
 import pandas as pd
 
-COMMAND = [sys.executable, "-m", "jaxreserve"]
+
+def run_command(*arguments: str) -> dict[str, float]:
+    """The wall-clock seconds and peak memory of one ``jaxreserve`` command."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-m", "jaxreserve", *arguments], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"jaxreserve {' '.join(arguments)} failed")
+    return {
+        "seconds": time.perf_counter() - start,
+        "GB": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
+    }
 
 
 def measure(file: Path, form: str) -> dict[str, Any]:
-    out, start = file.parent / "out", time.perf_counter()
-    arguments = ["run", str(file), "--out", str(out), "--set", f"point_process.form={form}"]
-    process = subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - start
-    if status:
-        raise SystemExit(f"the run on {file} failed")
+    out = file.parent / "out"
+    cost = run_command("run", str(file), "--out", str(out), "--set", f"point_process.form={form}")
     summary = json.loads((out / "summary.json").read_text())
-    gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    return {
-        "claims": summary["claims"]["reported"],
-        "open": summary["claims"]["open"],
-        "form": form,
-        "seconds": seconds,
-        "GB": gigabytes,
-        **summary["seconds"],
-        **summary["diagnostics"],
-        "reserve": round(summary["reserve"]["total"]["mean"]),
-    }
+    book = {"claims": summary["claims"]["reported"], "open": summary["claims"]["open"], "form": form}
+    return (
+        book
+        | cost
+        | summary["seconds"]
+        | summary["diagnostics"]
+        | {"reserve": round(summary["reserve"]["total"]["mean"])}
+    )
 
 
 def main() -> None:
@@ -47,9 +50,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for claims in options.claims:
             file = Path(folder) / "claims.csv"
-            subprocess.run(
-                [*COMMAND, "simulate", options.scenario, "--claims", str(claims), "--out", str(file)], check=True
-            )
+            run_command("simulate", options.scenario, "--claims", str(claims), "--out", str(file))
             rows += [measure(file, form) for form in options.forms]
     print(pd.DataFrame(rows).round(3).to_string(index=False))
 

@@ -11,6 +11,7 @@ from jaxreserve import jobs, terminal
 from jaxreserve.config import Config, load_config, parse_override
 from jaxreserve.errors import InputError
 from jaxreserve.models.registry import MODELS
+from jaxreserve.reading.starter import write_starter
 from jaxreserve.synthetic.scenarios import SCENARIOS, synthetic_book, write_table
 
 DEFAULT_OUT = Path("runs")
@@ -23,7 +24,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Source = Annotated[Path, typer.Argument(metavar="INPUT", help="A claims file, or a TOML configuration.")]
+Source = Annotated[
+    Path, typer.Argument(metavar="INPUT", help="A claims file, a folder of loss runs, or a TOML configuration.")
+]
 Valuation = Annotated[str | None, typer.Option(metavar="D", help="By default, the last date in the file.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Set any configuration key.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON value.")]
@@ -52,10 +55,21 @@ def _several(values: list[str] | None) -> list[str] | None:
 
 @app.command()
 def check(
-    source: Source, valuation_date: Valuation = None, overrides: Overrides = None, as_json: AsJson = False
+    source: Source,
+    valuation_date: Valuation = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where any rows left out are written.")] = None,
+    write_config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="First write a configuration to start from.")
+    ] = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
 ) -> None:
-    """Read a book, and show how it was read and what it holds."""
-    facts = load_config(source, _settings(overrides, valuation_date=valuation_date)).read().check()
+    """Read a book, and show how it was read, what it holds and which models it can feed."""
+    config = _with_out(load_config(source, _settings(overrides, valuation_date=valuation_date, out=out)), source)
+    if write_config:
+        write_starter(config.data, write_config)
+        terminal.say(f"Wrote {write_config}")
+    facts = jobs.check_config(config)
     if as_json:
         print(json.dumps(facts, indent=2, allow_nan=False))
     else:
@@ -161,7 +175,7 @@ def _repeat_options(words: list[str]) -> list[str]:
     for word in words:
         follows_value = words[0] == "backtest" and len(result) > 2 and result[-2] in ("--valuation-date", "--model")
         result += (
-            [result[-2], word] if follows_value and not word.startswith("-") and not Path(word).is_file() else [word]
+            [result[-2], word] if follows_value and not word.startswith("-") and not Path(word).exists() else [word]
         )
     return result
 

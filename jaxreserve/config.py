@@ -11,12 +11,13 @@ import pandas as pd
 from pydantic import Field, PrivateAttr
 
 from jaxreserve.errors import InputError, Settings, suggestion
-from jaxreserve.models.registry import MODELS, Model
+from jaxreserve.models.registry import MODELS
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reading.reader import read_portfolio
 from jaxreserve.reading.settings import DataSettings
 
 Input: TypeAlias = str | PathLike[str] | pd.DataFrame
+_SIDE_TABLES = ("exposure", "payments")
 
 
 class Config(Settings):
@@ -32,18 +33,14 @@ class Config(Settings):
     out: Path | None = None
     data: DataSettings = DataSettings()
     _sections: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
-    _frame: pd.DataFrame | None = PrivateAttr(None)
 
-    def build_model(self, name: str) -> Model:
+    def build_model(self, name: str) -> Any:
         if name not in MODELS:
             raise InputError(f"There is no model {name!r}.{suggestion(name, MODELS)} Choose from {', '.join(MODELS)}.")
         return MODELS[name](**self._sections[name])
 
     def read_all(self) -> Portfolio:
-        table = self.data.path if self._frame is None else self._frame
-        if table is None:
-            raise InputError('The configuration names no claims file. Set data.path = "claims.csv".')
-        return read_portfolio(table, self.data)
+        return read_portfolio(self.data)
 
     def read(self) -> Portfolio:
         """The book at the valuation date."""
@@ -90,8 +87,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
             f"{path.name} is not valid TOML: {error}. Text needs straight quotes, and paths / for \\."
         ) from None
     data = values.get("data")
-    exposure = data.get("exposure") if isinstance(data, dict) else None
-    for section, key in ((values, "out"), (data, "path"), (exposure, "path")):
+    tables = [data, *(data.get(name) for name in _SIDE_TABLES)] if isinstance(data, dict) else []
+    for section, key in [(values, "out"), *((table, "path") for table in tables)]:
         if isinstance(section, dict) and isinstance(section.get(key), str):
             section[key] = path.parent / Path(section[key]).expanduser()
     return {name.replace("-", "_") if name in MODELS else name: value for name, value in values.items()}
@@ -115,11 +112,13 @@ def load_config(source: Input | None, overrides: Mapping[str, Any]) -> Config:
     data = values.pop("data", {})
     if not isinstance(data, dict):
         raise InputError('data must be a table of settings, such as data.path = "claims.csv".')
-    exposure = data.get("exposure")
-    if isinstance(exposure, pd.DataFrame | str | PathLike):
-        data = data | {"exposure": {"table" if isinstance(exposure, pd.DataFrame) else "path": exposure}}
-    config = Config.parse(values | {"data": DataSettings.parse(data, "data")})
-    config._sections, config._frame = sections, source if isinstance(source, pd.DataFrame) else None
+    for name in _SIDE_TABLES:
+        if isinstance(data.get(name), pd.DataFrame | str | PathLike):
+            data = data | {name: {"table" if isinstance(data[name], pd.DataFrame) else "path": data[name]}}
+    data = data | ({"table": source} if isinstance(source, pd.DataFrame) else {})
+    sections_named = [name.replace("-", "_") for name in MODELS]
+    config = Config.parse(values | {"data": DataSettings.parse(data, "data")}, also=sections_named)
+    config._sections = sections
     for name in filter(None, [config.model, *config.models, *MODELS]):
         config.build_model(name)  # a wrong setting is named before any work is done
     return config

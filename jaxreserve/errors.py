@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
-from typing import Any, Self
+from typing import Any, Self, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -25,14 +25,28 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
+def _keys_under(annotation: Any, path: list[str]) -> list[str]:
+    """The keys of the settings that lie at this path within a type."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        fields = annotation.model_fields
+        return (
+            list(fields) if not path else _keys_under(fields[path[0]].annotation, path[1:]) if path[0] in fields else []
+        )
+    inner = path[1:] if get_origin(annotation) is dict else path
+    return [key for member in get_args(annotation) for key in _keys_under(member, inner)]
+
+
 class Settings(BaseModel):
     """Settings that refuse unknown keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @classmethod
-    def parse(cls, values: dict[str, Any], prefix: str = "") -> Self:
-        """Validate, and word any fault by its key in a configuration, under ``prefix``."""
+    def parse(cls, values: dict[str, Any], prefix: str = "", also: Sequence[str] = ()) -> Self:
+        """Validate, and word any fault by its key in a configuration, under ``prefix``.
+
+        ``also`` are keys that are read elsewhere, and can be suggested too.
+        """
         try:
             return cls.model_validate(values)
         except ValidationError as error:
@@ -42,8 +56,9 @@ class Settings(BaseModel):
                 parts = [str(p) for p in fault["loc"] if not ("[" in str(p) or p in ("str", "float", "int", "Derived"))]
                 key = ".".join(filter(None, [prefix, *parts]))
                 if fault["type"] == "extra_forbidden":
-                    hint = suggestion(parts[-1], cls.model_fields) if len(parts) == 1 else ""
+                    hint = suggestion(parts[-1], [*_keys_under(cls, parts[:-1]), *also])
                     lines.append(f"{key} is not a setting.{hint}")
                 else:
                     lines.append(f"{key}: {fault['msg'].removeprefix('Value error, ')}.")
+            lines = [line for line in lines if "is not a setting" in line] or lines
             raise InputError("\n".join(dict.fromkeys(lines))) from None

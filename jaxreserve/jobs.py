@@ -10,7 +10,7 @@ from typing import Any, cast
 
 from jaxreserve.config import Config, Input, load_config
 from jaxreserve.errors import InputError
-from jaxreserve.models.registry import Model, models_for
+from jaxreserve.models.registry import MODELS, Model, models_for
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.report.tables import write_csv
@@ -31,7 +31,35 @@ def read(source: Input, **settings: Any) -> Portfolio:
 
 def check(source: Input, *, valuation_date: Moment | None = None, **settings: Any) -> dict[str, Any]:
     """What ``jaxreserve check --json`` prints. Further keywords are keys or sections of a configuration."""
-    return load_config(source, _overrides(settings, valuation_date)).read().check()
+    return check_config(load_config(source, _overrides(settings, valuation_date)))
+
+
+def check_config(config: Config) -> dict[str, Any]:
+    book = config.read()
+    reasons: dict[str, str | None] = dict.fromkeys(MODELS)
+    for name in MODELS:
+        try:
+            config.build_model(name).require(book)
+        except InputError as error:
+            reasons[name] = str(error)
+    _write_left_out(book, config)
+    return book.check() | {"models": {name: {"usable": not why, "reason": why} for name, why in reasons.items()}}
+
+
+def _write_left_out(book: Portfolio, config: Config) -> None:
+    if config.out is None:
+        return
+    path = config.out / "left-out.csv"
+    with _writing(config.out):
+        if path.exists() and not path.read_bytes().startswith(b"file,row,reason,amount left out"):
+            raise InputError(
+                f"{path} is not the output of an earlier run, and would be replaced. Choose another --out."
+            )
+        path.unlink(missing_ok=True)
+        if len(book.left_out):
+            config.out.mkdir(parents=True, exist_ok=True)
+            write_csv(book.left_out, path)
+            say(f"The rows that were left out are in {path}")
 
 
 def run(
@@ -62,6 +90,7 @@ def run_config(config: Config, progress: bool) -> Reserve:
     book = config.read()
     reading = time.perf_counter() - start
     _prepare(config, "summary.json", ["claims.csv", "report.html"])
+    _write_left_out(book, config)
     model = config.build_model(config.model or models_for(book)[0])
     reserve = model.fit(book, config.seed, progress=progress).simulate(config.draws, progress=progress)
     reserve._provenance.seconds["read"] = reading
@@ -120,6 +149,7 @@ def backtest_config(
 ) -> Backtest:
     book = config.read_all() if book is None else book
     _prepare(config, "backtest.json", [f"backtest-{name}.csv" for name in _BACKTEST_TABLES])
+    _write_left_out(book, config)
     models = models or {name: config.build_model(name) for name in config.models or models_for(book)}
     dates = config.valuation_dates or ([] if config.valuation_date is None else [config.valuation_date])
     result = run_backtest(book, models, dates, config.until, config.seed, config.draws, say if progress else None)

@@ -49,7 +49,15 @@ def show_check(facts: dict[str, Any]) -> None:
         columns.add_row(role, reading)
     for origin, paid in facts["paid_by_origin"].items():
         origins.add_row(origin, f"{paid:,.2f}")
-    for part in (f"Layout: {facts['layout']}. {_book_line(facts)}", columns, origins):
+    totals, models = _table("Reconciliation", ""), _table("Model", "Can it use this book?", figures=False)
+    for name, form in (("rows", ",d"), ("money", ",.2f")):
+        for place, (kind, figure) in enumerate(facts["reconciliation"][name].items()):
+            totals.add_row(
+                f"{'  ' if place else name.capitalize() + ' '}{kind.replace('_', ' ')}", format(figure, form)
+            )
+    for name, verdict in facts["models"].items():
+        models.add_row(name, "yes" if verdict["usable"] else f"no: {verdict['reason']}")
+    for part in (f"Layout: {facts['layout']}. {_book_line(facts)}", columns, totals, origins, models):
         _console().print(part)
 
 

@@ -18,6 +18,21 @@ ALL_COVERAGES = "all"  # the one coverage of a book that names none
 FEW_CLAIMS = 100
 
 
+def sorting(claim: NDArray[np.integer], time: Times, amount: Times | None = None) -> NDArray[np.intp]:
+    """By claim, time and amount: sums then round alike in any order of a file's rows.
+
+    Files are mostly in order within a claim, so one quick sort is followed by a full one of the few that are not.
+    """
+    order = np.argsort(claim, kind="stable")
+    step = np.diff(time[order])
+    wrong = (step < 0) | (False if amount is None else (step == 0) & (np.diff(amount[order]) < 0))
+    own = claim[order]
+    again = np.flatnonzero(np.isin(own, own[1:][wrong & (np.diff(own) == 0)]))
+    rows = order[again]
+    order[again] = rows[np.lexsort([key[rows] for key in (amount, time, claim) if key is not None])]
+    return order
+
+
 @dataclass(frozen=True, eq=False)
 class Tables:
     """The facts. Times are in days. ``claim`` is a row of ``claims``; every table is sorted by claim and time."""
@@ -38,9 +53,9 @@ class Tables:
         def cut(table: pd.DataFrame) -> tuple[pd.DataFrame, NDArray[np.intp]]:
             claim, time = position[table["claim"].to_numpy()], table["time"].to_numpy()
             rows = np.flatnonzero((claim >= 0) & (time <= until))
-            step = np.diff(claim[rows])
-            if ((step < 0) | ((step == 0) & (np.diff(time[rows]) < 0))).any():
-                rows = rows[np.lexsort((time[rows], claim[rows]))]
+            rows = rows[
+                sorting(claim[rows], time[rows], table["amount"].to_numpy()[rows] if "amount" in table else None)
+            ]
             return table.iloc[rows].assign(claim=claim[rows]).reset_index(drop=True), rows
 
         times, rows = cut(self.covariate_times)
@@ -69,6 +84,10 @@ class Source:
     drop_vanished: bool = False
     columns: dict[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    rows: dict[str, int] = field(default_factory=dict)  # of the file: those used, and the others by kind
+    money_used: float = 0.0  # in the rows used, as it stands there
+    money_read: float = 0.0  # paid by the file's last date, as read
+    left_out: pd.DataFrame = field(default_factory=pd.DataFrame)
     grain: int | None = None  # months in a period of a triangle file
     oldest_age: int | None = None  # and the most months past the end of its period that it follows an origin
 
@@ -226,8 +245,27 @@ class Portfolio:
             "paid_to_date": self.paid_to_date,
             "paid_by_origin": {str(year): float(paid) for year, paid in zip(self.origins, by_origin, strict=True)},
             "columns": dict(self.source.columns),
+            "reconciliation": self._reconciliation(),
             "warnings": self.warnings,
         }
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """The rows that ``data.problems`` left out, with the file, row and reason of each."""
+        return self.source.left_out
+
+    def _reconciliation(self) -> dict[str, Any]:
+        """In each part the first figure is the sum of the rest."""
+        source, left_out = self.source, float(self.left_out["amount left out"].sum())
+        rows = {kind.replace(" ", "_"): count for kind, count in source.rows.items() if count}
+        money = {
+            "in_file": source.money_used + left_out,
+            "left_out": left_out,
+            "repaired_or_carried": round(source.money_used - source.money_read, 4) + 0.0,
+            "after_valuation": source.money_read - self.paid_to_date,
+            "paid_to_date": self.paid_to_date,
+        }
+        return {"rows": {"in_file": sum(rows.values()), **rows}, "money": money}
 
     @property
     def warnings(self) -> list[str]:
@@ -261,11 +299,12 @@ class Portfolio:
                 f"Occurrence dates come only every {months} months, and are taken as exact. If they stand for whole "
                 "periods, reporting delays look too long and the reserve is unreliable: give the true dates."
             )
-        elif months and at_start and self.clock.days_per_tick > 27:
+        elif months and self.evaluations is None and self.clock.days_per_tick > 27:
             start, following = self.clock.ends[self.clock.now : self.clock.now + 2]
-            if start < self.valuation < following - 1:
+            if start < self.valuation < following - at_start:
                 found.append(
-                    f"Dates stand for whole periods, so this view holds all that happened up to {show(following - 1)}."
+                    f"Dates stand for whole periods, so this view holds what happened "
+                    f"up to {show(following - 1 if at_start else start)}."
                 )
         if not self.is_open.any():
             found.append(

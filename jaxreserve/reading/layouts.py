@@ -8,10 +8,14 @@ from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Times
+from jaxreserve.portfolio.portfolio import sorting
 from jaxreserve.reading.closings import open_spans
 from jaxreserve.reading.columns import Columns
-from jaxreserve.reading.rows import ClaimRows, by_claim, refuse_reused_ids
+from jaxreserve.reading.problems import as_payments, whole_histories
+from jaxreserve.reading.rows import ClaimRows, by_claim
 from jaxreserve.reading.settings import DataSettings
+
+Amounts = dict[str | None, Times]  # by coverage, or under None where a column gives each row's coverage
 
 
 def empty_table(*columns: str) -> pd.DataFrame:
@@ -38,10 +42,15 @@ def _changes(claim: NDArray[np.integer], time: Times, closed: NDArray[np.bool_])
 
 def _statuses(claim: NDArray[np.integer], start: Times, close: Times) -> pd.DataFrame:
     """Each row keeps its claim open from ``start`` to ``close``. A claim closes when no row keeps it open."""
+    start = np.fmin(start, close)
+    # Neighbouring rows with one closing are one span, from the earliest start.
+    same = (np.diff(claim) == 0) & ((np.diff(close) == 0) | (np.isnan(close[1:]) & np.isnan(close[:-1])))
+    first = np.flatnonzero(np.append(True, ~same))
+    claim, start, close = claim[first], np.minimum.reduceat(start, first), close[first]
     ends = np.isfinite(close)
-    claim, time = np.append(claim, claim[ends]), np.append(np.fmin(start, close), close[ends])
+    claim, time = np.append(claim, claim[ends]), np.append(start, close[ends])
     step = np.append(np.ones(len(start), np.int8), np.full(ends.sum(), -1, np.int8))
-    order = np.lexsort((time, claim))
+    order = sorting(claim, time)
     claim, time, step = claim[order], time[order], step[order]
     keeping = np.cumsum(step, dtype=np.int32)
     keeping -= (keeping - step)[np.searchsorted(claim, np.arange(claim[-1] + 1))][claim]
@@ -49,8 +58,7 @@ def _statuses(claim: NDArray[np.integer], start: Times, close: Times) -> pd.Data
     return _changes(claim[last], time[last], keeping[last] == 0)
 
 
-def _payments(rows: ClaimRows, time: Times, amounts: dict[str | None, Times], keep: NDArray[np.bool_]) -> pd.DataFrame:
-    """``amounts`` is by coverage, or under None where a column gives each row's coverage."""
+def _payments(rows: ClaimRows, time: Times, amounts: Amounts, keep: NDArray[np.bool_]) -> pd.DataFrame:
     parts = []
     for name, amount in amounts.items():
         coverage = rows.coverage
@@ -61,7 +69,9 @@ def _payments(rows: ClaimRows, time: Times, amounts: dict[str | None, Times], ke
     return pd.concat(parts, ignore_index=True)
 
 
-def _paid(columns: Columns, settings: DataSettings) -> dict[str | None, Times]:
+def read_amounts(columns: Columns, settings: DataSettings, layout: str) -> Amounts:
+    if layout == "transactions":
+        return {None: columns.number("amount")}
     if not settings.paid:
         paid = columns.number("paid")
         columns.warn(np.isnan(paid), "paid is empty", "It counts as nothing further paid.")
@@ -78,23 +88,8 @@ def _incurred(columns: Columns, rows: ClaimRows, time: Times) -> pd.DataFrame:
     return table.groupby(["claim", "time"], as_index=False)["amount"].sum(min_count=1)
 
 
-def _handle_repeats(columns: Columns, settings: DataSettings, key: pd.DataFrame, what: str) -> None:
-    repeated = key.duplicated(keep=False).to_numpy()
-    if settings.repeated == "stop":
-        columns.refuse(
-            repeated,
-            f"{what} appears more than once",
-            "Name the column that tells the rows apart as data.columns.claimant_id or data.columns.coverage, make "
-            'a longer id with data.columns.claim_id = { join = [...] }, or set data.repeated = "add" to add them up.',
-        )
-    columns.warn(repeated, f"{what} appears more than once", "Their amounts are added.")
-
-
-def transactions(columns: Columns, rows: ClaimRows, settings: DataSettings) -> History:
-    refuse_reused_ids(columns, rows)
-    amount = columns.number("amount")
-    if "payment_date" not in rows.times:
-        columns.raw("payment_date")  # raises, with the columns that the table does have
+def transactions(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: DataSettings) -> History:
+    amount = as_payments(columns, rows, amounts[None], settings.problems.cumulative)
     paid_on, report = rows.times["payment_date"], rows.times["report_date"]
     columns.warn(np.isnan(amount) & np.isfinite(paid_on), "a payment_date has no amount", "It counts as nothing paid.")
     amount = np.nan_to_num(amount)
@@ -105,9 +100,7 @@ def transactions(columns: Columns, rows: ClaimRows, settings: DataSettings) -> H
     return History(payments, statuses, written, first_report, first_report)
 
 
-def claim_list(columns: Columns, rows: ClaimRows, settings: DataSettings) -> History:
-    refuse_reused_ids(columns, rows)
-    _handle_repeats(columns, settings, pd.DataFrame({"group": rows.group()}), "a claim")
+def claim_list(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: DataSettings) -> History:
     close, report = rows.times["close_date"], rows.times["report_date"]
     if rows.closed is not None:
         undated = rows.closed & np.isnan(close)
@@ -118,7 +111,7 @@ def claim_list(columns: Columns, rows: ClaimRows, settings: DataSettings) -> His
         columns.warn(undated, "a closed claim has no close_date", "It is taken to close on the day it was reported.")
         close = np.where(rows.closed, np.where(undated, report, close), np.nan)
     time = np.nan_to_num(close, nan=rows.last_time)
-    amounts = {name: np.nan_to_num(paid) for name, paid in _paid(columns, settings).items()}
+    amounts = {name: np.nan_to_num(paid) for name, paid in amounts.items()}
     first_report = by_claim(np.fmin, rows.claim, report)
     return History(
         _payments(rows, time, amounts, np.ones(len(time), bool)),
@@ -130,16 +123,13 @@ def claim_list(columns: Columns, rows: ClaimRows, settings: DataSettings) -> His
     )
 
 
-def loss_run(columns: Columns, rows: ClaimRows, settings: DataSettings) -> History:
-    if "evaluation_date" not in rows.times:
-        columns.raw("evaluation_date")  # raises, with the columns that the table does have
+def loss_run(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: DataSettings) -> History:
+    whole_histories(columns, rows, settings.problems)
     seen, close, claim = rows.times["evaluation_date"], rows.times["close_date"], rows.claim
     evaluations, number = np.unique(seen, return_inverse=True)
     previous = np.append(-np.inf, evaluations)[number]
-    key = pd.DataFrame({"group": rows.group(), "seen": seen})
-    _handle_repeats(columns, settings, key, "a claim at one evaluation")
 
-    payments = _increments(columns, rows, _paid(columns, settings))
+    payments = _increments(columns, rows, amounts)
 
     closed = close <= seen if rows.closed is None else rows.closed
     changed_on = np.where(closed & (close > previous) & (close <= seen), close, seen)
@@ -179,7 +169,7 @@ def loss_run(columns: Columns, rows: ClaimRows, settings: DataSettings) -> Histo
     )
 
 
-def _increments(columns: Columns, rows: ClaimRows, paid: dict[str | None, Times]) -> pd.DataFrame:
+def _increments(columns: Columns, rows: ClaimRows, paid: Amounts) -> pd.DataFrame:
     """Payments, as the changes in each claimant's and coverage's cumulative amounts."""
     amounts = pd.DataFrame(dict(enumerate(paid.values())))
     key = pd.DataFrame({"group": rows.group(), "seen": rows.times["evaluation_date"], "row": np.arange(len(amounts))})

@@ -37,15 +37,36 @@ class Derived(Settings):
 
 class TableSettings(Settings):
     path: Path | None = None
+    table: Any = None  # from Python, a DataFrame in place of the path
+    sheet: str | None = None
+    header_row: int | None = Field(None, ge=1, le=10_000)
     columns: dict[str, str | Derived] = {}
     date_format: str | None = None
-    decimal: Literal[".", ","] = "."
+    decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     missing: dict[str, list[str | float]] = {}  # by column: values that stand for "empty"
 
+    @property
+    def named_columns(self) -> list[str]:
+        """The columns that have been given a use."""
+        return _names(self.columns)
 
-class ExposureSettings(TableSettings):
-    table: Any = None  # a DataFrame, from Python
+
+def _names(rules: dict[str, str | Derived]) -> list[str]:
+    return [name for rule in rules.values() for name in ([rule] if isinstance(rule, str) else rule.sum or [])]
+
+
+class Problems(Settings):
+    """What to do about each fault of meaning."""
+
+    cumulative: Literal["stop", "repair", "accept"] = "stop"
+    repeated: Literal["stop", "repair", "leave-out", "accept"] | None = None
+    missing_ids: Literal["stop", "repair", "leave-out"] = "stop"
+    reused_ids: Literal["stop", "repair", "leave-out"] = "stop"
+    out_of_order: Literal["stop", "repair", "leave-out"] = "stop"
+    late_start: Literal["stop", "repair", "leave-out"] = "repair"
+    only_closed: Literal["stop", "accept"] = "accept"
+    unlisted_claims: Literal["stop", "leave-out"] = "stop"
 
 
 class StatusWords(Settings):
@@ -60,11 +81,16 @@ class DataSettings(TableSettings):
     status: StatusWords = StatusWords()
     covariates: list[str] = []
     categorical: list[str] = []
-    exposure: ExposureSettings | None = None
+    exposure: TableSettings | None = None
+    payments: TableSettings | None = None
     extract_date: str | float | datetime.date | None = None
     year_end: int = Field(12, ge=1, le=12)
     cumulative: bool | None = None  # for a triangle
     closing: Literal["claim", "coverage"] | None = None
     paid_at_close: bool = False
     vanished: Literal["carry", "drop"] = "carry"
-    repeated: Literal["stop", "add"] = "stop"
+    problems: Problems = Problems()
+
+    @property
+    def named_columns(self) -> list[str]:
+        return [*_names(self.columns), *_names(self.paid), *self.covariates, *self.categorical]

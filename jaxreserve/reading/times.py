@@ -1,4 +1,4 @@
-"""Dates and numeric times. One format is settled for the whole table, and then parsed strictly."""
+"""Dates and numeric times. A format is settled for each whole column, and then applied strictly."""
 
 import re
 from dataclasses import dataclass
@@ -9,114 +9,138 @@ from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Calendar, Times
-from jaxreserve.reading.columns import Columns
+from jaxreserve.reading import dates, limits
+from jaxreserve.reading.columns import Columns, available
+from jaxreserve.reading.dates import Reading
 
-_ISO = "%Y-%m-%d"
-_FORMATS = [_ISO, "%Y/%m/%d", "%Y%m%d", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"]
-_FORMATS += [order.replace(" ", mark) for mark in "/-." for order in ("%d %m %Y", "%m %d %Y")]
-_TIME_OF_DAY = re.compile(r"[ T]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm])?(Z| ?UTC|[+-]\d\d:?\d\d)?$")
-_YEARS = (1901, 2149)
-MAX_SPAN_YEARS = 150
+_MAY_BE_UNSET = ("close_date", "reopen_date", "payment_date")
 
 
 @dataclass(frozen=True)
-class _Distinct:
-    """A column as its distinct texts, which are far fewer than its rows."""
+class _Column:
+    """A column as its distinct texts, which are far fewer than its rows, and the readings that fit most of them."""
 
     codes: NDArray[np.intp]  # -1 where empty
     texts: pd.Series
-    is_iso: bool  # a column of date objects, which no format applies to
+    readings: list[Reading]
 
-    def parse(self, date_format: str) -> Times:
-        date_format, texts = _ISO if self.is_iso else date_format, self.texts
-        if "%H" not in date_format and "%I" not in date_format:
-            texts = texts.str.replace(_TIME_OF_DAY, "", regex=True)
-        if date_format == "%Y%m%d":
-            texts = texts.where(texts.str.len() == 8)
-        try:
-            dates = pd.to_datetime(texts, format=date_format, errors="coerce").dt.tz_localize(None)
-        except (ValueError, re.error) as error:
-            raise InputError(f'data.date_format: {error}. Write it like "%d/%m/%Y".') from None
-        return np.where(dates.isna(), np.nan, dates.to_numpy().astype("datetime64[D]").astype(np.int64))
-
-    def spread(self, values: NDArray[np.generic], empty: float | bool) -> NDArray[np.generic]:
+    def rows(self, values: NDArray[np.generic], empty: float | bool) -> NDArray[np.generic]:
         return np.append(values, empty)[self.codes]
 
+    @property
+    def example(self) -> str:
+        return next(iter(self.texts.dropna()), "")
 
-def _distinct(columns: Columns, role: str) -> _Distinct:
-    column = columns.raw(role)
-    codes, values = pd.factorize(column)
-    texts = columns.available(pd.Series(values))
-    codes = np.where(np.append(texts.isna(), True)[codes], -1, codes)
-    return _Distinct(codes, texts, pd.api.types.infer_dtype(values) in ("datetime64", "datetime", "date"))
+    @property
+    def is_clear(self) -> bool:
+        return all(np.array_equal(own.days, self.readings[0].days, equal_nan=True) for own in self.readings)
 
 
-def _settle_format(columns: Columns, distinct: dict[str, _Distinct]) -> str:
-    """The format that reads the most values. Day or month first must follow from the values themselves."""
-    parsed = {f: {role: column.parse(f) for role, column in distinct.items()} for f in _FORMATS}
-    read = {f: sum(int(np.isfinite(days).sum()) for days in parsed[f].values()) for f in _FORMATS}
-    best = [f for f in _FORMATS if read[f] == max(read.values())]
-    first, second = parsed[best[0]], parsed[best[-1]]
-    if all(np.array_equal(first[role], second[role], equal_nan=True) for role in distinct):
-        return best[0]
+def _column(columns: Columns, role: str) -> _Column:
+    codes, values = pd.factorize(columns.raw(role))
+    texts = available(pd.Series(values))
+    if role in _MAY_BE_UNSET:
+        texts = texts.mask(dates.stands_for_no_date(texts))
+    found = dates.readings(texts)
+    read = [int(np.isfinite(own.days).sum()) for own in found]
+    best = [own for own, count in zip(found, read, strict=True) if count == max(read)]
+    column = _Column(codes, texts, best)
+    if date_format := columns.settings.date_format:
+        given = dates.reading_in(texts, date_format)
+        # A column in ISO form, as real dates in a workbook are, needs no format.
+        if np.isfinite(given.days).any() or not (best[0].order == "ymd" and column.is_clear):
+            return _Column(codes, texts, [given])
+    return column
 
-    def in_order(date_format: str) -> bool:
-        times = [column.spread(parsed[date_format][role], np.nan) for role, column in distinct.items()]
-        return not any((later < times[0]).any() for later in times[1:])  # type: ignore[operator]
 
-    orderly = [f for f in best if in_order(f)]
-    if len(orderly) == 1:
-        return orderly[0]
-    example = next(text for column in distinct.values() for text in column.texts.dropna())
+def _settle(columns: Columns, found: dict[str, _Column]) -> dict[str, Reading]:
+    """Day or month first follows from a column's own values, else from other columns', else from their order."""
+    unclear = [column for column in found.values() if not column.is_clear]
+    if not unclear:
+        return {role: column.readings[0] for role, column in found.items()}
+    orders = [r.order for r in unclear[0].readings if all(r.order in [o.order for o in c.readings] for c in unclear)]
+    shown = {c.readings[0].order for c in found.values() if len(c.readings) == 1} - {"ymd"}
+    orders = [order for order in orders if order in shown] or orders
+
+    def choice(order: str) -> dict[str, Reading]:
+        return {role: next((r for r in c.readings if r.order == order), c.readings[0]) for role, c in found.items()}
+
+    def in_order(order: str) -> bool:
+        times = {role: found[role].rows(reading.days, np.nan).astype(float) for role, reading in choice(order).items()}
+        first, *others = times
+        pairs = [(first, role) for role in others] + [("report_date", role) for role in _MAY_BE_UNSET]
+        return not any((times[late] < times[early]).any() for early, late in pairs if early in times and late in times)
+
+    orders = orders if len(orders) == 1 else list(filter(in_order, orders))
+    if len(orders) == 1:
+        return choice(orders[0])
+    formats = " or ".join(f'"{own.shown(unclear[0].example)}"' for own in unclear[0].readings)
     raise InputError(
-        f"{columns.name}: dates such as {example!r} can be read in more than one way.\n"
-        f'Set {columns.section}.date_format = "{best[0]}" or "{best[-1]}".'
+        f"{columns.name}: dates such as {unclear[0].example!r} can be read in more than one way.\n"
+        f"Set {columns.section}.date_format = {formats}."
     )
 
 
-def read_times(columns: Columns, roles: list[str], calendar: Calendar) -> dict[str, Times]:
-    """Days, NaN where empty, for each of these roles that the table has. The first role is the earliest."""
-    roles = [roles[0], *filter(columns.has, roles[1:])]
-    if calendar.unit:
-        times = {role: columns.number(role) * calendar.days_per_unit for role in roles}
-        middle = np.nanmedian(np.nan_to_num(times[roles[0]]))
-        for role in roles:
-            columns.read_as[role] += f" of {calendar.unit}s"
-            columns.refuse(
-                np.abs(times[role] - middle) > MAX_SPAN_YEARS * calendar.days_per_year,
-                f"{role} is more than {MAX_SPAN_YEARS} years from most of the book",
-                "Correct the values, or data.time_unit.",
-            )
-        return times
-    distinct = {role: _distinct(columns, role) for role in roles}
-    date_format = columns.settings.date_format or _settle_format(columns, distinct)
-    times = {}
-    for role, column in distinct.items():
-        days = column.parse(date_format)
-        _refuse_bad_dates(columns, role, column, days, date_format)
-        times[role] = column.spread(days, np.nan).astype(float)
-        columns.read_as[role] += ", dates" + ("" if column.is_iso else f" as {date_format}")
-    return times
-
-
-def _refuse_bad_dates(columns: Columns, role: str, column: _Distinct, days: Times, date_format: str) -> None:
-    section, unread = columns.section, np.isnan(days) & column.texts.notna().to_numpy()
+def _refuse_bad_dates(columns: Columns, role: str, column: _Column, reading: Reading) -> None:
+    section, unread = columns.section, np.isnan(reading.days) & column.texts.notna().to_numpy()
     if unread.any():
         example = column.texts[unread].iloc[0]
-        remedy = f'Correct them, or give the file\'s format, such as {section}.date_format = "%d/%m/%y".'
+        remedy = f'Correct them: a column has one format, which {section}.date_format can give, such as "%d/%m/%y".'
         if re.fullmatch(r"-?\d*[.,]?\d+", example):
-            remedy = (
-                'If times are plain numbers, set data.time_unit to "day", "week", "month", "quarter" or "year". '
-                "If they are a spreadsheet's serial numbers, save them as dates."
-            )
-        problem = f"{role} is not a date of the form {date_format}, as with {example!r},"
-        columns.fail(column.spread(unread, False).astype(bool), problem, remedy)
-    year = Calendar().year(np.nan_to_num(days))
-    unlikely = (year < _YEARS[0]) | (year > _YEARS[1])
+            remedy = 'If times are plain numbers, set data.time_unit to "day", "week", "month", "quarter" or "year".'
+        problem = f"{role} is not a date of the form {reading.shown(column.example)}, as with {example!r},"
+        columns.fail(column.rows(unread, False).astype(bool), problem, remedy)
+    year = Calendar().year(np.nan_to_num(reading.days))
+    unlikely = (year < limits.YEARS[0]) | (year > limits.YEARS[1])
     if unlikely.any():
         example = column.texts[unlikely].iloc[0]
         columns.fail(
-            column.spread(unlikely, False).astype(bool),
-            f"{role} is not between {_YEARS[0]} and {_YEARS[1]}, as with {example!r},",
+            column.rows(unlikely, False).astype(bool),
+            f"{role} is not between {limits.YEARS[0]} and {limits.YEARS[1]}, as with {example!r},",
             f'Correct them. If the value stands for "no date", set {section}.missing.{role} = ["{example}"].',
         )
+
+
+def _refuse_stray_times(columns: Columns, times: dict[str, Times], distinct: Times, calendar: Calendar) -> None:
+    """A mistyped year would become the valuation date, or stretch every table."""
+    ordered, year = np.unique(distinct[np.isfinite(distinct)]), calendar.days_per_year
+    if not len(ordered):
+        return
+    middle = ordered[len(ordered) // 2]
+    gaps = np.flatnonzero((np.diff(ordered) > limits.MAX_GAP_YEARS * year) & (ordered[:-1] >= middle))
+    latest = min(ordered[gaps[0]] if len(gaps) else np.inf, middle + limits.MAX_SPAN_YEARS * year)
+    for role, values in times.items():
+        stray = (values > latest) | (values < min(ordered[-1], latest) - limits.MAX_SPAN_YEARS * year)
+        if stray.any():
+            problem = f"{role} lies decades from the rest of the book, as with {calendar.show(values[stray][0])},"
+            columns.fail(
+                stray, problem, f'Correct them, or list a value that stands for "no date" in {columns.section}.missing.'
+            )
+
+
+def read_times(columns: Columns, roles: list[str], calendar: Calendar) -> tuple[dict[str, Times], dict[str, int]]:
+    """For each of these roles that the table has: days, NaN where empty; and the months that one of its dates spans.
+
+    The first role is the earliest, and must be there.
+    """
+    roles = [roles[0], *filter(columns.has, roles[1:])]
+    if calendar.unit:
+        times = {role: columns.number(role) * calendar.days_per_unit for role in roles}
+        for role in roles:
+            columns.read_as[role] += f" of {calendar.unit}s"
+        _refuse_stray_times(columns, times, np.concatenate([pd.unique(np.round(t)) for t in times.values()]), calendar)
+        return times, dict.fromkeys(roles, 0)
+    found = {role: _column(columns, role) for role in roles}
+    chosen = _settle(columns, found)
+    for role, reading in chosen.items():
+        _refuse_bad_dates(columns, role, found[role], reading)
+        if reading.months == 12:  # a bare year is the book's own, which may be fiscal
+            chosen[role] = reading._replace(
+                days=np.where(
+                    np.isnan(reading.days), np.nan, calendar.month_end(Calendar().month(np.nan_to_num(reading.days)))
+                )
+            )
+        columns.read_as[role] += f", dates as {reading.shown(found[role].example)}"
+    times = {role: found[role].rows(reading.days, np.nan).astype(float) for role, reading in chosen.items()}
+    _refuse_stray_times(columns, times, np.concatenate([reading.days for reading in chosen.values()]), calendar)
+    return times, {role: reading.months for role, reading in chosen.items() if np.isfinite(reading.days).any()}

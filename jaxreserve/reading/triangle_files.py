@@ -1,6 +1,5 @@
 """A triangle file, long or wide, as a book with one record for each origin and an evaluation for each diagonal."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +11,10 @@ from jaxreserve.portfolio.calendar import Calendar
 from jaxreserve.portfolio.portfolio import ALL_COVERAGES, Portfolio, Source, Tables
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.layouts import empty_table
+from jaxreserve.reading.names import is_age
 from jaxreserve.reading.settings import DataSettings
 from jaxreserve.reading.times import read_times
 
-ROLES = ("origin", "development", "value", "coverage")
 _YEAR, _QUARTER, _MONTH = r"(\d{4})(?:\.0)?", r"(\d{4})[ -]?[Qq]([1-4])", r"(\d{4})[-/M](\d\d?)"
 _NUMBER = r"\d+(?:\.0)?"
 # How much values fall from one age to the next, over how much they rise.
@@ -24,27 +23,25 @@ _CUMULATIVE_FALLS, _INCREMENTAL_FALLS = 0.1, 0.5
 Months = NDArray[np.int64]
 
 
-def _is_age(name: str) -> bool:
-    return bool(re.fullmatch(r"\d[\d./ QqM:-]*", name.strip()))
-
-
 def is_triangle(columns: Columns) -> bool:
-    return not columns.has("claim_id") and (columns.has("origin") or sum(map(_is_age, columns.table.columns)) >= 2)
+    return not (columns.has("claim_id") or columns.has("occurrence_date")) and (
+        columns.has("origin") or sum(map(is_age, columns.frame.columns)) >= 2
+    )
 
 
 def _as_long(columns: Columns) -> Columns:
     """A wide table's cells, each still under the number of its row."""
     coverage = columns.raw("coverage") if columns.has("coverage") else None
-    first = next(name for name in columns.table.columns if coverage is None or name != coverage.name)
+    first = next(name for name in columns.frame.columns if coverage is None or name != coverage.name)
     origin = columns.raw("origin", None if columns.has("origin") else first)
-    ages = [name for name in columns.table.columns if _is_age(name) and name != origin.name]
+    ages = [name for name in columns.frame.columns if is_age(name) and name != origin.name]
     if not ages:
         columns.raw("development")  # raises, with the columns that the table does have
     shared = {"origin": origin} | ({} if coverage is None else {"coverage": coverage})
     cells = pd.concat([pd.DataFrame(shared | {"development": age, "value": columns.raw("value", age)}) for age in ages])
-    long = Columns(cells, columns.name, columns.settings.model_copy(update={"columns": {}}))
+    long = Columns(replace(columns.table, frame=cells), columns.settings.model_copy(update={"columns": {}}))
     columns.read_as["value"] = f"the columns {ages[0]!r} to {ages[-1]!r}"
-    if others := [repr(name) for name in columns.table.columns if name not in columns.used]:
+    if others := [repr(name) for name in columns.frame.columns if name not in columns.used]:
         long.warnings.append(f"{columns.name}: these columns are not ages, and are left out: {some(others)}.")
     return long
 
@@ -68,7 +65,7 @@ def _periods(columns: Columns, role: str, calendar: Calendar) -> tuple[Months, i
             columns.refuse(unlikely, f"{role} is not a likely period", "Correct the values.")
             # A year is named for the year in which it ends; a quarter or month is the calendar's.
             return (parts[:, 0] - 1970) * 12 + within * length + (12 - calendar.year_end) * (length < 12), length
-    return calendar.month(read_times(columns, [role], calendar)[role]), None
+    return calendar.month(read_times(columns, [role], calendar)[0][role]), None
 
 
 @dataclass(frozen=True)
@@ -152,7 +149,7 @@ def _check_complete(columns: Columns, cells: pd.DataFrame, step: int) -> None:
 
 def read_triangle(wide_or_long: Columns, settings: DataSettings) -> Portfolio:
     columns = wide_or_long if wide_or_long.has("development") else _as_long(wide_or_long)
-    value = columns.number("value", "values" if not columns.has("value") and columns.has("values") else None)
+    value = columns.number("value")
     placed, coverage = _place(columns, settings), columns.category("coverage", ALL_COVERAGES)
     columns.require("coverage", coverage)
     cells = pd.DataFrame({"coverage": coverage.codes, "origin": placed.origin, "seen": placed.seen, "value": value})
@@ -204,7 +201,14 @@ def read_triangle(wide_or_long: Columns, settings: DataSettings) -> Portfolio:
     ).select(np.arange(len(first)))
     source = Source(columns.name, "triangle", calendar, float(time.max()), has_report_dates=False, grain=placed.grain)
     oldest = int((cells["seen"] - cells["origin"]).max()) + 1 - placed.grain
-    source = replace(source, oldest_age=oldest, columns=columns.read_as, warnings=tuple(columns.warnings))
+    source = replace(
+        source,
+        oldest_age=oldest,
+        rows={"used": len(wide_or_long), **wide_or_long.table.skipped},
+        money_used=float(amount.sum()),
+        columns=columns.read_as,
+        warnings=tuple(columns.warnings),
+    )
     return Portfolio(tables, source, source.last_time, evaluations)
 
 

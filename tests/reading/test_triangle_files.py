@@ -84,7 +84,7 @@ def test_yearly_origins_can_be_valued_in_mid_year(tmp_path):
         ("origin,1,2,3\n 2020,10,15,18\n 2021,,,\n 2022,40,,", r"origin has no value.*row 3"),
         ("origin,development,value\n 2020,1,5\n 2020,1,6\n 2021,1,5", r"more than once.*rows 2, 3"),
         ("origin,development,value\n 2020,2019,5\n 2021,2021,6", r"before origin.*row 2"),
-        ("origin,1,2\n 2020,1,2\n 2021,1,\n Total,2,2", r"origin.*'Total'.*row 4"),
+        ("origin,1,2\n 2020,1,2\n 2021,1,\n Other,2,2", r"origin.*'Other'.*row 4"),
     ],
 )
 def test_a_faulty_triangle_is_named_by_row(tmp_path, text, message):

@@ -14,7 +14,7 @@ from jaxreserve.models.antonio_plat.reporting import Reporting
 from jaxreserve.models.shared.development.factors import Factors
 from jaxreserve.models.shared.development.fit import DevelopmentFit, shows_reporting
 from jaxreserve.models.shared.development.simulation import Dynamics
-from jaxreserve.models.shared.development.spells import Development, develop
+from jaxreserve.models.shared.development.spells import Development, develop, require_histories
 from jaxreserve.models.shared.development.waits import AtRisk, Waits
 from jaxreserve.models.shared.fit import NO_CHAINS, checked_seed
 from jaxreserve.models.shared.posterior import Draws
@@ -67,6 +67,7 @@ class AntonioPlat:
 
     name = "antonio-plat"
     takes_triangles = False
+    require = staticmethod(require_histories)
 
     def __init__(self, **settings: Any) -> None:
         self._settings = AntonioPlatSettings.parse(settings, "antonio_plat")

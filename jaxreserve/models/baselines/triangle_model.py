@@ -75,6 +75,9 @@ class TriangleModel(ABC):
         options = [months for months in (12, 6, 4, 3, 2, 1) if months % max(finest, 1) == 0] or [12]
         return next((m for m in options if last // m - first // m + 1 >= FEWEST_ORIGINS), options[-1])
 
+    def require(self, book: Portfolio) -> None:
+        self.fit(book)
+
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> "TriangleFit":
         start, names = time.perf_counter(), coverages(book).names
         warnings: list[str] = []

@@ -15,7 +15,7 @@ from jaxreserve.models.point_process.timing import tabulate_timing
 from jaxreserve.models.shared.arrivals import tabulate_arrivals
 from jaxreserve.models.shared.development.fit import DevelopmentFit, shows_reporting
 from jaxreserve.models.shared.development.simulation import Dynamics
-from jaxreserve.models.shared.development.spells import develop
+from jaxreserve.models.shared.development.spells import develop, require_histories
 from jaxreserve.models.shared.fit import checked_seed
 from jaxreserve.models.shared.occurrence import default_terms
 from jaxreserve.models.shared.posterior import Block, Draws, describe, sampler_warnings
@@ -49,6 +49,7 @@ class PointProcess:
 
     name = "point-process"
     takes_triangles = False
+    require = staticmethod(require_histories)
 
     def __init__(self, **settings: Any) -> None:
         self._settings = PointProcessSettings.parse(settings, "point_process")

@@ -81,7 +81,7 @@ def _exposure_places(factor: Factor, exposure: pd.DataFrame) -> NDArray[np.integ
             raise InputError(f"The exposure table's {factor.name} must be a number in every row, as the claims' is.")
         return cell_of(numbers, factor.cuts)
     other = factor.size - 1 if factor.levels[-1] == "(other)" else -1
-    places = pd.Index(factor.levels).get_indexer(exposure[factor.name].fillna(MISSING))
+    places = pd.Index(factor.levels).str.lower().get_indexer(exposure[factor.name].fillna(MISSING).str.lower())
     return np.where(places < 0, other, places)
 
 

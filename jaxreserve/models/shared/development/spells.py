@@ -45,12 +45,25 @@ class Development:
         return self.clock.now + 1 - self.current.start
 
 
-def _clock(book: Portfolio, warnings: list[str]) -> Clock:
+def require_histories(book: Portfolio) -> None:
+    """Refuse a book that cannot show how claims develop."""
+    name, date = book.source.name, book.valuation_date
+    if book.source.layout == "triangle":
+        raise InputError(f"{name} is a triangle, and this model needs claims. Choose mack or odp.")
     if book.evaluations is not None and len(book.evaluations) < 2:
         raise InputError(
-            f"{book.source.name} has one evaluation by {book.valuation_date}, which shows no development.\n"
+            f"{name} has one evaluation by {date}, which shows no development.\n"
             'Choose a later valuation date, or read one evaluation with data.layout = "claim-list".'
         )
+    paid = book.paid[~book.is_open] if book.source.layout == "claim-list" else book.paid
+    if not (closed := book.tables.statuses["closed"].any()) or not (paid > 0).any():
+        raise InputError(
+            f"{name} has no {'payment' if closed else 'closed claim'} by {date}, so nothing shows what claims cost.\n"
+            "Choose a later valuation date, or check how the columns were read with jaxreserve check."
+        )
+
+
+def _clock(book: Portfolio, warnings: list[str]) -> Clock:
     if not book.clock.regular:
         warnings.append(
             f"Evaluations are unevenly spaced, and are fitted as if {book.clock.days_per_tick:.0f} days apart. "
@@ -92,8 +105,7 @@ def _events(book: Portfolio, clock: Clock) -> tuple[NDArray[np.int32], NDArray[n
 
 def develop(book: Portfolio, limit: float | None = None) -> Development:
     """``limit`` holds for every claim, beside any that the book gives it."""
-    if book.source.layout == "triangle":
-        raise InputError(f"{book.source.name} is a triangle, and this model needs claims. Choose mack or odp.")
+    require_histories(book)
     warnings: list[str] = []
     clock, claims = _clock(book, warnings), book.tables.claims
     split = coverages(book)
@@ -104,12 +116,6 @@ def develop(book: Portfolio, limit: float | None = None) -> Development:
         )
     claim, tick, gross, closed = _events(book, clock)
     amount = net_of_recoveries(claim, gross)
-    if not (amount > 0).any() or not closed.any():
-        lacking = "payment" if closed.any() else "closed claim"
-        raise InputError(
-            f"{book.source.name} has no {lacking} by {book.valuation_date}, so nothing shows what claims cost.\n"
-            "Choose a later valuation date, or check how the columns were read with jaxreserve check."
-        )
     recovered = -gross[gross < 0].sum() / gross[gross > 0].sum()
     if recovered > MATERIAL_RECOVERIES:
         warnings.append(

@@ -1,0 +1,47 @@
+"""The names that columns usually have."""
+
+import re
+
+_USUAL = {
+    "claim_id": "claim, claim no, claim number, claim num, claim nbr, claim ref, claim reference, claim key, file no, "
+    "file number, occurrence number",
+    "claimant_id": "claimant no, claimant number, claimant num",
+    "coverage": "cover, coverage type, coverage code",
+    "occurrence_date": "loss date, date of loss, dol, accident date, date of accident, doa, incident date, date of "
+    "incident, date of occurrence, injury date, date of injury, doi, event date, loss dt, acc date, occurred",
+    "report_date": "reported date, date reported, date of report, notification date, date of notification, date "
+    "notified, notified date, notice date, rept date, rpt date, report dt, reported, notified",
+    "close_date": "closed date, date closed, closing date, closure date, settlement date, date settled, settled date, "
+    "last close date, finalisation date, finalization date, close dt",
+    "reopen_date": "reopened date, date reopened",
+    "payment_date": "paid date, date paid, date of payment, pay date, pmt date, transaction date, trans date, txn date",
+    "evaluation_date": "eval date, valuation date, as of date, as at date, as of, as at, snapshot date",
+    "amount": "payment, payment amount, transaction amount, pmt amount, paid, paid amount, amount paid",
+    "paid": "total paid, paid total, paid to date, paid loss, loss paid, paid amount, amount paid, cumulative paid",
+    "incurred": "total incurred, incurred total, incurred loss, incurred amount",
+    "status": "claim status, status code, open closed",
+    "limit": "policy limit, claim limit",
+    "origin": "accident year, origin year, origin period, loss year, ay, accident period, accident quarter",
+    "development": "dev, lag, development lag, development period, development year, development age, dev year, age",
+    "value": "values",
+    "year": "policy year, program year, calendar year",
+    "start_date": "start, from, period start",
+    "end_date": "end, to, period end",
+    "exposure": "earned exposure, exposures, policy years",
+}
+CLAIM_ROLES = tuple(list(_USUAL)[:14])
+TRIANGLE_ROLES = ("origin", "development", "value", "coverage")
+
+
+def plain(name: str) -> str:
+    """A column's name without regard to case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", name.lower().replace("#", "no"))
+
+
+USUAL = {role: {plain(name) for name in [role, *names.split(",")]} for role, names in _USUAL.items()}
+KNOWN = frozenset().union(*USUAL.values())
+
+
+def is_age(name: str) -> bool:
+    """Whether this could head a column of a wide triangle."""
+    return bool(re.fullmatch(r"\d[\d./ QqM:-]*", name.strip()))
