@@ -25,7 +25,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             Path("example.toml").write_text(code)
             load_config("example.toml", {})
         for command in commands:
-            assert not cli.app(command[1:], standalone_mode=False)
+            assert not cli.app(cli._repeat_options(command[1:]), standalone_mode=False)
         ran += language != "sh" or len(commands)
     assert ran
 

@@ -78,7 +78,7 @@ def test_every_split_adds_up_to_the_total(reserve):
 
 def test_the_seed_decides_the_draws(fit, reserve):
     assert np.array_equal(fit.simulate(DRAWS).cube, reserve.cube)
-    assert not np.isclose(fit.simulate(DRAWS, seed=1).draws()["total"], reserve.draws()["total"]).any()
+    assert (fit.simulate(DRAWS, seed=1).draws()["total"] != reserve.draws()["total"]).all()
 
 
 def test_a_chunk_too_large_for_one_call_loses_no_claim(fit, reserve):

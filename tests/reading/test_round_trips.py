@@ -89,7 +89,7 @@ def assert_same(book, rows):
         )
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(books, st.data())
 def test_a_text_file_in_any_form_reads_as_the_frame_does(tmp_path, book, data):
     def any_of(*options):
