@@ -126,7 +126,7 @@ def main() -> None:
         float
     )
     trials: list[tuple[str, str, Callable[[], Result]]] = []
-    for chains, moves in ((16, 16), (128, 16), (128, 32)):
+    for chains, moves in ((32, 16), (128, 16), (512, 16)):
         trials.append(("samplers", f"{chains} chains, {moves} moves", lambda c=chains, m=moves: ours(events, c, m)))
     for modified, chains, draws in ((False, 1, 4000), (True, 1, 4000), (True, 4, 1000)):
         label = f"modified={modified}, {chains} chains a core"

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from samplers.reversible_jump import proposals
@@ -101,6 +102,7 @@ def _shifted(position: Array, left: Array, right: Array, uniform: Array) -> Arra
 def _splice(values: Array, start: Array, change: Array, new: Pair, split: Array) -> Array:
     """Write one or two values from ``start`` on, and move the rest up or down by ``change``."""
     slot = jnp.arange(values.size, dtype=start.dtype)
+    start, change, new, split = lax.optimization_barrier((start, change, new, split))
     moved = take(values, jnp.where(slot > start, slot - change, slot))
     return jnp.where(slot == start, new[0], jnp.where((slot == start + 1) & split, new[1], moved))
 
@@ -129,6 +131,8 @@ def move_jump(
     possible = jnp.where(birth, (n_jumps < max_jumps) & (free_edges > 0), (n_jumps > 0) & (death | inside))
     middle = jnp.where(death | ~inside, right, middle)
 
+    left, old_middle, middle, right, around = lax.optimization_barrier((left, old_middle, middle, right, around))
+
     # From here on the first axis is (old, new).
     is_new, place = jnp.array([False, True]), jnp.arange(3)
     middles = jnp.where(is_new, middle, old_middle)
@@ -154,7 +158,10 @@ def move_jump(
     log_ratio = log_likelihood_ratio + log_prior_ratio + log_proposal_ratio
     accepted = possible & (jnp.log(uniform[5]) < log_ratio)
     outcome = jnp.where(accepted, jnp.where(birth, BIRTH, jnp.where(death, DEATH, SHIFT)), REJECTED)
-    outcome = jnp.where(possible & jnp.isnan(log_ratio), NOT_A_NUMBER, outcome).astype(integer)
+    # The barrier keeps the compiler from working the ratio out again for each use of the outcome.
+    outcome = lax.optimization_barrier(
+        jnp.where(possible & jnp.isnan(log_ratio), NOT_A_NUMBER, outcome).astype(integer)
+    )
 
     start = jnp.where(outcome > REJECTED, start, max_jumps + 2)  # a splice past the end changes nothing
     function = StepFunction(
