@@ -19,6 +19,7 @@ from jaxreserve.studies.backtest import Backtest, run_backtest
 from jaxreserve.terminal import say
 
 _BACKTEST_TABLES = ("ranking", "scores", "details", "claims", "calibration")
+_HEADERS = {"claims.csv": b"claim_id,origin,paid_to_date,", "left-out.csv": b"file,row,reason,amount left out"}
 
 
 def read(source: Input, **settings: Any) -> Portfolio:
@@ -51,10 +52,7 @@ def _write_left_out(book: Portfolio, config: Config) -> None:
         return
     path = config.out / "left-out.csv"
     with _writing(config.out):
-        if path.exists() and not path.read_bytes().startswith(b"file,row,reason,amount left out"):
-            raise InputError(
-                f"{path} is not the output of an earlier run, and would be replaced. Choose another --out."
-            )
+        _refuse_to_replace(path, not path.exists() or _starts_as_ours(path))
         path.unlink(missing_ok=True)
         if len(book.left_out):
             config.out.mkdir(parents=True, exist_ok=True)
@@ -181,6 +179,16 @@ def _writing(out: Path) -> Iterator[None]:
         raise InputError(f"Cannot write {error.filename or out}: {error.strerror}. Choose another --out.") from None
 
 
+def _refuse_to_replace(path: Path, is_ours: bool) -> None:
+    if not is_ours:
+        raise InputError(f"{path} is not the output of an earlier run, and would be replaced. Choose another --out.")
+
+
+def _starts_as_ours(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.readline(200).startswith(_HEADERS.get(path.name, b""))
+
+
 def _prepare(config: Config, marker: str, names: list[str]) -> None:
     """Fail before the work rather than after it, and never replace a file that no run wrote."""
     if config.out is None:
@@ -188,7 +196,4 @@ def _prepare(config: Config, marker: str, names: list[str]) -> None:
     with _writing(config.out):
         config.out.mkdir(parents=True, exist_ok=True)
         for path in filter(Path.exists, (config.out / name for name in names)):
-            if not (config.out / marker).exists() or (config.data.path and path.samefile(config.data.path)):
-                raise InputError(
-                    f"{path} is not the output of an earlier run, and would be replaced. Choose another --out."
-                )
+            _refuse_to_replace(path, (config.out / marker).exists() and _starts_as_ours(path))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Times
-from jaxreserve.portfolio.portfolio import sorting
+from jaxreserve.portfolio.tables import sorting
 from jaxreserve.reading.closings import open_spans
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.problems import as_payments, whole_histories

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxreserve.portfolio.calendar import Times
-from jaxreserve.portfolio.portfolio import Layout, sorting
+from jaxreserve.portfolio.tables import Layout, sorting
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.rows import ROUNDING, ClaimRows, by_claim
 from jaxreserve.reading.settings import Problems

@@ -7,7 +7,8 @@ import pandas as pd
 
 from jaxreserve.errors import InputError, some, suggestion
 from jaxreserve.portfolio.calendar import Calendar
-from jaxreserve.portfolio.portfolio import Layout, Portfolio, Source, Tables, sorting
+from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.portfolio.tables import Layout, Source, Tables, sorting
 from jaxreserve.reading import layouts, limits, problems, triangle_files
 from jaxreserve.reading.assembly import assemble
 from jaxreserve.reading.columns import Columns, available, one_spelling

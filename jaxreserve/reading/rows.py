@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Calendar, Times
 from jaxreserve.portfolio.covariates import MISSING
-from jaxreserve.portfolio.portfolio import ALL_COVERAGES, Layout
+from jaxreserve.portfolio.tables import ALL_COVERAGES, Layout
 from jaxreserve.reading import limits
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.names import plain

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from jaxreserve.errors import Settings
 from jaxreserve.portfolio.calendar import TimeUnit
-from jaxreserve.portfolio.portfolio import Layout
+from jaxreserve.portfolio.tables import Layout
 
 
 class Derived(Settings):
