@@ -192,3 +192,9 @@ def test_the_bootstrap_compiles_once_for_several_dates_and_ignores_units_and_the
 def test_what_a_triangle_cannot_give_is_refused(make, message):
     with pytest.raises(jr.InputError, match=message):
         make(wide([1, 2], [1]))
+
+
+def test_a_bootstrap_that_divides_by_next_to_nothing_says_so():
+    book = wide([30, 900, 1000, 1300, 1310], [60, 300, 1200, 1210], [10, 700, 750], [90, 500], [80])
+    assert any("next to nothing" in warning for warning in jr.OverdispersedPoisson().fit(book).simulate().warnings)
+    assert not any("next to nothing" in warning for warning in jr.Mack().fit(book).simulate().warnings)

@@ -14,9 +14,9 @@ from jaxreserve.models.baselines.chain_ladder import Floats, Ladder
 from jaxreserve.models.baselines.triangle_model import Outcomes, TriangleModel
 from samplers.distributions import streams
 from samplers.distributions.gamma import gamma
-from samplers.programs import compiled, cores, in_threads
+from samplers.programs import bucket, compiled, cores, in_threads
 
-PADDING = 16  # origins and steps, so that nearby valuation dates share a program
+PADDED_SIZES = (16, 48, 128)  # of origins and steps, so that nearby valuation dates share a program
 CELLS_PER_CHUNK = 2**19
 BLOCK = 16  # cells whose process error is drawn together
 
@@ -100,7 +100,7 @@ class OverdispersedPoisson(TriangleModel):
         places, cell = np.unique((year[:, None] * steps + ladder.period)[ladder.ahead], return_inverse=True)
         cells = np.zeros(ladder.ahead.shape, np.int32)
         cells[ladder.ahead] = cell
-        rows, columns = (-(-size // PADDING) * PADDING for size in (origins, steps))
+        rows, columns = (next((s for s in PADDED_SIZES if s >= size), bucket(size)) for size in (origins, steps))
 
         def by_step(values: NDArray[Any], first: int) -> NDArray[Any]:
             return np.pad(values, ((0, rows - origins), (first, columns - first - values.shape[1]))).T.copy()

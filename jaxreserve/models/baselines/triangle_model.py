@@ -19,6 +19,7 @@ from jaxreserve.portfolio.triangles import Triangle, build_triangle, grain_month
 from jaxreserve.reserve.collector import Request, labels, period_ends
 from jaxreserve.reserve.reserve import Provenance, Reserve
 
+UNSTABLE = 0.15  # how far the mean of the draws may lie from the projection without a warning
 FEWEST_ORIGINS = 4  # by default, the grain is the coarsest that gives this many
 
 
@@ -154,6 +155,13 @@ class TriangleFit(Fit):
             )
 
         cubes = [cube(last_day) for last_day in (np.inf, until) if last_day is not None]
+        mean, projected = cubes[0].sum() / request.draws, sum(ladder.future.sum() for ladder in self._ladders)
+        if abs(mean - projected) > UNSTABLE * abs(projected) + 1e-9 * abs(book.paid_to_date):
+            doubt = (
+                f"The mean, {mean:,.0f}, is far from chain ladder's own {projected:,.0f}: some draws divide by "
+                "next to nothing. Choose a coarser grain."
+            )
+            provenance = replace(provenance, warnings=[*provenance.warnings, doubt])
         provenance = provenance.after_simulating(time.perf_counter() - start, sum(o.compile_seconds for o in outcomes))
         whole, *window = (Reserve(provenance, book.check(), labels(book, self._coverages, ends), c) for c in cubes)
         return replace(whole, window=window[0] if window else None)
