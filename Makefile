@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-long lint
 
 demo: .venv/.base
 	$(BIN)/jaxreserve demo
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not long"
+
+test-long: .venv/.dev
+	$(BIN)/python -m pytest -q -n 2 -m long
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -39,26 +39,39 @@ def _whole_state(state: Any, data: Any) -> Any:
     return state
 
 
+def _tuned(state: Any, number: Any, warming: Any) -> Any:
+    """Each part of the state that has a method ``adapted(step)`` is replaced by its result, during warm-up only."""
+
+    def tune(part: Any) -> Any:
+        if not hasattr(part, "adapted"):
+            return part
+        return jax.tree.map(lambda new, old: jnp.where(warming, new, old), part.adapted(number), part)
+
+    return jax.tree.map(tune, state, is_leaf=lambda part: hasattr(part, "adapted"))
+
+
 def _chunk(
-    kernel: Kernel, record: Record, length: int, seeds: Key, state: Any, data: Any, first: Any, thin: Any
+    kernel: Kernel, record: Record, length: int, seeds: Key, state: Any, data: Any, first: Any, thin: Any, warming: Any
 ) -> tuple[Any, Any, Any]:
     """``length`` draws of some chains. A step's key depends on its number, not on the chunking."""
 
     # Mapping the step rather than the loops around it, and jitting it, has the kernel traced just once.
     @jax.jit
-    @partial(jax.vmap, in_axes=(0, 0, None, None))
-    def advance(seed: Key, state: Any, data: Any, number: Any) -> Any:
-        return kernel(streams.fold_in(random.wrap_key_data(seed, impl="threefry2x32"), number), state, data)
+    @partial(jax.vmap, in_axes=(0, 0, None, None, None))
+    def advance(seed: Key, state: Any, data: Any, number: Any, warming: Any) -> Any:
+        state, info = kernel(streams.fold_in(random.wrap_key_data(seed, impl="threefry2x32"), number), state, data)
+        return _tuned(state, number, warming), info
 
     def step(number: Any, carry: Any) -> Any:
-        state, info = advance(seeds, carry[0], data, number)
+        state, info = advance(seeds, carry[0], data, number, warming)
         return state, jax.tree.map(jnp.add, carry[1], info)
 
     def draw(carry: Any, index: Any) -> Any:
         carry = lax.fori_loop(first + index * thin, first + (index + 1) * thin, step, carry)
         return carry, jax.vmap(record, (0, None))(carry[0], data)
 
-    no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(advance, seeds, state, data, first)[1])
+    shapes = jax.eval_shape(advance, seeds, state, data, first, warming)[1]
+    no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes)
     (state, info), draws = lax.scan(draw, (state, no_info), jnp.arange(length))
     return state, jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), draws), info
 
@@ -68,7 +81,7 @@ def _chunk_of_chains(kernel: Kernel, record: Record, length: int, mesh: Mesh | N
     if mesh is None:
         return run(*args)
     split, shared = PartitionSpec("chains"), PartitionSpec()
-    specs = (split, split, shared, shared, shared)
+    specs = (split, split, shared, shared, shared, shared)
     return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*args)
 
 
@@ -101,11 +114,10 @@ class _Chains:
             for rows in np.split(np.arange(count), groups)
         ]
         self.length, self.steps = length, 0
-        self.program, self.compile_seconds = compiled(
-            _chunk_of_chains, (kernel, record, length, mesh), *self.groups[0], self.data, np.int64(0), np.int64(1)
-        )
+        example = (*self.groups[0], self.data, np.int64(0), np.int64(1), np.True_)
+        self.program, self.compile_seconds = compiled(_chunk_of_chains, (kernel, record, length, mesh), *example)
 
-    def run(self, chunks: int, thin: int, advance: Callable[[int], None]) -> tuple[Any, Any]:
+    def run(self, chunks: int, thin: int, advance: Callable[[int], None], warming: bool = False) -> tuple[Any, Any]:
         """The next ``chunks * length`` draws, and the kernel's info summed over their steps."""
         stride = self.length * thin
 
@@ -114,7 +126,7 @@ class _Chains:
             draws, infos = [], []
             for first in self.steps + stride * np.arange(chunks):
                 stop_if_abandoned()
-                state, *kept = self.program(seeds, state, self.data, first, np.int64(thin))
+                state, *kept = self.program(seeds, state, self.data, first, np.int64(thin), np.bool_(warming))
                 chunk_draws, info = jax.device_get(kept)
                 draws.append(chunk_draws)
                 infos.append(info)
@@ -147,7 +159,7 @@ def sample(
     """Run one chain from each starting point in ``state``, whose arrays all lead with the chain.
 
     Args:
-        warmup: Steps to discard, rounded up to whole chunks.
+        warmup: Steps to discard, rounded up to whole chunks. In them, and only then, the state adapts.
         draws: Draws to keep per chain, ``thin`` steps apart, rounded up to whole chunks of ``chunk``.
         record: ``record(state, data)`` is what a draw keeps. Pass the same function objects as ``kernel``
             and ``record`` again, and the compiled program is reused.
@@ -171,7 +183,7 @@ def sample(
             show(done, planned)
 
         if warm_chunks:
-            chains.run(warm_chunks, thin, advance)
+            chains.run(warm_chunks, thin, advance, warming=True)
         warm_steps = chains.steps
         kept, info = chains.run(chunks, thin, advance)
         diagnostics = diagnose(monitor(kept)) if monitor else None

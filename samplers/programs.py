@@ -6,6 +6,7 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -15,8 +16,9 @@ import numpy as np
 T = TypeVar("T")
 R = TypeVar("R")
 
-_KEPT_PROGRAMS = 48
+_KEPT_PROGRAMS = 128
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
+_turns: dict[Hashable, threading.Lock] = {}
 _lock, _tracing = threading.Lock(), threading.Lock()
 _thread = threading.local()
 
@@ -63,25 +65,78 @@ def _compiler_options() -> dict[str, Any]:
     return known
 
 
+class _CompileClock:
+    """Runs while any thread is compiling."""
+
+    def __init__(self) -> None:
+        self.threads, self.since, self.seconds = 0, 0.0, 0.0
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with _lock:
+            self.since = self.since if self.threads else time.perf_counter()
+            self.threads += 1
+        try:
+            yield
+        finally:
+            with _lock:
+                self.threads -= 1
+                self.seconds += 0.0 if self.threads else time.perf_counter() - self.since
+
+
+_clock = _CompileClock()
+
+
+class Stopwatch:
+    """The seconds since it was made, in two parts."""
+
+    def __init__(self) -> None:
+        self._start, self._compiled = time.perf_counter(), _clock.seconds
+
+    @property
+    def compiling(self) -> float:
+        return _clock.seconds - self._compiled
+
+    @property
+    def running(self) -> float:
+        return max(time.perf_counter() - self._start - self.compiling, 0.0)
+
+
+def _layout(array: Any) -> Any:
+    """How it is spread over devices. On just one, it runs the same program as a NumPy array."""
+    sharding = getattr(array, "sharding", None)
+    return sharding if sharding is not None and len(sharding.device_set) > 1 else None
+
+
 def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *args: Any) -> tuple[Any, float]:
     """``function(*static, *args)`` compiled for the shapes of ``args``, and the seconds that took."""
     leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((np.shape(x), str(jax.typeof(x).dtype), getattr(x, "sharding", None)) for x in leaves)
+    shapes = tuple((np.shape(x), str(jax.typeof(x).dtype), _layout(x)) for x in leaves)
     signature = (function, static, structure, shapes)
     with _lock:
         if signature in _programs:
             _programs.move_to_end(signature)
             return _programs[signature], 0.0
+        turn = _turns.setdefault(signature, threading.Lock())
     start = time.perf_counter()
     jitted = jax.jit(lambda *arrays: function(*static, *arrays), compiler_options=_compiler_options())
-    with _tracing:  # it is Python, and threads that take turns at it only slow each other down
-        lowered = jitted.lower(*args)
-    program = lowered.compile()
-    with _lock:
-        _programs[signature] = program
-        if len(_programs) > _KEPT_PROGRAMS:
-            _programs.popitem(last=False)
+    with _clock.running(), turn:  # a thread that wants the same program waits for it
+        if (program := _programs.get(signature)) is None:
+            with _tracing:  # it is Python, and threads that take turns at it only slow each other down
+                lowered = jitted.lower(*args)
+            program = lowered.compile()
+        with _lock:
+            _programs[signature] = program
+            _turns.pop(signature, None)
+            if len(_programs) > _KEPT_PROGRAMS:
+                _programs.popitem(last=False)
     return program, time.perf_counter() - start
+
+
+def call(function: Callable[..., Any], *args: Any, static: tuple[Hashable, ...] = ()) -> Any:
+    """Compile if need be, run in 64-bit floats, and return NumPy arrays."""
+    with jax.enable_x64():
+        return jax.device_get(compiled(function, static, *args)[0](*args))
 
 
 def stop_if_abandoned() -> None:
@@ -90,8 +145,8 @@ def stop_if_abandoned() -> None:
         raise CancelledError
 
 
-def in_threads(task: Callable[[T], R], items: Iterable[T], workers: int) -> Iterator[R]:
-    """Results in order, with 64-bit floats in every thread and only a few results held at a time."""
+def in_threads(task: Callable[[T], R], items: Iterable[T], workers: int, ahead: int = 0) -> Iterator[R]:
+    """Results in order, with 64-bit floats in every thread. Only ``ahead`` more than the workers are held at a time."""
     abandoned = (*getattr(_thread, "abandoned", ()), threading.Event())
 
     def run(item: T) -> R:
@@ -104,7 +159,7 @@ def in_threads(task: Callable[[T], R], items: Iterable[T], workers: int) -> Iter
         try:
             for item in items:
                 pending.append(pool.submit(run, item))
-                if len(pending) > workers:
+                if len(pending) > workers + ahead:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
