@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -29,20 +30,24 @@ def as_categories(text: pd.Series) -> pd.Series:
     return values.cat.reorder_categories(sorted(values.cat.categories))
 
 
-def claim_covariates(book: "Portfolio") -> pd.DataFrame:
-    """A row per claim, as first recorded: later values may only echo how the claim turned out.
-
-    A column is numeric where its every value is a number. ``coverage`` is among the columns when the book
-    has several, and each claim has its own.
-    """
-    tables = book.tables
-    first = tables.covariates[~tables.covariate_times["claim"].duplicated().to_numpy()].reset_index(drop=True)
-    typed = pd.DataFrame(index=pd.RangeIndex(len(book)))
-    for name, text in first.items():
+def typed_covariates(book: "Portfolio", values: pd.DataFrame) -> pd.DataFrame:
+    """A column is numeric where its every value is a number."""
+    typed = pd.DataFrame(index=values.index)
+    for name, text in values.items():
         numbers = as_numbers(text)
         numeric = name not in book.source.categorical and numbers.notna().any() and numbers.isna().equals(text.isna())
         typed[name] = numbers if numeric else as_categories(text)
-    split = coverages(book)
+    return typed
+
+
+def claim_covariates(book: "Portfolio") -> pd.DataFrame:
+    """A row per claim, as first recorded: later values may only echo how the claim turned out.
+
+    ``coverage`` is among the columns when the book has several, and each claim has its own.
+    """
+    tables = book.tables
+    first = tables.covariates[~tables.covariate_times["claim"].duplicated().to_numpy()].reset_index(drop=True)
+    typed, split = typed_covariates(book, first.reindex(pd.RangeIndex(len(book)))), coverages(book)
     if split.one_per_claim and len(split.names) > 1:
         typed["coverage"] = pd.Categorical.from_codes(split.lead, split.names)
     return typed
@@ -60,7 +65,16 @@ def _flows(lead: NDArray[np.integer], code: NDArray[np.intp], amount: Any, shape
     return np.bincount(lead * shape[1] + code, amount, shape[0] * shape[1]).reshape(shape)
 
 
+_known: "WeakKeyDictionary[Portfolio, Coverages]" = WeakKeyDictionary()
+
+
 def coverages(book: "Portfolio") -> Coverages:
+    if book not in _known:
+        _known[book] = _coverages(book)
+    return _known[book]
+
+
+def _coverages(book: "Portfolio") -> Coverages:
     claims, payments = book.tables.claims, book.tables.payments
     payments = payments[(payments["amount"] != 0) | (payments["coverage"] != MISSING)]
     claim, amount = payments["claim"].to_numpy(), payments["amount"].to_numpy()

@@ -28,6 +28,10 @@ def sorting(claim: NDArray[np.integer], time: Times, amount: Times | None = None
     return order
 
 
+def empty_table(*columns: str) -> pd.DataFrame:
+    return pd.DataFrame({"claim": np.zeros(0, np.int32), "time": np.zeros(0), **dict.fromkeys(columns, np.zeros(0))})
+
+
 @dataclass(frozen=True, eq=False)
 class Tables:
     """The facts. Times are in days. ``claim`` is a row of ``claims``; every table is sorted by claim and time."""
@@ -39,6 +43,11 @@ class Tables:
     absences: pd.DataFrame  # claim, time, until: evaluations from which a loss run leaves the claim out
     covariate_times: pd.DataFrame  # claim, time: when each row of `covariates` became known
     covariates: pd.DataFrame  # as text
+    listings: pd.DataFrame = field(default_factory=lambda: empty_table("coverage"))  # named on rows without a payment
+    # These three are empty unless some claim has several claimants.
+    claimants: pd.DataFrame = field(default_factory=lambda: empty_table("claimant", "report"))  # time: when known
+    claimant_covariates: pd.DataFrame = field(default_factory=pd.DataFrame)  # as first recorded
+    claimant_statuses: pd.DataFrame = field(default_factory=lambda: empty_table("claimant", "closed"))
 
     def select(self, claims: NDArray[np.intp], until: float = np.inf) -> "Tables":
         """These claims, in this order, with what was known of them by ``until``."""
@@ -53,7 +62,7 @@ class Tables:
             ]
             return table.iloc[rows].assign(claim=claim[rows]).reset_index(drop=True), rows
 
-        times, rows = cut(self.covariate_times)
+        (times, rows), (claimants, theirs) = cut(self.covariate_times), cut(self.claimants)
         return Tables(
             self.claims.iloc[claims].reset_index(drop=True),
             payments=cut(self.payments)[0],
@@ -62,6 +71,10 @@ class Tables:
             absences=cut(self.absences)[0],
             covariate_times=times,
             covariates=self.covariates.iloc[rows].reset_index(drop=True),
+            listings=cut(self.listings)[0],
+            claimants=claimants,
+            claimant_covariates=self.claimant_covariates.iloc[theirs].reset_index(drop=True),
+            claimant_statuses=cut(self.claimant_statuses)[0],
         )
 
 

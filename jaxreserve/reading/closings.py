@@ -57,16 +57,26 @@ def _reopened_by_status(rows: ClaimRows, closed: NDArray[np.bool_], written: Tim
     return np.append(claim, reopened), np.append(start, when), np.append(close, when * np.nan)
 
 
+def _from_report(rows: ClaimRows, written: Times) -> Times:
+    """A claimant keeps its claim open from its own report, and not only from its first payment."""
+    if len(rows.claimant.categories) < 2:
+        return written
+    group = np.unique(rows.group(by_coverage=False), return_inverse=True)[1]
+    return np.where(
+        written == by_claim(np.fmin, group, written)[group], np.fmin(rows.times["report_date"], written), written
+    )
+
+
 def open_spans(columns: Columns, rows: ClaimRows, written: Times, settings: DataSettings) -> Spans:
     """``written`` is each row's payment date, or else its report date."""
     claim, close = rows.claim, rows.times["close_date"]
     if rows.closed is not None:
         close = _closings_by_status(columns, rows, rows.closed, written)
     close = _fill_closings(columns, rows, written, close, settings)
-    spans = claim, written, close
+    spans = claim, _from_report(rows, written), close
     if "reopen_date" in rows.times:
         again = np.flatnonzero(np.isfinite(rows.times["reopen_date"]))
         reopen = rows.times["reopen_date"][again]
         closes_again = _next_close(claim[again], reopen, claim, close)
-        spans = np.append(claim, claim[again]), np.append(written, reopen), np.append(close, closes_again)
+        spans = np.append(claim, claim[again]), np.append(spans[1], reopen), np.append(close, closes_again)
     return spans if rows.closed is None else _reopened_by_status(rows, rows.closed, written, spans)

@@ -1,5 +1,6 @@
 """Finding, deriving and parsing the columns of one table, with errors that name the rows."""
 
+import copy
 from typing import Any, NoReturn
 
 import numpy as np
@@ -57,6 +58,12 @@ class Columns:
     def warn(self, where: NDArray[np.bool_], problem: str, reading: str) -> None:
         if where.any():
             self.warnings.append(f"{self.describe(where, problem)} {reading}")
+
+    def quiet(self) -> "Columns":
+        """For a second reading of the same rows, whose faults the first has told of."""
+        again = copy.copy(self)
+        again.read_as, again.warnings = dict(self.read_as), []
+        return again
 
     def require(self, role: str, values: Any) -> None:
         self.refuse(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Times
-from jaxreserve.portfolio.tables import sorting
+from jaxreserve.portfolio.tables import empty_table, sorting
 from jaxreserve.reading.closings import open_spans
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.problems import as_payments, whole_histories
@@ -16,10 +16,6 @@ from jaxreserve.reading.rows import ClaimRows, by_claim
 from jaxreserve.reading.settings import DataSettings
 
 Amounts = dict[str | None, Times]  # by coverage, or under None where a column gives each row's coverage
-
-
-def empty_table(*columns: str) -> pd.DataFrame:
-    return pd.DataFrame({"claim": np.zeros(0, np.int32), "time": np.zeros(0), **dict.fromkeys(columns, np.zeros(0))})
 
 
 @dataclass(frozen=True)
@@ -32,6 +28,7 @@ class History:
     incurred: pd.DataFrame = field(default_factory=lambda: empty_table("amount"))
     absences: pd.DataFrame = field(default_factory=lambda: empty_table("until"))
     evaluations: Times | None = None
+    listings: pd.DataFrame = field(default_factory=lambda: empty_table("coverage"))
 
 
 def _changes(claim: NDArray[np.integer], time: Times, closed: NDArray[np.bool_]) -> pd.DataFrame:
@@ -97,7 +94,8 @@ def transactions(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: 
     written, first_report = np.where(np.isnan(paid_on), report, paid_on), by_claim(np.fmin, rows.claim, report)
     payments = _payments(rows, paid_on, {None: amount}, np.isfinite(paid_on))
     statuses = _statuses(*open_spans(columns, rows, written, settings))
-    return History(payments, statuses, written, first_report, first_report)
+    listings = pd.DataFrame({"claim": rows.claim, "time": report, "coverage": rows.coverage})[np.isnan(paid_on)]
+    return History(payments, statuses, written, first_report, first_report, listings=listings)
 
 
 def claim_list(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: DataSettings) -> History:

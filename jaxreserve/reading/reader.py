@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError, some, suggestion
-from jaxreserve.portfolio.calendar import Calendar
+from jaxreserve.portfolio.calendar import Calendar, Times
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.tables import Layout, Source, Tables, sorting
 from jaxreserve.reading import layouts, limits, problems, triangle_files
 from jaxreserve.reading.assembly import assemble
+from jaxreserve.reading.claimants import with_claimants
 from jaxreserve.reading.columns import Columns, available, one_spelling
 from jaxreserve.reading.exposure import read_exposure
 from jaxreserve.reading.names import CLAIM_ROLES, TRIANGLE_ROLES
@@ -49,7 +50,11 @@ def _check_names(settings: DataSettings) -> list[str]:
     return [name for name in covariates if name != "coverage"]
 
 
-def _tables(columns: Columns, rows: ClaimRows, history: layouts.History, covariates: list[str]) -> Tables:
+def _tables(
+    columns: Columns, rows: ClaimRows, amounts: layouts.Amounts, settings: DataSettings, layout: Layout
+) -> tuple[Tables, Times | None]:
+    """The facts, and a loss run's evaluations."""
+    history, covariates = _READERS[layout](columns, rows, amounts, settings), _check_names(settings)
     order = sorting(rows.claim, history.row_time)
     is_first = np.diff(rows.claim[order], prepend=-1) != 0
     first = order[is_first]
@@ -95,9 +100,13 @@ def _tables(columns: Columns, rows: ClaimRows, history: layouts.History, covaria
         history.absences,
         pd.DataFrame({"claim": claim, "time": times}),
         values.iloc[order[changes]],
+        history.listings,
+    )
+    tables = with_claimants(
+        tables, rows, history, values, lambda own: _READERS[layout](columns.quiet(), own, amounts, settings)
     )
     # An order that owes nothing to the file's own, or to anything that happens later.
-    return tables.select(claims.sort_values(["occurrence", "report", "claim_id"]).index.to_numpy())
+    return tables.select(claims.sort_values(["occurrence", "report", "claim_id"]).index.to_numpy()), history.evaluations
 
 
 def _set_aside(columns: Columns, leaving: LeaveOut, amounts: layouts.Amounts) -> pd.DataFrame:
@@ -123,9 +132,7 @@ def _read_claims(columns: Columns, settings: DataSettings, layout: Layout, amoun
     problems.events_in_order(columns, rows, choices.out_of_order)
     rows = problems.distinct_claims(columns, rows, layout, choices.reused_ids)
     rows = problems.single_rows(columns, rows, layout, np.nansum(list(amounts.values()), axis=0), choices.repeated)
-    history = _READERS[layout](columns, rows, amounts, settings)
-    covariates = _check_names(settings)
-    tables = _tables(columns, rows, history, covariates)
+    tables, evaluations = _tables(columns, rows, amounts, settings, layout)
     if unused := [role for role in settings.columns if role not in columns.read_as]:
         raise InputError(
             f"{columns.name} is read as {layout}, which has no use for data.columns.{unused[0]}. "
@@ -135,7 +142,7 @@ def _read_claims(columns: Columns, settings: DataSettings, layout: Layout, amoun
         columns.read_as["(not used)"] = some([repr(name) for name in ignored], 60)
     exposure = None
     if settings.exposure:
-        exposure, record = read_exposure(settings.exposure, covariates, calendar)
+        exposure, record = read_exposure(settings.exposure, _check_names(settings), calendar)
         columns.read_as |= {f"exposure.{role}": reading for role, reading in record.read_as.items()}
         columns.warnings += record.warnings
     # A loss run's amounts are cumulative, so its money is that of its last evaluation.
@@ -154,7 +161,7 @@ def _read_claims(columns: Columns, settings: DataSettings, layout: Layout, amoun
         rows={"used": len(columns), **columns.table.skipped},
         money_used=float(sum(np.nansum(values, where=counts) for values in amounts.values())),
     )
-    book = Portfolio(tables, source, rows.last_time, history.evaluations, exposure)
+    book = Portfolio(tables, source, rows.last_time, evaluations, exposure)
     if choices.only_closed == "stop" and not book.is_open.any():
         raise InputError(
             f"{columns.name} holds only closed claims, which leaves out the slow and large ones.\n"

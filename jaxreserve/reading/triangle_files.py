@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from jaxreserve.errors import InputError, some
 from jaxreserve.portfolio.calendar import Calendar
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.portfolio.tables import ALL_COVERAGES, Source, Tables
+from jaxreserve.portfolio.tables import ALL_COVERAGES, Source, Tables, empty_table
 from jaxreserve.reading.columns import Columns
-from jaxreserve.reading.layouts import empty_table
 from jaxreserve.reading.names import is_age
 from jaxreserve.reading.settings import DataSettings
 from jaxreserve.reading.times import read_times
