@@ -2,17 +2,24 @@
 
 from jaxreserve.errors import InputError
 from jaxreserve.jobs import backtest, check, read, run
+from jaxreserve.models.activation.model import Activation, Independence
 from jaxreserve.models.antonio_plat.model import AntonioPlat
 from jaxreserve.models.baselines.mack import Mack
 from jaxreserve.models.baselines.odp import OverdispersedPoisson
+from jaxreserve.models.copula.model import Copula
+from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reserve import Reserve
 
 __all__ = [
+    "Activation",
     "AntonioPlat",
+    "Copula",
+    "Independence",
     "InputError",
     "Mack",
+    "Multilevel",
     "OverdispersedPoisson",
     "PointProcess",
     "Portfolio",

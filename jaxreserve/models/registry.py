@@ -2,9 +2,12 @@
 
 from typing import Any, Protocol
 
+from jaxreserve.models.activation.model import Activation, Independence
 from jaxreserve.models.antonio_plat.model import AntonioPlat
 from jaxreserve.models.baselines.mack import Mack
 from jaxreserve.models.baselines.odp import OverdispersedPoisson
+from jaxreserve.models.copula.model import Copula
+from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
 from jaxreserve.models.shared.fit import Fit
 from jaxreserve.portfolio.portfolio import Portfolio
@@ -17,7 +20,16 @@ class Model(Protocol):
     def fit(self, book: Portfolio, seed: int = ..., *, progress: bool = ...) -> Fit: ...
 
 
-_CLASSES: tuple[Any, ...] = (PointProcess, AntonioPlat, Mack, OverdispersedPoisson)
+_CLASSES: tuple[Any, ...] = (
+    PointProcess,
+    Multilevel,
+    Activation,
+    Copula,
+    Independence,
+    AntonioPlat,
+    Mack,
+    OverdispersedPoisson,
+)
 MODELS = {model.name: model for model in _CLASSES}
 
 

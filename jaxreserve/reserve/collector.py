@@ -111,8 +111,9 @@ def _segments(book: Portfolio, name: str) -> pd.Series:
 
 
 class Collector:
-    def __init__(self, book: Portfolio, request: Request) -> None:
-        self.book, self.draws, self.coverages = book, int(request.draws), coverages(book).names
+    def __init__(self, book: Portfolio, request: Request, names: tuple[str, ...] = ()) -> None:
+        """``names`` are the model's coverages, by default the book's."""
+        self.book, self.draws, self.coverages = book, int(request.draws), names or coverages(book).names
         shape, segment = (len(STATUSES), len(book.origins), len(self.coverages)), request.segment
         self.period_ends = period_ends(book, self.draws * int(np.prod(shape)))
         last_days = np.ceil(self.period_ends[:-1] - book.valuation - 1e-6)

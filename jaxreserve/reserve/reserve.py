@@ -1,7 +1,7 @@
 """``Reserve``: the distribution of what is still to be paid."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -28,6 +28,7 @@ class Provenance:
     warnings: list[str]
     seconds: dict[str, float]
     exact_moments: bool = False  # the draws are made to have the model's mean, which then has no Monte Carlo error
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # the model's own, by name
 
     def after_simulating(self, seconds: float, compiling: float) -> "Provenance":
         spent = {"simulate": seconds - compiling, "compile": self.seconds.get("compile", 0.0) + compiling}

@@ -8,11 +8,21 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError, suggestion
+from jaxreserve.synthetic.accident_benefits import accident_benefits
+from jaxreserve.synthetic.activation_patterns import activation_patterns
 from jaxreserve.synthetic.book import SyntheticBook
+from jaxreserve.synthetic.copula_books import auto_coverages, gradual_gamma
 from jaxreserve.synthetic.dental import dental
 from jaxreserve.synthetic.large_late import large_late
 
-SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {"dental": dental, "large-late": large_late}
+SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
+    "dental": dental,
+    "large-late": large_late,
+    "accident-benefits": accident_benefits,
+    "activation-patterns": activation_patterns,
+    "auto-coverages": auto_coverages,
+    "gradual-gamma": gradual_gamma,
+}
 
 
 def synthetic_book(scenario: str, claims: int, seed: int) -> SyntheticBook:
@@ -24,6 +34,16 @@ def synthetic_book(scenario: str, claims: int, seed: int) -> SyntheticBook:
     if claims < 1 or seed < 0:
         raise InputError("Ask for at least one claim, and a seed from 0.")
     return SCENARIOS[scenario](int(1.15 * claims) + 50, np.random.default_rng(seed)).first_reported(claims)
+
+
+def expected_outstanding(scenario: str, claims: int = 200_000, books: int = 10) -> pd.DataFrame:
+    """The generator's own expectation for each reported claim, by coverage and in total, with its standard error."""
+    outcomes = []
+    for seed in range(books):
+        book = SCENARIOS[scenario](claims, np.random.default_rng((seed, 1)))
+        outcomes.append(book.outcome_by_coverage() / book.reported)
+    table = pd.DataFrame(outcomes)
+    return table.assign(total=table.sum(axis=1)).agg(["mean", "sem"]).T
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Moment
@@ -34,8 +35,16 @@ class Fit(ABC):
     def warnings(self) -> list[str]:
         return self._provenance.warnings
 
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The model's own results, such as its coefficients, by name."""
+        return {name: table.copy() for name, table in self._provenance.tables.items()}
+
     def __repr__(self) -> str:
         return f"<{self._provenance.model} fit at {self._book.valuation_date}, {len(self.warnings)} warnings>"
+
+    def _seed(self, seed: int | None) -> int:
+        return self._provenance.seed if seed is None else checked_seed(seed)
 
     def simulate(
         self,
@@ -57,7 +66,7 @@ class Fit(ABC):
         """
         provenance = replace(
             self._provenance,
-            seed=self._provenance.seed if seed is None else checked_seed(seed),
+            seed=self._seed(seed),
             warnings=[*self._book.warnings, *self.warnings],
         )
         return self._simulate(Request(draws, until, layer, segment), provenance, progress)

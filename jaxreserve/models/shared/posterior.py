@@ -156,7 +156,7 @@ def sampler_warnings(name: str, samples: Samples) -> list[str]:
         found.append(
             f"The chains for {name} have not converged after {samples.steps:,} steps "
             f"(R-hat {diagnostics.max_rhat:.3f}, "
-            f"ESS {diagnostics.min_ess:.0f}). Raise max_steps, or use fewer factors."
+            f"ESS {diagnostics.min_ess:.0f}). Raise max_steps, or use fewer factors or covariates."
         )
     infos = jax.tree.leaves(samples.info, is_leaf=lambda info: hasattr(info, "nan_ratios"))
     failures = sum(info.nan_ratios.sum() for info in infos if hasattr(info, "nan_ratios")) * samples.steps

@@ -1,0 +1,83 @@
+"""``Activation`` and its baseline ``Independence``: describe a book, fit to it, and simulate its reserve."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from jaxreserve.errors import InputError
+from jaxreserve.models.activation import description, summaries
+from jaxreserve.models.activation.estimation import Estimation
+from jaxreserve.models.activation.outlook import ActivationOutlook
+from jaxreserve.models.activation.periods import Periods, by_period
+from jaxreserve.models.activation.settings import ActivationSettings
+from jaxreserve.models.shared.design import Design
+from jaxreserve.models.shared.fit import checked_seed
+from jaxreserve.models.shared.ultimates.files import default_terms, read_files, require_files
+from jaxreserve.models.shared.ultimates.fitting import Fitting
+from jaxreserve.models.shared.ultimates.simulation import UltimateFit
+from jaxreserve.portfolio.portfolio import Portfolio
+
+
+@dataclass(frozen=True, repr=False)
+class ActivationFit(UltimateFit):
+    _outlook: ActivationOutlook
+    _design: Design
+
+
+class Activation:
+    """Michaelides, Pigeon and Cossette (2022).
+
+    Keywords are the settings of a configuration's ``[activation]`` section. ``open_claims="settled-only"`` with
+    ``parameter_risk=False`` gives the paper's own fit.
+    """
+
+    name = "activation"
+    takes_triangles = False
+    require = staticmethod(require_files)
+
+    def __init__(self, **settings: Any) -> None:
+        self._settings = ActivationSettings.parse(settings, self.name)
+
+    def _periods(self, book: Portfolio) -> tuple[Periods, int]:
+        require_files(book)
+        periods = by_period(read_files(book), self._settings.period)
+        last = self._settings.stabilisation or periods.default_stabilisation()
+        if last > 1 and not periods.files.has_histories:
+            raise InputError(f"{book.source.name} has no payment dates, so {self.name}.stabilisation can only be 1.")
+        if not (periods.seen(last) & ~periods.files.is_open).any():
+            raise InputError(
+                f"{book.source.name} has no closed claim that was followed into period {last} (of one {periods.name}).\n"
+                f"Lower {self.name}.stabilisation, or choose a later valuation date."
+            )
+        return periods, last
+
+    def describe(self, book: Portfolio) -> dict[str, pd.DataFrame]:
+        """The paper's descriptive tables, by name. Nothing is fitted."""
+        return description.describe(*self._periods(book))
+
+    def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> ActivationFit:
+        settings = self._settings
+        fitting, (periods, last) = Fitting(self.name, book, settings, checked_seed(seed), progress), self._periods(book)
+        files = periods.files
+        terms = default_terms(files) if settings.covariates is None else settings.covariates
+        known = files.covariates[~files.is_open] if settings.open_claims == "settled-only" else files.covariates
+        design = Design.learn(known, [*terms, *settings.interactions], f"{self.name}.covariates")
+        fitting.warnings += files.warnings() + design.notes(files.covariates)
+        x, row = design.collapsed(files.covariates, fitting.warnings)
+        fitting.warnings += design.unseen_when_closed(x, row, files.is_open)
+        estimation = Estimation(periods, last, x, row, settings, fitting)
+        fitted, unreported = fitting.beside_arrivals(lambda: estimation.fit(isinstance(self, Independence)))
+        outlook = ActivationOutlook(settings, periods, last, x, row, fitted)
+        tables = {"families": fitted.family_table, "coefficients": summaries.coefficients(outlook, design).table()}
+        provenance = fitting.provenance(description.describe(periods, last) | tables)
+        return ActivationFit(book, provenance, files, settings, outlook, unreported, design)
+
+
+class Independence(Activation):
+    """The same model with a Bernoulli activation for each coverage, as in section 3.3.2.
+
+    Keywords are the settings of a configuration's ``[independence]`` section.
+    """
+
+    name = "independence"

@@ -1,0 +1,1 @@
+"""The copula model of losses and settlement time of Turcotte and Shi."""

@@ -1,0 +1,112 @@
+"""``Copula``: fit to a book, then predict its open claims, now or in a later view."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxreserve.errors import InputError
+from jaxreserve.models.copula import bayes, hurdle, summaries
+from jaxreserve.models.copula.claims import Claims, lists_coverages
+from jaxreserve.models.copula.estimation import Estimation, Fitted
+from jaxreserve.models.copula.outlook import CopulaOutlook, emit_open
+from jaxreserve.models.copula.settings import CopulaSettings
+from jaxreserve.models.shared.design import Design
+from jaxreserve.models.shared.fit import checked_seed
+from jaxreserve.models.shared.ultimates.files import default_terms, read_files, require_files
+from jaxreserve.models.shared.ultimates.fitting import Fitting
+from jaxreserve.models.shared.ultimates.prediction import Prediction, predict_open
+from jaxreserve.models.shared.ultimates.simulation import UltimateFit
+from jaxreserve.portfolio.portfolio import Portfolio
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class CopulaFit(UltimateFit):
+    _outlook: CopulaOutlook
+    _design: Design
+    _listed: bool  # only the coverages that a claim lists can pay
+
+    def predict_open(self, draws: int = 4000, *, seed: int | None = None) -> Prediction:
+        """What each open claim has still to pay by coverage, jointly with the days until it settles."""
+        return predict_open(self._outlook, emit_open, self._files, self._settings, draws, self._seed(seed))
+
+    def at(self, later: Portfolio) -> "CopulaFit":
+        """The same estimates, for a later view of the book. Only the count of unreported claims is fitted anew."""
+        if later.calendar != self._book.calendar or later.valuation < self._book.valuation:
+            raise InputError(f"This fit is of {self._book.valuation_date}. Give a view of the same book from then on.")
+        require_files(later)
+        own, files = self._provenance, read_files(later, like=self._files)
+        fitting = Fitting(own.model, later, self._settings, own.seed, False)
+        fitting.warnings += [f"The model was fitted at {self._book.valuation_date}.", *own.warnings]
+        claims, unreported = fitting.beside_arrivals(
+            lambda: Claims.of(files, self._design, self._listed, fitting.warnings)
+        )
+        found = fitting.provenance(own.tables)
+        provenance = replace(own, warnings=found.warnings, seconds=found.seconds)
+        outlook = replace(self._outlook, claims=claims)
+        return replace(
+            self, _book=later, _provenance=provenance, _files=files, _outlook=outlook, _unreported=unreported
+        )
+
+    def pit(self, later: Portfolio | None = None, draws: int = 1000) -> pd.DataFrame:
+        """Probability integral transforms and their normal scores, a row for each claim and margin.
+
+        They are of the closed claims or, given a ``later`` view, of the open ones that have closed in it.
+        """
+        if later is None:
+            return summaries.closed_transforms(self._outlook)
+        files = read_files(later, like=self._files)
+        return summaries.later_transforms(self._files, files, self.predict_open(draws), self._provenance.seed)
+
+    def plot_pit(self, later: Portfolio | None = None, draws: int = 1000) -> "Figure":
+        """Figures 1 and 2: a histogram of ``pit`` and a plot of the normal scores, for each margin."""
+        from jaxreserve.report.model_plots import transforms  # slow to import
+
+        return transforms(self.pit(later, draws))
+
+
+def _estimate(estimation: Estimation) -> Fitted:
+    outcomes = estimation.outcomes()
+    own, paying = outcomes.hurdle, hurdle.fit(outcomes)
+    estimation.fitting.maximised("whether coverages pay", paying.converged)
+    estimation.run_stages(own, paying.mode.reshape(own.prior.sd.shape))
+    root = estimation.refine(own, paying.mode.reshape(own.prior.sd.shape))
+    if estimation.settings.method == "bayes":
+        return bayes.sample_posterior(estimation, own, paying, root)
+    return estimation.normal_fit(own, paying, root)
+
+
+class Copula:
+    """Turcotte and Shi's Gaussian copula of a claim's ultimates and its settlement time.
+
+    Keywords are the settings of a configuration's ``[copula]`` section. ``open_claims="truncation"`` with
+    ``parameter_risk=False`` gives the paper's own fit and rule.
+    """
+
+    name = "copula"
+    takes_triangles = False
+    require = staticmethod(require_files)
+
+    def __init__(self, **settings: Any) -> None:
+        self._settings = CopulaSettings.parse(settings, "copula")
+
+    def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> CopulaFit:
+        require_files(book)
+        settings = self._settings
+        fitting, files = Fitting(self.name, book, settings, checked_seed(seed), progress), read_files(book)
+        terms = default_terms(files) if settings.covariates is None else settings.covariates
+        design = Design.learn(files.covariates, [*terms, *settings.interactions], "copula.covariates")
+        fitting.warnings += files.warnings() + design.notes(files.covariates)
+        listed = lists_coverages(files) if settings.triggered == "auto" else settings.triggered == "listed"
+        estimation = Estimation(Claims.of(files, design, listed, fitting.warnings), settings, fitting)
+        fitted, unreported = fitting.beside_arrivals(lambda: _estimate(estimation))
+        outlook = CopulaOutlook(settings, estimation.claims, fitted)
+        tables = {
+            "families": estimation.family_table,
+            "coefficients": summaries.coefficients(outlook, design).table(),
+            "pit": summaries.condensed(summaries.closed_transforms(outlook)),
+        }
+        return CopulaFit(book, fitting.provenance(tables), files, settings, outlook, unreported, design, listed)

@@ -1,0 +1,1 @@
+"""The multivariate multilevel model of Côté, Genest and Stephens (2022)."""

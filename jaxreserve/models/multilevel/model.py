@@ -1,0 +1,115 @@
+"""``Multilevel``: fit to a book, then predict its open claims, new ones, and its reserve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxreserve.errors import InputError
+from jaxreserve.models.multilevel import summaries
+from jaxreserve.models.multilevel.outlook import MultilevelOutlook
+from jaxreserve.models.multilevel.posterior import sample_posterior
+from jaxreserve.models.multilevel.prediction import emit_open, predict_new
+from jaxreserve.models.multilevel.problem import pose
+from jaxreserve.models.multilevel.settings import MultilevelSettings
+from jaxreserve.models.shared.fit import checked_seed
+from jaxreserve.models.shared.ultimates.files import read_files, require_files
+from jaxreserve.models.shared.ultimates.fitting import Fitting
+from jaxreserve.models.shared.ultimates.prediction import Prediction, predict_open
+from jaxreserve.models.shared.ultimates.simulation import UltimateFit
+from jaxreserve.portfolio.portfolio import Portfolio
+
+TREATMENTS = ("closed-only", "no-censoring", "imputation", "paid-share")
+
+
+@dataclass(frozen=True, repr=False)
+class MultilevelFit(UltimateFit):
+    _outlook: MultilevelOutlook
+
+    def predict_open(self, draws: int = 4000, *, seed: int | None = None) -> Prediction:
+        """What each open claim has still to pay, by coverage."""
+        return predict_open(self._outlook, emit_open, self._files, self._settings, draws, self._seed(seed))
+
+    def predict(self, claims: pd.DataFrame | Portfolio, draws: int = 4000, *, seed: int | None = None) -> Prediction:
+        """The whole cost of claims, from their covariates alone.
+
+        ``claims`` is a book, or has a row per claimant, with ``claim_id`` where some share an accident. A covariate
+        may be empty. ``report_delay`` is in days, and is imputed if it is not given.
+        """
+        if isinstance(claims, Portfolio):
+            files = read_files(claims, by_claimant=True)
+            claims = files.covariates.assign(claim_id=claims.tables.claims["claim_id"].to_numpy()[files.claim])
+        elif not isinstance(claims, pd.DataFrame) or not len(claims):
+            raise InputError("Give a book, or a DataFrame with a row for each claimant.")
+        elif "report_delay" not in self._book.tables.covariates:
+            days = pd.to_numeric(claims.get("report_delay", np.nan), errors="coerce")
+            claims = claims.assign(report_delay=np.log1p(np.maximum(days, 0.0)))
+        return predict_new(self._outlook, claims, draws, self._seed(seed))
+
+    def type_counts(self, by: Sequence[str] = (), book: Portfolio | None = None, fewest: int = 10) -> pd.DataFrame:
+        """Files of each type, observed and predicted, for each combination of ``by`` with at least ``fewest``.
+
+        ``book`` is by default the fitted one. Of another, only files with every covariate are counted.
+        """
+        problem, posterior, by = (
+            self._outlook.problem,
+            self._outlook.posterior,
+            [by] if isinstance(by, str) else list(by),
+        )
+        files, values = problem.files, problem.values if posterior.files.values is None else posterior.files.values
+        if book is not None:
+            files = read_files(book, by_claimant=True, like=files)
+            values = problem.design.values(files.covariates, [])
+            complete = ~np.isnan(values).any(axis=0)
+            files, values = files.subset(complete), values[:, complete]
+        return summaries.type_counts(problem, posterior, files, values, by, fewest)
+
+
+class Multilevel:
+    """Côté, Genest and Stephens (2022), sampled by Metropolis-within-Gibbs.
+
+    Keywords are the settings of a configuration's ``[multilevel]`` section. ``treatment="imputation"`` gives the
+    paper's own model.
+    """
+
+    name = "multilevel"
+    takes_triangles = False
+    require = staticmethod(require_files)
+
+    def __init__(self, **settings: Any) -> None:
+        self._settings = MultilevelSettings.parse(settings, "multilevel")
+
+    def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> MultilevelFit:
+        require_files(book)
+        fitting = Fitting(self.name, book, self._settings, checked_seed(seed), progress)
+        problem = pose(book, self._settings, fitting.warnings)
+        posterior, unreported = fitting.beside_arrivals(lambda: sample_posterior(problem, fitting))
+        values = problem.values if posterior.files.values is None else posterior.files.values
+        tables = {
+            "coefficients": summaries.coefficients(problem, posterior).table(),
+            "types": summaries.type_counts(problem, posterior, problem.files, values, [], 1),
+        }
+        outlook = MultilevelOutlook(problem, posterior)
+        provenance = fitting.provenance(tables | problem.tables)
+        return MultilevelFit(book, provenance, problem.files, self._settings, outlook, unreported)
+
+    def compare(
+        self, book: Portfolio, treatments: Sequence[str] = TREATMENTS, seed: int = 0, draws: int = 1000
+    ) -> pd.DataFrame:
+        """Section 5, with a row for each treatment of open files and each of two figures.
+
+        ``cost`` is that of the book's claims from their covariates alone, and ``reserve`` is the total reserve.
+        """
+        rows = {}
+        for treatment in treatments:
+            fit = Multilevel(**self._settings.model_dump() | {"treatment": treatment}).fit(book, seed)
+            figures = {
+                "cost": fit.predict(book, draws).summary().iloc[-1],
+                "reserve": fit.simulate(draws).summary().loc["total"],
+            }
+            for name, row in figures.items():
+                rows[name, treatment] = dict(row) | {"converged": fit.diagnostics["converged"]}
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["figure", "treatment"])
+        return table.sort_index(level="figure", sort_remaining=False, kind="stable")

@@ -1,0 +1,107 @@
+"""Starts the chains at each block's mode, finds it again once they have imputed, and runs them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreserve.models.multilevel import amounts, kinds
+from jaxreserve.models.multilevel.accidents import Completed, Position
+from jaxreserve.models.multilevel.problem import Problem
+from jaxreserve.models.multilevel.sweep import Data, State, Sweep, record
+from jaxreserve.models.shared.grids import Floats
+from jaxreserve.models.shared.ultimates import closing
+from jaxreserve.models.shared.ultimates.fitting import Fitting
+from samplers import sample, stack
+from samplers.metropolis import walkers
+from samplers.optimize import Laplace, find_mode, misfit
+from samplers.programs import cores, in_threads
+
+PILOT_STEPS = 25
+CLOSE_TO_NORMAL = 1.0
+
+
+@dataclass(frozen=True)
+class Posterior:
+    draws: Position  # arrays are (chains, draws, parameters)
+    files: Completed  # by file, as one chain left them
+
+    @property
+    def flat(self) -> Position:
+        return jax.tree.map(lambda own: own.reshape(own.shape[0] * own.shape[1], own.shape[2]), self.draws)
+
+
+def _block_data(data: Data, files: Completed, is_open: Any) -> Position:
+    book, structure = data.book, data.structure
+    x = book.matrix(structure, files).astype(float)
+    return Position(
+        book.typed(structure, files, x),
+        book.amounts(structure, files, x, np.zeros(len(structure.family.centre))),
+        book.lives(structure, files, x)._replace(is_open=is_open),
+    )
+
+
+def _modes(given: Position, near: Position | None = None) -> Position:
+    def of_kinds() -> Laplace:
+        start = given.kinds.starting_point() if near is None else near.kinds.mode
+        return find_mode(kinds.log_posterior, start, given.kinds, curvature=given.kinds.curvature, tolerance=0.02)
+
+    def of_amounts() -> Laplace:
+        start, scale = given.amounts.starting_point() if near is None else near.amounts[:2]
+        return find_mode(amounts.log_posterior, start, given.amounts, scale=scale, tolerance=0.02)
+
+    def of_closing() -> Laplace:
+        start, scale = closing.starting_point(given.closing) if near is None else near.closing[:2]
+        return find_mode(closing.log_posterior, start, given.closing, scale=scale, tolerance=0.02)
+
+    found = list(in_threads(lambda task: task(), [of_amounts, of_kinds, of_closing], cores()))
+    return Position(found[1], found[0], found[2])
+
+
+def _start(modes: Position, files: Completed, data: Data, seed: int) -> State:
+    chains, size = len(files.pattern), len(data.structure.family.centre)
+    scales = Laplace(np.zeros(size), np.eye(size) / np.sqrt(2 * data.structure.family.degrees), 0.0, True)
+    starts = [
+        walkers(own, chains, (seed, n)) for n, own in enumerate([modes.kinds, modes.amounts, scales, modes.closing])
+    ]
+    return State(starts[0], starts[1], starts[2], starts[3] if data.shares else None, files, np.zeros(chains, np.int32))
+
+
+def prepare(problem: Problem, chains: int, seed: int) -> tuple[Sweep, State, Data, Position]:
+    """The sweep, its starting points and data, and the modes."""
+    data, layout = problem.data(), problem.fitted_layout
+    guess = layout.place(problem.guess())
+    # Without imputed lives, the closing model only dates payments, and takes open files' lives as censored.
+    censored = layout.place(problem.files.is_open) & (data.shares is None)
+    ages = np.where(censored, layout.place(problem.owed.log_age), guess.log_life)
+    given = _block_data(data, guess._replace(log_life=ages), censored)
+    modes = _modes(given)
+    state = _start(modes, stack([guess] * chains), data, seed)
+    if data.open_book is None and data.book.missing is None:
+        blocks = zip((kinds.log_posterior, amounts.log_posterior), modes, given, strict=False)
+        return Sweep(*(misfit(*block) < CLOSE_TO_NORMAL for block in blocks)), state, data, modes
+    sweep = Sweep(rounds=2 if data.shares else 1)  # types and lives, which only that model redraws, move more slowly
+    pilot = sample(sweep, state, data, seed=(seed, 3), warmup=0, draws=PILOT_STEPS, chunk=PILOT_STEPS, record=record)
+    imputed = jax.tree.map(lambda own: own[0], pilot.state.files)
+    modes = _modes(
+        _block_data(data, imputed._replace(log_life=np.where(censored, ages, imputed.log_life)), censored), modes
+    )
+    return sweep, _start(modes, pilot.state.files, data, seed), data, modes
+
+
+def monitored(draws: tuple[Position, Floats]) -> Floats:
+    return np.concatenate([*jax.tree.leaves(draws[0]), draws[1][..., None]], axis=-1)
+
+
+def sample_posterior(problem: Problem, fitting: Fitting) -> Posterior:
+    sweep, state, data, modes = prepare(problem, problem.settings.chains, fitting.seed)
+    options = fitting.chain_options("types and amounts", 0)
+    run = sample(sweep, state, data, chunk=PILOT_STEPS, record=record, monitor=monitored, **options)
+    fitting.sampled("types and amounts", run)
+    draws = run.draws[0]
+    if draws.closing is None:
+        shape = draws.amounts.shape[:2]
+        lives = modes.closing.draws(np.random.default_rng((fitting.seed, 4)), shape[0] * shape[1])
+        draws = draws._replace(closing=lives.reshape(*shape, -1))
+    return Posterior(draws, problem.by_file(jax.tree.map(lambda own: own[0], run.state.files)))

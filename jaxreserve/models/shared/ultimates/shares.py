@@ -1,0 +1,142 @@
+"""The paid-share model: the share of a coverage's ultimate that an open file has paid.
+
+The share is 0, 1, or in one of 14 bands between, and even within its band. The chances are a multinomial
+regression on how far the file is through its life, on the life's length, on the ultimate and on the coverage.
+Closed files are right-truncated in their lives; since the life is conditioned on, that does not bias the fit.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxreserve.models.shared import categorical
+from jaxreserve.models.shared.grids import Floats
+from jaxreserve.models.shared.ultimates.files import Files
+from jaxreserve.models.shared.ultimates.snapshots import Snapshots, snapshots
+
+_GRAIN = 0.05  # bands are cut on sqrt(-log share), at multiples of this
+_CUTS = np.array([2, 4, 6, 9, 12, 15, 18, 22, 26, 31, 37, 44, 52])
+_BAND = 1 + np.searchsorted(_CUTS, np.arange(_CUTS[-1] + 1), "right").astype(np.int32)
+_WIDTHS = -np.diff(np.exp(-((_GRAIN * np.array([0, *_CUTS, np.inf])) ** 2)))
+ALL, NOTHING, CLASSES = 0, len(_WIDTHS) + 1, len(_WIDTHS) + 2
+SIZES, LIVES, STAGES = 24, 6, 16
+NEARLY_ALL = 0.9995  # from here on a share counts as 1; so does one above 1, which a later recovery makes
+FEWEST_SNAPSHOTS, VARIANTS = 30, 16
+
+
+def _bin(value: Any, low: Any, high: Any, count: int) -> Any:
+    xp = value.__array_namespace__()
+    return xp.clip(xp.clip((value - low) / (high - low) * count, 0, count - 1).astype(np.int32), 0, count - 1)
+
+
+class Shares(NamedTuple):
+    """The log density of a share, or the log of its mass. Methods take NumPy or JAX arrays."""
+
+    table: Any  # flat: (coverages, sizes, classes, lives, stages)
+    sizes: Any  # (2, coverages): the log ultimates that the bins span
+    lives: Any  # (2,): likewise
+
+    def cell(self, coverage: Any, kind: Any, log_ultimate: Any) -> Any:
+        size = _bin(log_ultimate, self.sizes[0][coverage], self.sizes[1][coverage], SIZES)
+        return ((coverage * SIZES + size) * CLASSES + kind) * (LIVES * STAGES)
+
+    def place(self, log_age: Any, log_life: Any) -> Any:
+        """To be added to a cell."""
+        stage = log_life.__array_namespace__().exp((log_age - log_life) / 2)
+        return _bin(log_life, self.lives[0], self.lives[1], LIVES) * STAGES + _bin(stage, 0, 1, STAGES)
+
+
+def band(log_share: Any) -> Any:
+    xp = log_share.__array_namespace__()
+    return xp.asarray(_BAND)[_bin(xp.sqrt(xp.abs(log_share)), 0, _GRAIN * len(_BAND), len(_BAND))]
+
+
+@dataclass(frozen=True)
+class ShareModel:
+    best: Shares
+    variants: Floats  # tables refitted to reweighted files, which carry the model's own parameter risk
+    warnings: list[str]
+
+
+def _features(coverages: int, seen: Floats) -> Floats:
+    """(features, cells), scaled over the cells that were seen."""
+    coverage, *axes = np.indices((coverages, SIZES, LIVES, STAGES)).reshape(4, -1)
+    centred = [axis - np.average(axis, weights=seen) for axis in axes]
+    size, life, stage = (own / np.sqrt(np.average(own**2, weights=seen) + 1) for own in centred)
+    rows = [stage**0, stage, size, life, (stage**2 - 1) / 2, stage**3 / 6, (size**2 - 1) / 3]
+    rows += [stage * size / 2, stage * life / 2, size * life / 2]
+    if coverages > 1:
+        rows += [(coverage == own) * term for own in range(coverages) for term in (2.0, stage, size)]
+    return np.array(rows)
+
+
+def _prior_precision(features: int) -> Floats:
+    """Neighbouring bands have like coefficients."""
+    steps = np.diff(np.eye(CLASSES)[1:-1], axis=0)
+    scale = np.append(3.0, np.ones(features - 1))
+    return np.kron(steps.T @ steps / 0.4**2 + np.eye(CLASSES) / 2.0**2, np.diag(scale**-2.0))
+
+
+def _as_table(log_chances: Floats, coverages: int) -> Floats:
+    log_density = log_chances - np.log([1.0, *_WIDTHS, 1.0])[:, None]
+    return np.moveaxis(log_density.reshape(CLASSES, coverages * SIZES, -1), 0, 1).astype(np.float32).ravel()
+
+
+def _assumed(files: Files, bins: Shares) -> ShareModel:
+    """Without histories: even shares, and as many zeros as it takes to explain how few open files have paid."""
+    paying, count = files.paid > 0, len(files.coverages)
+    started = (paying[:, files.is_open].sum(axis=1) + 0.5) / (files.is_open.sum() + 1)
+    in_the_end = (paying[:, ~files.is_open].sum(axis=1) + 0.5) / ((~files.is_open).sum() + 1)
+    nothing = np.clip(1 - started / in_the_end, 0.05, 0.95)
+    chances = np.outer([1e-6, *_WIDTHS, 0.0], 1 - nothing)
+    chances[NOTHING] = nothing
+    table = _as_table(np.repeat(np.log(chances), SIZES * LIVES * STAGES, axis=1), count)
+    why = "too few closed claims were seen while open" if files.has_histories else "a claim list has no payment dates"
+    warning = (
+        f"The share that open claims have paid cannot be learned, because {why}. It is assumed to be anything from 0 "
+        "to 100% alike where something is paid. The chance that a coverage will pay though it has not yet is set "
+        "from how much less often open claims have paid than closed ones."
+    )
+    return ShareModel(bins._replace(table=table), table[None], [warning] * bool(files.is_open.any()))
+
+
+def _spans(files: Files, seen: Snapshots) -> Shares:
+    def span(values: Floats) -> Floats:
+        return np.quantile(np.log(values if len(values) else [1.0]), [0.005, 0.995]) + np.array([-0.1, 0.1])
+
+    sizes = [span(own[own > 0]) for own in files.paid[:, seen.file]]
+    return Shares(None, np.array(sizes).T, span(files.life[seen.file]))
+
+
+def fit_shares(files: Files, threshold: float = 0.0) -> ShareModel:
+    """Amounts up to ``threshold`` count as nothing."""
+    seen, count = snapshots(files), len(files.coverages)
+    bins, ultimate = _spans(files, seen), files.paid[:, seen.file]
+    coverage, row = np.nonzero(ultimate > threshold)
+    if len(np.unique(seen.file[row])) < FEWEST_SNAPSHOTS:
+        return _assumed(files, bins)
+    paid, ultimate, file = seen.paid[coverage, row], ultimate[coverage, row], seen.file[row]
+    share = np.clip(paid / ultimate, 1e-300, 1)
+    kind = np.where(paid <= threshold, NOTHING, np.where(share >= NEARLY_ALL, ALL, band(np.log(share))))
+    cell = bins.cell(coverage, 0, np.log(ultimate)) // CLASSES + bins.place(*np.log([seen.age[row], files.life[file]]))
+
+    x = _features(count, np.bincount(cell, minlength=count * SIZES * LIVES * STAGES).astype(float))
+    used, cell = np.unique(cell, return_inverse=True)
+
+    def counts(weights: Floats) -> Floats:
+        return np.bincount(kind * len(used) + cell, weights, CLASSES * len(used)).reshape(CLASSES, -1)
+
+    # A file's snapshots are far from independent, and against the prior they count for less than their number.
+    weights = np.full(len(file), min(1.0, 2 * len(np.unique(file * count + coverage)) / len(file)))
+    offset = np.log([0.1, *_WIDTHS, 0.2])[:, None]
+    coefficients, bend = categorical.newton(x[:, used], counts(weights), _prior_precision(len(x)), offset)
+    chance, rng = categorical.chances(coefficients, x[:, used], offset), np.random.default_rng(0)
+    # One Newton step towards a fit with each file's weight moved up or down by itself, and one the other way.
+    signs = rng.choice([-1.0, 1.0], (VARIANTS // 2, len(files)))
+    pulls = np.array([categorical.gradient(x[:, used], counts(weights * own[file]), chance) for own in signs])
+    shifts = np.linalg.solve(bend, pulls.T).T.reshape(-1, *coefficients.shape)
+    fits = [coefficients, *(coefficients + sign * shift for shift in shifts for sign in (1, -1))]
+    tables = np.array([_as_table(special.log_softmax(own @ x + offset, axis=0), count) for own in fits])
+    return ShareModel(bins._replace(table=tables[0]), tables[1:], [])
