@@ -102,6 +102,16 @@ class Stopwatch:
         return max(time.perf_counter() - self._start - self.compiling, 0.0)
 
 
+def _compile(lowered: Any) -> Any:
+    try:
+        return lowered.compile(_compiler_options())
+    except jax.errors.JaxRuntimeError as error:
+        if "opt-barrier" not in str(error):
+            raise
+        # XLA makes one kernel of a loop over very small arrays, and cannot keep a barrier inside that.
+        return lowered.compile(_compiler_options() | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+
+
 def _layout(array: Any) -> Any:
     """How it is spread over devices. On just one, it runs the same program as a NumPy array."""
     sharding = getattr(array, "sharding", None)
@@ -119,12 +129,12 @@ def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *args: 
             return _programs[signature], 0.0
         turn = _turns.setdefault(signature, threading.Lock())
     start = time.perf_counter()
-    jitted = jax.jit(lambda *arrays: function(*static, *arrays), compiler_options=_compiler_options())
+    jitted = jax.jit(lambda *arrays: function(*static, *arrays))
     with _clock.running(), turn:  # a thread that wants the same program waits for it
         if (program := _programs.get(signature)) is None:
             with _tracing:  # it is Python, and threads that take turns at it only slow each other down
                 lowered = jitted.lower(*args)
-            program = lowered.compile()
+            program = _compile(lowered)
         with _lock:
             _programs[signature] = program
             _turns.pop(signature, None)

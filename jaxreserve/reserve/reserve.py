@@ -61,6 +61,11 @@ class Reserve:
         return self._provenance.diagnostics
 
     @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The model's own results, such as its coefficients, by name."""
+        return {name: table.copy() for name, table in self._provenance.tables.items()}
+
+    @property
     def coverages(self) -> tuple[str, ...]:
         """Empty where the model does not split the reserve by coverage."""
         return self._labels["coverage"]

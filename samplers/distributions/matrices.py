@@ -39,7 +39,7 @@ def invert_parts(matrix: Float[Array, "k k"], kept: Bool[Array, "k n"]) -> tuple
 
 def complete(key: Key, values: Array, known: Array, mean: Array, covariance: Array) -> Array:
     """Draw what is not ``known`` of normal vectors (k, n), given what is."""
-    size, noise = len(values), normal.draw(key, values.shape)
+    size, noise, (values, known) = len(values), normal.draw(key, values.shape), map(jnp.asarray, (values, known))
 
     def condition(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (mean, covariance), k, drawing = carry, number % size, number >= size

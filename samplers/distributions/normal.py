@@ -14,6 +14,7 @@ from samplers.distributions.elementary import log
 from samplers.distributions.tables import Cubic
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_FURTHEST = 36.0  # a small share of the tail beyond this is still a 64-bit float
 _FAR = 25.0  # from here on, the tail's asymptotic series is good to 1e-14
 
 
@@ -60,12 +61,14 @@ def log_tail(x: Array) -> Array:
 
 def above(uniform: Array, bound: Array) -> Array:
     """The point beyond which lies the share ``uniform`` of the tail above ``bound``: a draw from that tail."""
-    near = upper_quantile(uniform * tail(jnp.minimum(bound, _FAR)))
-    far = jnp.maximum(bound, _FAR)
+    near = upper_quantile(uniform * tail(jnp.minimum(bound, _FURTHEST)))
+    far = jnp.maximum(bound, _FURTHEST)
     # Far out the tail is Rayleigh's, but for the factor 1 / x; one step corrects for that.
     log_share = log(uniform)
     squared = far**2 - 2 * log_share
-    return jnp.where(bound > _FAR, jnp.sqrt(squared + 4 * log_share / (squared + far**2 + 4)), jnp.maximum(near, bound))
+    return jnp.where(
+        bound > _FURTHEST, jnp.sqrt(squared + 4 * log_share / (squared + far**2 + 4)), jnp.maximum(near, bound)
+    )
 
 
 def between(uniform: Array, low: Array, high: Array) -> Array:

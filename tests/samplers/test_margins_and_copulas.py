@@ -33,7 +33,7 @@ def test_normal_tails_and_quantiles():
     assert np.isfinite(jax.vmap(jax.grad(normal.log_tail))(np.array([-40.0, 0, 30, 1e4]))).all()
 
 
-@pytest.mark.parametrize("bound", [-30.0, -1.0, 3.0, 24.0, 26.0, 1000.0])
+@pytest.mark.parametrize("bound", [-30.0, -1.0, 3.0, 24.0, 26.0, 40.0, 1000.0])
 def test_truncated_draws_invert_their_tail(bound):
     share = np.array([1e-15, 1e-4, 0.3, 0.99])
     draws = np.asarray(normal.above(share, np.float64(bound)))
@@ -56,7 +56,7 @@ def test_t_tables_hold_far_into_both_tails(degrees):
 @pytest.mark.parametrize("skew", [0.5, 1.0, 1.7])
 def test_the_skew_normal_has_mean_zero_variance_one_and_consistent_tails(skew):
     x = np.linspace(-16, 16, 64_001)
-    density = np.exp(skew_normal.log_density(x, skew))
+    density = np.exp(jax.jit(skew_normal.log_density)(x, skew))
     assert [integrate.simpson(density * x**power, x=x) for power in range(3)] == pytest.approx([1, 0, 1], abs=1e-8)
     points = x[20_000:44_001:2000]
     above = np.array([integrate.simpson(density[n:], x=x[n:]) for n in range(20_000, 44_001, 2000)])
@@ -126,7 +126,9 @@ def test_the_gaussian_copula_and_completed_vectors():
     z, known = np.array([0.3, 0.0, -2.0, 1.0]), np.array([True, False, True, True])
     part = WITHIN[np.ix_(known, known)]
     expected = stats.multivariate_normal(cov=part).logpdf(z[known]) - stats.norm.logpdf(z[known]).sum()
-    assert copulas.gaussian_log_density(z[:, None], WITHIN, MASKS, np.array([13]))[0] == pytest.approx(expected)
+    assert jax.jit(copulas.gaussian_log_density)(z[:, None], WITHIN, MASKS, np.array([13]))[0] == pytest.approx(
+        expected
+    )
     values = np.repeat(z[:, None], 40_000, axis=1)
     drawn = np.asarray(matrices.complete(jax.random.key(0), values, known[:, None], 0.0, WITHIN[:, :, None]))
     gain = np.linalg.solve(part, WITHIN[1, known])

@@ -48,7 +48,8 @@ def statistics(position, counts):
 
 def p_value(kernel):
     position, counts = joint_draws(1)
-    walker = walkers(Laplace(np.array([0.2, 0.0]), np.array([[0.6, 0.0], [-0.2, 0.5]]), 0.0, True), REPLICATES)
+    width = 1.0 if isinstance(kernel, Independence) else 0.55  # one proposal has to reach every replicate's posterior
+    walker = walkers(Laplace(np.array([0.2, 0.0]), np.array([[width, 0.0], [-0.2, width]]), 0.0, True), REPLICATES)
     walker = walker._replace(position=position, log_density=jax.vmap(log_posterior)(position, counts))
 
     def chain(key, walker, counts):
@@ -82,7 +83,7 @@ def test_broken_twins_are_caught(monkeypatch):
     assert p_value(Uncorrected(log_posterior)) < 1e-6
     assert p_value(RandomWalk(lambda position, counts: -position @ position / 2)) < 1e-6
     honest = metropolis.accept
-    monkeypatch.setattr(metropolis, "accept", lambda key, log_ratio: honest(key, log_ratio + 2.0))
+    monkeypatch.setattr(metropolis, "accept", lambda key, log_ratio: honest(key, 0 * log_ratio))
     assert p_value(Langevin(log_posterior)) < 1e-6
 
 

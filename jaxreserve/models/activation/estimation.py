@@ -116,11 +116,16 @@ class Estimation:
         found = regressions.fit_patterns(self.x, *self._steps(masks, name[1]), barred, self.sd)  # type: ignore[call-arg]
         return self._estimate(name, regressions.pattern_log_posterior, *found)
 
-    def _family(self, name: Name, among: NDArray[np.bool_], amounts: Floats) -> tuple[Laplace, regressions.Severity]:
+    def _family(
+        self, name: Name, among: NDArray[np.bool_], amounts: Floats, unfinished: int = 0
+    ) -> tuple[Laplace, regressions.Severity]:
         """The chosen family's rough fit. Few amounts get a log-normal near the coverage's usual amount."""
         whole, count = self.files.paid[name[2]], int(among.sum())
         typical = float(np.log(whole[whole > 0]).mean()) if whole.any() else 0.0
-        prior, log_unit = severity.severity_prior(len(self.x), count, self.sd, typical), np.log(self.files.money)
+        prior, log_unit = (
+            severity.severity_prior(len(self.x), count + unfinished, self.sd, typical),
+            np.log(self.files.money),
+        )
         choices = self.choices[name[2]] if count >= FEW_AMOUNTS else ("log-normal",)
         self.thin += [name] * (count < FEW_AMOUNTS)
         candidates, rough, rows = regressions.compare_families(
@@ -187,7 +192,9 @@ class Estimation:
             mode, data = regressions.fit_bernoulli(self.x, self.row[among], extras[:, among], pays[among], self.sd)
             starts.append((mode.mode, mode.factor, data.prior))
         for k, pays in enumerate(owed.has_paid):
-            mode, own = self._family(("severity", last, k), closed & pays, owed.paid[k])
+            mode, own = self._family(
+                ("severity", last, k), closed & pays, owed.paid[k], int(np.sum(seen & ~closed & pays))
+            )
             starts.append((mode.mode, mode.factor, own.prior))
         done, _ = self._rows(np.flatnonzero(closed), flags, owed, seen)
         sizes = closing.size_scale(owed.paid[:, seen].sum(axis=0))
@@ -223,7 +230,7 @@ class Estimation:
         if self.thin:
             self.fitting.warnings.append(
                 f"Fewer than {FEW_AMOUNTS} amounts show {some([self._label(name) for name in sorted(self.thin)], 4)}. "
-                "Each gets a log-normal near its coverage's usual amount, with little effect of covariates."
+                "Each gets a log-normal with little effect of covariates."
             )
         tables = [
             table.assign(coverage=self.files.coverages[k], period=period)

@@ -47,7 +47,7 @@ class Activation:
             raise InputError(f"{book.source.name} has no payment dates, so {self.name}.stabilisation can only be 1.")
         if not (periods.seen(last) & ~periods.files.is_open).any():
             raise InputError(
-                f"{book.source.name} has no closed claim that was followed into period {last} (of one {periods.name}).\n"
+                f"{book.source.name} has no closed claim that was followed into development period {last}.\n"
                 f"Lower {self.name}.stabilisation, or choose a later valuation date."
             )
         return periods, last

@@ -18,7 +18,7 @@ from jaxreserve.portfolio.clock import YEARS_AHEAD
 from jaxreserve.portfolio.covariates import coverages
 
 NEVER = 10**6
-STABLE_SHARE = 0.99  # of activations, by j*
+STABLE_SHARE = 0.95  # of each coverage's activations, by j*
 FEWEST_REMAINING = 50  # closed claims that reached j* and paid from then on
 _MONTHS = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
 
@@ -70,10 +70,11 @@ class Periods:
         """The first period by which nearly all activations have happened, while enough claims reach it to fit."""
         if not self.files.has_histories:
             return 1
-        counts = np.bincount(self.activated[self.activated < NEVER], minlength=3)[1:]
-        followed = np.cumsum(np.bincount(self.now + 1 - self.reported, minlength=len(counts) + 1)[::-1])[::-1][1:]
-        rates = np.cumsum(counts / np.maximum(followed[: len(counts)], 1))
-        period, closed = max(int(np.searchsorted(rates, STABLE_SHARE * rates[-1])) + 1, 2), ~self.files.is_open
+        followed = np.cumsum(np.bincount(self.now + 1 - self.reported)[::-1])[::-1][1:]  # claims that are this old
+        period, closed = 2, ~self.files.is_open
+        for own in self.activated[(self.activated < NEVER).sum(axis=1) >= FEWEST_REMAINING]:
+            rates = np.cumsum(np.bincount(own[own < NEVER], minlength=len(followed) + 1)[1:] / followed)
+            period = max(period, int(np.searchsorted(rates, STABLE_SHARE * rates[-1])) + 1)
         while (
             period > 1 and np.sum(self.seen(period) & closed & self.paid(period, True).any(axis=0)) < FEWEST_REMAINING
         ):

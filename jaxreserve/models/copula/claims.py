@@ -41,7 +41,7 @@ def _first_listed(files: Files) -> Floats:
 
 
 def lists_coverages(files: Files) -> bool:
-    """Whether the book names a claim's coverages when it is reported, as the paper assumes, and not only as they pay."""
+    """Whether the book names a claim's coverages at its report, as the paper assumes, and not only as they pay."""
     if len(files.coverages) == 1 or coverages(files.book).one_per_claim:
         return len(files.coverages) > 1
     first, known = _first_listed(files), files.book.tables.claims["known"].to_numpy()
@@ -60,7 +60,7 @@ class Claims:
     def of(cls, files: Files, design: Design, listed: bool, notes: list[str]) -> "Claims":
         x, row = design.collapsed(files.covariates, notes)
         notes += design.unseen_when_closed(x, row, files.is_open)
-        triggered = np.isfinite(_first_listed(files)) if listed else np.ones(files.paid.shape, bool)
+        triggered = _first_listed(files) < np.inf if listed else np.ones(files.paid.shape, bool)
         return cls(files, padded(x, bucket(x.shape[1], 256, 2048)), row.astype(np.int32), triggered)
 
     def _some(self, keep: NDArray[np.bool_]) -> OpenClaims:

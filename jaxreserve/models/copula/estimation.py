@@ -30,7 +30,8 @@ from samplers.optimize import Laplace, find_mode, inverse_root
 from samplers.programs import call, cores, in_threads
 
 COPIED_ROWS, FEWEST_COPIES, MOST_COPIES = 16_000, 3, 16
-EM_STEPS = 4  # few, because they start from the closed claims' fit, which given the time is already consistent
+# EM starts from the closed claims' fit, which given the time is consistent. In a large book it has little way to go.
+EM_ROWS, EM_STEPS, MOST_EM_STEPS = 400_000, 3, 20
 SMALLEST_EIGENVALUE = 0.01
 _NUDGE = 1e-3
 
@@ -89,9 +90,8 @@ class Estimation:
         closed, sd = claims.closed, settings.coefficient_sd
         self.counts = (closed.present * closed.weight).sum(axis=1).astype(int)
         typical = [float(np.log(own[own > 0]).mean()) if own.any() else 0.0 for own in (*files.paid, files.life)]
-        priors = [
-            severity.severity_prior(self.size, count, sd, own) for count, own in zip(self.counts, typical, strict=True)
-        ]
+        shown = self.counts + np.append(claims.open.owed.has_paid.sum(axis=1), 0)
+        priors = [severity.severity_prior(self.size, count, sd, own) for count, own in zip(shown, typical, strict=True)]
         self.form = Form(
             np.zeros(self.count + 1, np.int32),
             np.zeros(self.count + 1, bool) if settings.gb2_covariates == "shape" else None,
@@ -141,8 +141,8 @@ class Estimation:
         if self.counts[k] < FEW_AMOUNTS:
             choices = ("log-normal",)
             self.fitting.warnings.append(
-                f"Only {self.counts[k]} closed claims show {self.names[k]}. It gets a log-normal near its usual size, "
-                "with little effect of covariates."
+                f"Only {self.counts[k]} closed claims show {self.names[k]}, so it gets a log-normal with little effect "
+                "of covariates."
             )
         log_unit = np.log(self.claims.files.money) * (k < self.count)
         jacobian = np.sum((rows.log_value[k] + log_unit) * rows.present[k] * rows.weight)
@@ -198,7 +198,7 @@ class Estimation:
         return not np.array_equal(self.partial, partial)
 
     def outcomes(self) -> hurdle.Outcomes:
-        """Given the time, closed claims show the hurdle without bias. The paper's rule adds open ones that have paid."""
+        """Given the time, closed claims show the hurdle unbiased. The paper's rule adds open ones that have paid."""
         claims, settings = self.claims, self.settings
         rows, open_counts = joined(claims.closed, claims.open.bounds), claims.open.owed.has_paid & (self.shares is None)
         counted = np.hstack([claims.settled.triggered, open_counts])
@@ -219,7 +219,8 @@ class Estimation:
         choices = severity.wanted_families(self.settings.family, self.claims.files.coverages, AMOUNTS, "copula.family")
         self._each_coverage(lambda k: self._choose(k, choices[k]))
         was_repaired = self._pairs()
-        for step in range(EM_STEPS if self.shares and self.claims.files.is_open.any() else 0):
+        steps = int(np.clip(EM_ROWS // len(self.sample.exact.row), EM_STEPS, MOST_EM_STEPS))
+        for step in range(steps if self.shares and self.claims.files.is_open.any() else 0):
             self.impute(own, paying, 15 if step == 0 else 5)
             self.sample = self._completed(1.0)
             self.time = self._scores(self.count)

@@ -104,9 +104,11 @@ class Copula:
         estimation = Estimation(Claims.of(files, design, listed, fitting.warnings), settings, fitting)
         fitted, unreported = fitting.beside_arrivals(lambda: _estimate(estimation))
         outlook = CopulaOutlook(settings, estimation.claims, fitted)
+        transforms = summaries.closed_transforms(outlook)
+        fitting.warnings += summaries.misfit_of_long_claims(files, transforms)
         tables = {
             "families": estimation.family_table,
             "coefficients": summaries.coefficients(outlook, design).table(),
-            "pit": summaries.condensed(summaries.closed_transforms(outlook)),
+            "pit": summaries.condensed(transforms),
         }
         return CopulaFit(book, fitting.provenance(tables), files, settings, outlook, unreported, design, listed)

@@ -20,7 +20,7 @@ from samplers.distributions.families import FAMILIES, SHAPES, natural
 from samplers.programs import call
 
 TIME = "settlement time"
-PLOTTED_POINTS = 200
+PLOTTED_POINTS, MISFIT = 200, 0.15
 
 
 def coefficients(outlook: CopulaOutlook, design: Design) -> Coefficients:
@@ -85,6 +85,23 @@ def closed_transforms(outlook: CopulaOutlook) -> pd.DataFrame:
         residual, paid = (scores[k].exact[: len(ids)] - r * time) / np.sqrt(1 - r**2), files.paid[k, closed] > 0
         tables.append(_transforms(ids[paid], files.coverages[k], special.ndtr(residual[paid])))
     return pd.concat(tables, ignore_index=True)
+
+
+def misfit_of_long_claims(files: Files, transforms: pd.DataFrame) -> list[str]:
+    """A Gaussian copula has one strength for short claims and long ones, and open claims are the long ones."""
+    closed, found = ~files.is_open, []
+    longest = files.book.tables.claims["claim_id"][closed & (files.life >= np.quantile(files.life[closed], 0.9))]
+    scores = transforms[transforms["claim_id"].isin(longest) & (transforms["margin"] != TIME)].groupby("margin")[
+        "normal_score"
+    ]
+    for name, (mean, count) in scores.agg(["mean", "size"]).iterrows():
+        if abs(mean) > max(MISFIT, 3 / np.sqrt(count)):
+            found.append(
+                f"The tenth of closed claims that ran longest cost {'more' if mean > 0 else 'less'} under {name} "
+                f"than the copula expects (mean normal score {mean:.2f}). "
+                f"The reserve is probably too {'low' if mean > 0 else 'high'}."
+            )
+    return found
 
 
 def later_transforms(files: Files, later: Files, prediction: Prediction, seed: int) -> pd.DataFrame:

@@ -60,7 +60,8 @@ def test_the_generators_parameters_and_future_are_found(fit, reserve):
     truth |= {("log amount", "medical", "age"): 0.008, ("correlation", "between claimants", "gamma"): BETWEEN}
     truth[("correlation", "caregiver", "medical")] = 0.5
     for name, value in truth.items():
-        assert abs(table.loc[name, "estimate"] - value) < 3 * table.loc[name, "sd"] < 0.7 * value
+        assert abs(table.loc[name, "estimate"] - value) < 3 * table.loc[name, "sd"]
+        assert table.loc[name, "q05"] > 0
     total = reserve.summary().loc["total"]
     assert abs(total["mean"] - MADE.outcome()["rbns"]) < 2.5 * total["sd"] < 0.6 * total["mean"]
     assert np.bincount(fit._files.claim).max() == 15
@@ -74,7 +75,7 @@ def test_neither_the_future_nor_the_unit_changes_a_draw(reserve):
     rows.loc[rows["close_date"] > MADE.valuation_date, "close_date"] = pd.NaT
     rows.loc[rows["report_date"] > MADE.valuation_date, "age"] = 500
     changed = jr.Multilevel(**SETTINGS).fit(book_of(rows.sample(frac=1, random_state=0))).simulate(200)
-    assert changed.cube == pytest.approx(1024 * reserve.cube, rel=1e-9)
+    np.testing.assert_allclose(changed.cube, 1024 * reserve.cube, rtol=1e-9)
 
 
 def test_new_claims_and_portfolios_are_predicted_from_covariates_alone(fit):

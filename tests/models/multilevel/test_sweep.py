@@ -127,7 +127,11 @@ def statistics(positions, files, book, paid_share):
             * (book.open.turns.rank >= 0)
         ),
     ]
-    lives = [book.lives(structure, files, x).terms(positions[3]).sum(), *files.log_life[:2], *positions[3]] * paid_share
+    lives = (
+        [book.lives(structure, files, x).terms(positions[3]).sum(), *files.log_life[:2], *positions[3]]
+        if paid_share
+        else []
+    )
     return jnp.array([*fits, *lives, *positions[0], *positions[1], *positions[2]])
 
 
@@ -145,6 +149,7 @@ def books(seed, paid_share):
     return positions, files, Accidents(*fixed, Missing(unknown, priors), facts)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("paid_share", [False, True], ids=["censored", "paid-share"])
 def test_the_sweep_is_invariant_and_its_broken_twins_are_not(paid_share, monkeypatch):
     monkeypatch.setattr(closing, "prior_sd", lambda size: CLOSING_SD)  # or nearly every file would be open, or none

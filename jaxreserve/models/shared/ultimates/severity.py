@@ -1,4 +1,4 @@
-"""What the regressions of amounts and payments share: weak priors that tighten where claims are few, and the choice of a family."""
+"""For regressions of amounts and payments: weak priors that tighten where claims are few, and choosing a family."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -112,8 +112,9 @@ def choose_family(
     best = int(np.lexsort([table[criterion].fillna(np.inf), unsafe])[0])
     if unsafe[best]:
         warnings.append(
-            f"The {candidates[best].family} fit for {name} has a tail index of {candidates[best].tail_index:.2f}, so its "
-            "mean is infinite or nearly so. The reserve then rests on the cap (largest_multiple): choose another family."
+            f"The {candidates[best].family} fit for {name} has a tail index of {candidates[best].tail_index:.2f}, "
+            "so its mean is infinite or nearly so. The reserve then rests on the cap (largest_multiple): "
+            "choose another family."
         )
     return candidates[best], table.assign(chosen=np.arange(len(table)) == best)
 

@@ -6,6 +6,7 @@ Closed files are right-truncated in their lives; since the life is conditioned o
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,23 +54,69 @@ def band(log_share: Any) -> Any:
     return xp.asarray(_BAND)[_bin(xp.sqrt(xp.abs(log_share)), 0, _GRAIN * len(_BAND), len(_BAND))]
 
 
-@dataclass(frozen=True)
-class ShareModel:
-    best: Shares
-    variants: Floats  # tables refitted to reweighted files, which carry the model's own parameter risk
-    warnings: list[str]
+_OFFSET = np.log([0.1, *_WIDTHS, 0.2])[:, None]  # the chances before any data
 
 
-def _features(coverages: int, seen: Floats) -> Floats:
-    """(features, cells), scaled over the cells that were seen."""
-    coverage, *axes = np.indices((coverages, SIZES, LIVES, STAGES)).reshape(4, -1)
-    centred = [axis - np.average(axis, weights=seen) for axis in axes]
-    size, life, stage = (own / np.sqrt(np.average(own**2, weights=seen) + 1) for own in centred)
-    rows = [stage**0, stage, size, life, (stage**2 - 1) / 2, stage**3 / 6, (size**2 - 1) / 3]
-    rows += [stage * size / 2, stage * life / 2, size * life / 2]
+def _features(seen: Floats) -> Floats:
+    """(features, cells), scaled by the number of snapshots in each cell."""
+    coverages = len(seen) // (SIZES * LIVES * STAGES)
+    coverage, size, life, stage = np.indices((coverages, SIZES, LIVES, STAGES)).reshape(4, -1)
+
+    def scaled(values: Floats, floor: float) -> Floats:
+        centred = values - np.average(values, weights=seen)
+        return centred / np.sqrt(np.average(centred**2, weights=seen) + floor)
+
+    # Nothing is paid as a life begins, and everything as it ends: the log odds of those have logarithms in them.
+    part = ((stage + 0.5) / STAGES) ** 2
+    size, life, stage, start, end = (
+        *(scaled(own, 1) for own in (size, life, stage)),
+        scaled(np.log(part), 0.1),
+        scaled(np.log1p(-part), 0.1),
+    )
+    rows = [
+        stage**0,
+        stage,
+        start,
+        end,
+        size,
+        life,
+        (size**2 - 1) / 3,
+        stage * size / 2,
+        stage * life / 2,
+        size * life / 2,
+    ]
     if coverages > 1:
         rows += [(coverage == own) * term for own in range(coverages) for term in (2.0, stage, size)]
     return np.array(rows)
+
+
+@dataclass(frozen=True)
+class ShareModel:
+    spans: Shares  # without its table
+    seen: Floats | None  # snapshots by cell; None where the chances are assumed
+    # (fits, classes, features): the best, then refits to reweighted files, which carry the model's own parameter
+    # risk. Where the chances are assumed, the features are the coverages.
+    fits: Floats
+    warnings: list[str]
+
+    @cached_property
+    def _tables(self) -> Any:
+        count = self.spans.sizes.shape[1]
+        x = np.repeat(np.eye(count), SIZES * LIVES * STAGES, axis=1) if self.seen is None else _features(self.seen)
+        densities = (
+            special.log_softmax(own @ x + _OFFSET, axis=0) - np.log([1.0, *_WIDTHS, 1.0])[:, None] for own in self.fits
+        )
+        return np.array(
+            [own.reshape(CLASSES, count * SIZES, -1).swapaxes(0, 1).astype(np.float32).ravel() for own in densities]
+        )
+
+    @property
+    def best(self) -> Shares:
+        return self.spans._replace(table=self._tables[0])
+
+    @property
+    def variants(self) -> Any:
+        return self._tables[1:] if len(self.fits) > 1 else self._tables
 
 
 def _prior_precision(features: int) -> Floats:
@@ -79,27 +126,21 @@ def _prior_precision(features: int) -> Floats:
     return np.kron(steps.T @ steps / 0.4**2 + np.eye(CLASSES) / 2.0**2, np.diag(scale**-2.0))
 
 
-def _as_table(log_chances: Floats, coverages: int) -> Floats:
-    log_density = log_chances - np.log([1.0, *_WIDTHS, 1.0])[:, None]
-    return np.moveaxis(log_density.reshape(CLASSES, coverages * SIZES, -1), 0, 1).astype(np.float32).ravel()
-
-
 def _assumed(files: Files, bins: Shares) -> ShareModel:
     """Without histories: even shares, and as many zeros as it takes to explain how few open files have paid."""
-    paying, count = files.paid > 0, len(files.coverages)
+    paying = files.paid > 0
     started = (paying[:, files.is_open].sum(axis=1) + 0.5) / (files.is_open.sum() + 1)
     in_the_end = (paying[:, ~files.is_open].sum(axis=1) + 0.5) / ((~files.is_open).sum() + 1)
     nothing = np.clip(1 - started / in_the_end, 0.05, 0.95)
     chances = np.outer([1e-6, *_WIDTHS, 0.0], 1 - nothing)
     chances[NOTHING] = nothing
-    table = _as_table(np.repeat(np.log(chances), SIZES * LIVES * STAGES, axis=1), count)
     why = "too few closed claims were seen while open" if files.has_histories else "a claim list has no payment dates"
     warning = (
         f"The share that open claims have paid cannot be learned, because {why}. It is assumed to be anything from 0 "
         "to 100% alike where something is paid. The chance that a coverage will pay though it has not yet is set "
         "from how much less often open claims have paid than closed ones."
     )
-    return ShareModel(bins._replace(table=table), table[None], [warning] * bool(files.is_open.any()))
+    return ShareModel(bins, None, (np.log(chances) - _OFFSET)[None], [warning] * bool(files.is_open.any()))
 
 
 def _spans(files: Files, seen: Snapshots) -> Shares:
@@ -122,7 +163,8 @@ def fit_shares(files: Files, threshold: float = 0.0) -> ShareModel:
     kind = np.where(paid <= threshold, NOTHING, np.where(share >= NEARLY_ALL, ALL, band(np.log(share))))
     cell = bins.cell(coverage, 0, np.log(ultimate)) // CLASSES + bins.place(*np.log([seen.age[row], files.life[file]]))
 
-    x = _features(count, np.bincount(cell, minlength=count * SIZES * LIVES * STAGES).astype(float))
+    by_cell = np.bincount(cell, minlength=count * SIZES * LIVES * STAGES).astype(float)
+    x = _features(by_cell)
     used, cell = np.unique(cell, return_inverse=True)
 
     def counts(weights: Floats) -> Floats:
@@ -130,13 +172,11 @@ def fit_shares(files: Files, threshold: float = 0.0) -> ShareModel:
 
     # A file's snapshots are far from independent, and against the prior they count for less than their number.
     weights = np.full(len(file), min(1.0, 2 * len(np.unique(file * count + coverage)) / len(file)))
-    offset = np.log([0.1, *_WIDTHS, 0.2])[:, None]
-    coefficients, bend = categorical.newton(x[:, used], counts(weights), _prior_precision(len(x)), offset)
-    chance, rng = categorical.chances(coefficients, x[:, used], offset), np.random.default_rng(0)
+    coefficients, bend = categorical.newton(x[:, used], counts(weights), _prior_precision(len(x)), _OFFSET)
+    chance, rng = categorical.chances(coefficients, x[:, used], _OFFSET), np.random.default_rng(0)
     # One Newton step towards a fit with each file's weight moved up or down by itself, and one the other way.
     signs = rng.choice([-1.0, 1.0], (VARIANTS // 2, len(files)))
     pulls = np.array([categorical.gradient(x[:, used], counts(weights * own[file]), chance) for own in signs])
     shifts = np.linalg.solve(bend, pulls.T).T.reshape(-1, *coefficients.shape)
     fits = [coefficients, *(coefficients + sign * shift for shift in shifts for sign in (1, -1))]
-    tables = np.array([_as_table(special.log_softmax(own @ x + offset, axis=0), count) for own in fits])
-    return ShareModel(bins._replace(table=tables[0]), tables[1:], [])
+    return ShareModel(bins, by_cell, np.array(fits), [])

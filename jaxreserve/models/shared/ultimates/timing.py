@@ -68,7 +68,7 @@ def as_payments(status: int, places: Places, amounts: Array, days: Array) -> Pay
         return jnp.broadcast_to(values, amounts.shape).ravel()
 
     coverage = jnp.arange(amounts.shape[1], dtype=jnp.int32)[:, None]
-    labels = (np.int32(0), places.claim, np.int32(status), places.origin, coverage)
+    labels = (np.int32(0), places.claim, jnp.int32(status), places.origin, coverage)
     return Payments(*map(flat, labels), flat(jnp.maximum(days, 1e-3)), amounts.ravel(), before.ravel())
 
 
