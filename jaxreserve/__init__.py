@@ -11,6 +11,7 @@ from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.storage.runs import load
 
 __all__ = [
     "Activation",
@@ -26,6 +27,7 @@ __all__ = [
     "Reserve",
     "backtest",
     "check",
+    "load",
     "read",
     "run",
 ]

@@ -36,6 +36,9 @@ Out = Annotated[
 Seed = Annotated[int, typer.Option(metavar="N", min=0)]
 RunSeed = Annotated[int | None, typer.Option(metavar="N", help="By default 0.")]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="Simulated futures; by default 4,000.")]
+Discount = Annotated[float | None, typer.Option(metavar="RATE", help="A yearly rate for present values, such as 0.03.")]
+Confidence = Annotated[float | None, typer.Option(metavar="LEVEL", help="Of the risk adjustment; by default 0.75.")]
+Booked = Annotated[float | None, typer.Option(metavar="AMOUNT", help="A reserve whose confidence level to give.")]
 Claims = Annotated[int, typer.Option(metavar="N", min=1, help="Claims reported by the valuation date.")]
 
 
@@ -84,20 +87,43 @@ def run(
     valuation_date: Valuation = None,
     seed: RunSeed = None,
     draws: Draws = None,
+    segment: Annotated[str | None, typer.Option(metavar="NAME", help="A covariate to split the reserve by.")] = None,
+    discount: Discount = None,
+    confidence: Confidence = None,
+    booked: Booked = None,
     out: Out = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
-    """Fit a model and simulate the reserve. Writes summary.json, claims.csv and report.html."""
+    """Fit a model and simulate the reserve. Writes a summary, a report, its tables and the stored run."""
     settings = _settings(overrides, model=model, valuation_date=valuation_date, seed=seed, draws=draws, out=out)
+    settings |= _settings(None, segment=segment, discount=discount, confidence=confidence, booked=booked)
     config = _with_out(load_config(source, settings), source)
-    summary = jobs.run_config(config, progress=True).to_dict()
+    _show_run(jobs.run_config(config, progress=True).to_dict(), config.out, as_json)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="RUN_DIR", help="The output folder of a run.")],
+    discount: Discount = None,
+    confidence: Confidence = None,
+    booked: Booked = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default, the same folder.")] = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a stored run's summary, report and tables again, without fitting or simulating."""
+    basis = _settings(overrides, discount=discount, confidence=confidence, booked=booked)
+    _show_run(jobs.report(folder, basis, out).to_dict(), out or folder, as_json)
+
+
+def _show_run(summary: dict[str, Any], out: Path | None, as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary, indent=2, allow_nan=False))
     else:
         terminal.show_summary(summary)
     terminal.show_warnings(summary["warnings"])
-    terminal.say(f"Wrote the summary and report.html to {config.out}")
+    terminal.say(f"Wrote the summary and report.html to {out}")
 
 
 @app.command()
@@ -122,8 +148,8 @@ def backtest(
         print(json.dumps(rows, indent=2, allow_nan=False))
     else:
         terminal.show_backtest(rows, result.ranking())
-    terminal.show_backtest_notes(rows)
-    terminal.say(f"Wrote backtest.json and its tables to {config.out}")
+    terminal.show_backtest_notes(result.notes())
+    terminal.say(f"Wrote backtest.html and its tables to {config.out}")
     if all(row["error"] for row in rows):
         raise InputError("No model could be fitted at any date.")
 

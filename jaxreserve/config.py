@@ -1,8 +1,11 @@
 """A run's configuration: a TOML file or a bare claims file, with overrides."""
 
 import datetime
+import hashlib
+import math
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,14 +16,26 @@ from pydantic import Field, PrivateAttr
 from jaxreserve.errors import InputError, Settings, suggestion
 from jaxreserve.models.registry import MODELS
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.portfolio.rates import Curve
 from jaxreserve.reading.reader import read_portfolio
 from jaxreserve.reading.settings import DataSettings
+from jaxreserve.reserve.basis import Basis
 
 Input: TypeAlias = str | PathLike[str] | pd.DataFrame
 _SIDE_TABLES = ("exposure", "payments")
 
 
-class Config(Settings):
+class Layer(Settings):
+    retention: float = Field(ge=0)
+    limit: float = Field(math.inf, gt=0, allow_inf_nan=True)
+
+
+class InflationSettings(Settings):
+    past: float | dict[str, float]  # a yearly rate, or an index by date
+    future: float | dict[float, float] | None = None
+
+
+class Config(Basis):
     model: str | None = None
     valuation_date: str | float | datetime.date | None = None
     # For back-tests:
@@ -30,6 +45,9 @@ class Config(Settings):
 
     seed: int = Field(0, ge=0)
     draws: int = Field(4000, ge=2, le=1_000_000)
+    segment: str | None = None
+    layer: Layer | None = None
+    inflation: InflationSettings | None = None
     out: Path | None = None
     data: DataSettings = DataSettings()
     _sections: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
@@ -39,13 +57,31 @@ class Config(Settings):
             raise InputError(f"There is no model {name!r}.{suggestion(name, MODELS)} Choose from {', '.join(MODELS)}.")
         return MODELS[name](**self._sections[name])
 
-    def read_all(self) -> Portfolio:
-        return read_portfolio(self.data)
+    @property
+    def basis(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in Basis.model_fields}
 
-    def read(self) -> Portfolio:
+    def _hashes(self) -> dict[str, str]:
+        hashes, tables = {}, [self.data, self.data.payments, self.data.exposure]
+        for named in [own.path for own in tables if own and own.path and own.table is None]:
+            for path in filter(Path.is_file, sorted(named.iterdir()) if named.is_dir() else [named]):
+                with path.open("rb") as file:
+                    hashes[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
+        return hashes
+
+    def read_all(self, with_record: bool = True) -> Portfolio:
+        book = read_portfolio(self.data)
+        if not with_record:
+            return book
+        frames: Any = {"table": True, "exposure": {"table"}, "payments": {"table"}}
+        settings = self.data.model_dump(mode="json", exclude=frames, exclude_defaults=True)
+        return replace(book, source=replace(book.source, hashes=self._hashes(), settings=settings))
+
+    def read(self, with_record: bool = True) -> Portfolio:
         """The book at the valuation date."""
-        book = self.read_all()
-        return book if self.valuation_date is None else book.as_of(self.valuation_date)
+        book = self.read_all(with_record)
+        book = book if self.valuation_date is None else book.as_of(self.valuation_date)
+        return book if self.inflation is None else book.with_inflation(self.inflation.past, self.inflation.future)
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -119,6 +155,8 @@ def load_config(source: Input | None, overrides: Mapping[str, Any]) -> Config:
     sections_named = [name.replace("-", "_") for name in MODELS]
     config = Config.parse(values | {"data": DataSettings.parse(data, "data")}, also=sections_named)
     config._sections = sections
+    if config.discount is not None:
+        Curve.of(config.discount, "discount")
     for name in filter(None, [config.model, *config.models, *MODELS]):
         config.build_model(name)  # a wrong setting is named before any work is done
     return config

@@ -1,25 +1,24 @@
 """The main jobs, as the command line and Python both call them."""
 
-import json
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, cast
 
+from jaxreserve import outputs
 from jaxreserve.config import Config, Input, load_config
 from jaxreserve.errors import InputError
 from jaxreserve.models.registry import MODELS, Model, models_for
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.report.tables import write_csv
+from jaxreserve.portfolio.rates import Inflation
+from jaxreserve.reserve.basis import Basis
+from jaxreserve.reserve.collector import Request
 from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.storage.runs import load
 from jaxreserve.studies.backtest import Backtest, run_backtest
 from jaxreserve.terminal import say
-
-_BACKTEST_TABLES = ("ranking", "scores", "details", "claims", "calibration")
-_HEADERS = {"claims.csv": b"claim_id,origin,paid_to_date,", "left-out.csv": b"file,row,reason,amount left out"}
 
 
 def read(source: Input, **settings: Any) -> Portfolio:
@@ -36,28 +35,15 @@ def check(source: Input, *, valuation_date: Moment | None = None, **settings: An
 
 
 def check_config(config: Config) -> dict[str, Any]:
-    book = config.read()
+    book = config.read(with_record=False)
     reasons: dict[str, str | None] = dict.fromkeys(MODELS)
     for name in MODELS:
         try:
             config.build_model(name).require(book)
         except InputError as error:
             reasons[name] = str(error)
-    _write_left_out(book, config)
+    outputs.write_left_out(book, config.out)
     return book.check() | {"models": {name: {"usable": not why, "reason": why} for name, why in reasons.items()}}
-
-
-def _write_left_out(book: Portfolio, config: Config) -> None:
-    if config.out is None:
-        return
-    path = config.out / "left-out.csv"
-    with _writing(config.out):
-        _refuse_to_replace(path, not path.exists() or _starts_as_ours(path))
-        path.unlink(missing_ok=True)
-        if len(book.left_out):
-            config.out.mkdir(parents=True, exist_ok=True)
-            write_csv(book.left_out, path)
-            say(f"The rows that were left out are in {path}")
 
 
 def run(
@@ -71,9 +57,9 @@ def run(
     progress: bool = False,
     **settings: Any,
 ) -> Reserve:
-    """Read, fit and simulate. With ``out``, write ``summary.json``, ``claims.csv`` and ``report.html`` there.
+    """Read, fit and simulate. With ``out``, write the summary, report, tables and stored run there.
 
-    Further keywords are sections of a configuration, such as ``point_process={"form": "printed"}``.
+    Further keywords are keys or sections of a configuration, such as ``point_process={"form": "printed"}``.
     """
     options = {"model": model, "seed": seed, "draws": draws, "out": out}
     return run_config(load_config(source, _overrides(settings, valuation_date) | options), progress)
@@ -87,19 +73,31 @@ def run_config(config: Config, progress: bool) -> Reserve:
     start = time.perf_counter()
     book = config.read()
     reading = time.perf_counter() - start
-    _prepare(config, "summary.json", ["claims.csv", "report.html"])
-    _write_left_out(book, config)
-    model = config.build_model(config.model or models_for(book)[0])
-    reserve = model.fit(book, config.seed, progress=progress).simulate(config.draws, progress=progress)
+    model, layer = config.build_model(config.model or models_for(book)[0]), config.layer
+    request = Request(config.draws, None, (layer.retention, layer.limit) if layer else None, config.segment)
+    request.check(book, model.name if model.takes_triangles else None)
+    if config.out:
+        outputs.prepare_run(config.out)
+    fit = model.fit(book, config.seed, progress=progress)
+    reserve = fit.simulate(config.draws, layer=request.layer, segment=request.segment, progress=progress)
+    reserve = reserve.with_basis(**config.basis)
     reserve._provenance.seconds["read"] = reading
     if config.out:
-        with _writing(config.out):
-            _write_json(reserve.to_dict(), config.out / "summary.json")
-            reserve.report(config.out / "report.html")
-            if reserve.claims is None:
-                (config.out / "claims.csv").unlink(missing_ok=True)  # an earlier run's
-            else:
-                write_csv(reserve.claims, config.out / "claims.csv")
+        outputs.write_run(config.out, reserve, fit)
+        outputs.write_left_out(book, config.out)
+    return reserve
+
+
+def report(folder: Path, basis: Mapping[str, Any], out: Path | None = None) -> Reserve:
+    """Write a stored run's files again, perhaps on another basis or in another folder."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give the --out folder of jaxreserve run.")
+    if unknown := [key for key in basis if key not in Basis.model_fields]:
+        raise InputError(
+            f"A report can change {', '.join(Basis.model_fields)}, but not {unknown[0]}. Run again for that."
+        )
+    reserve, out = load(folder).with_basis(**basis), out or folder
+    outputs.write_run(out, reserve, None, keep_fit=out.resolve() == folder.resolve())
     return reserve
 
 
@@ -146,54 +144,19 @@ def backtest_config(
     config: Config, progress: bool, models: Mapping[str, Model] | None = None, book: Portfolio | None = None
 ) -> Backtest:
     book = config.read_all() if book is None else book
-    _prepare(config, "backtest.json", [f"backtest-{name}.csv" for name in _BACKTEST_TABLES])
-    _write_left_out(book, config)
+    if config.out:
+        outputs.prepare_backtest(config.out)
+    outputs.write_left_out(book, config.out)
     models = models or {name: config.build_model(name) for name in config.models or models_for(book)}
     dates = config.valuation_dates or ([] if config.valuation_date is None else [config.valuation_date])
-    result = run_backtest(book, models, dates, config.until, config.seed, config.draws, say if progress else None)
+    inflation = (
+        book.inflation
+        if config.inflation is None
+        else Inflation.of(config.inflation.past, config.inflation.future, book.calendar)
+    )
+    result = run_backtest(
+        book.nominal, models, dates, config.until, config.seed, config.draws, say if progress else None, inflation
+    )
     if config.out:
-        scores = result.scores.drop(columns="seconds").assign(warnings=result.scores["warnings"].str.join(" "))
-        tables = (
-            result.ranking().reset_index(),
-            scores,
-            result.details,
-            result.claims,
-            result.calibration().reset_index(),
-        )
-        with _writing(config.out):
-            _write_json(result.to_list(), config.out / "backtest.json")
-            for name, table in zip(_BACKTEST_TABLES, tables, strict=True):
-                write_csv(table, config.out / f"backtest-{name}.csv")
+        outputs.write_backtest(config.out, result)
     return result
-
-
-def _write_json(value: Any, path: Path) -> None:
-    path.write_text(json.dumps(value, indent=2, allow_nan=False) + "\n")
-
-
-@contextmanager
-def _writing(out: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"Cannot write {error.filename or out}: {error.strerror}. Choose another --out.") from None
-
-
-def _refuse_to_replace(path: Path, is_ours: bool) -> None:
-    if not is_ours:
-        raise InputError(f"{path} is not the output of an earlier run, and would be replaced. Choose another --out.")
-
-
-def _starts_as_ours(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.readline(200).startswith(_HEADERS.get(path.name, b""))
-
-
-def _prepare(config: Config, marker: str, names: list[str]) -> None:
-    """Fail before the work rather than after it, and never replace a file that no run wrote."""
-    if config.out is None:
-        return
-    with _writing(config.out):
-        config.out.mkdir(parents=True, exist_ok=True)
-        for path in filter(Path.exists, (config.out / name for name in names)):
-            _refuse_to_replace(path, (config.out / marker).exists() and _starts_as_ours(path))

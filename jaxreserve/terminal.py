@@ -7,6 +7,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from jaxreserve.reserve.basis import Basis
+
 _LINES = {"total": "Total", "rbns": "  Reported (RBNS)", "reopened": "    after closing", "ibnr": "  Unreported (IBNR)"}
 
 
@@ -61,6 +63,20 @@ def show_check(facts: dict[str, Any]) -> None:
         _console().print(part)
 
 
+def _statement(summary: dict[str, Any], decimals: int) -> list[Table]:
+    basis, rows = summary["basis"], summary["statement"]
+    booked = ["Confidence of booked"] * (basis["booked"] is not None)
+    table = _table("Statement", "Mean", f"Risk adjustment at {100 * basis['confidence']:g}%", *booked)
+    for row in rows:
+        amounts = [f"{row[name]:,.{decimals}f}" for name in ("mean", "risk_adjustment")]
+        table.add_row(
+            f"{row['part']}, {row['value']}".capitalize(),
+            *amounts,
+            *(_figure(row["confidence_of_booked"], ".1%") for _ in booked),
+        )
+    return [table] if len(rows) > 1 or booked or basis != Basis().model_dump() else []
+
+
 def show_summary(summary: dict[str, Any], outcome: dict[str, float] | None = None) -> None:
     """``outcome`` is what really followed, where that is known."""
     table = _table("Reserve", "Mean", "5%", "95%", "99.5%", *(["Really followed"] if outcome else []))
@@ -76,7 +92,9 @@ def show_summary(summary: dict[str, Any], outcome: dict[str, float] | None = Non
             add(label, summary["reserve"][name], name)
     if summary["ibnr_count"]:
         add("Unreported claims", summary["ibnr_count"], "ibnr_count", 0)
-    for key, word in () if outcome else (("by_origin", "Origin"), ("by_coverage", "Coverage")):
+    for key, word in (
+        () if outcome else (("by_origin", "Origin"), ("by_coverage", "Coverage"), ("by_segment", "Segment"))
+    ):
         table.add_section()
         for label, figures in summary[key].items() if len(summary[key] or ()) > 1 else ():
             add(f"{word} {label}", figures)
@@ -85,7 +103,7 @@ def show_summary(summary: dict[str, Any], outcome: dict[str, float] | None = Non
     state = {True: "Converged", False: "NOT converged", None: f"Model {summary['model']}"}[diagnostics["converged"]]
     if diagnostics["max_rhat"] is not None:
         state += f": R-hat {diagnostics['max_rhat']:.3f}, ESS {diagnostics['min_ess']:,.0f}"
-    for part in (_book_line(summary), table, f"{state}. Seconds: {seconds}."):
+    for part in (_book_line(summary), table, *_statement(summary, decimals), f"{state}. Seconds: {seconds}."):
         _console().print(part)
 
 
@@ -125,15 +143,6 @@ def show_backtest(rows: list[dict[str, Any]], ranking: pd.DataFrame) -> None:
         _console().print(part)
 
 
-def show_backtest_notes(rows: list[dict[str, Any]]) -> None:
-    """Each warning once, with the cases that gave it; then each failure."""
-    cases: dict[str, list[str]] = {}
-    for row in rows:
-        for warning in row["warnings"]:
-            cases.setdefault(warning, []).append(f"{row['model']} at {row['valuation_date']}")
-    show_warnings(
-        [warning + ("" if len(own) == len(rows) else f" ({', '.join(own)})") for warning, own in cases.items()]
-    )
-    for row in rows:
-        if row["error"]:
-            say(f"Failed: {row['model']} at {row['valuation_date']}: {row['error']}")
+def show_backtest_notes(notes: list[str]) -> None:
+    for note in notes:
+        say(note if note.startswith("Failed: ") else f"Warning: {note}")

@@ -4,7 +4,7 @@ from samplers.chains import Samples, sample, stack
 from samplers.constraints import Between, Constrained, Correlation, Positive, Real
 from samplers.diagnostics import Diagnostics, diagnose
 from samplers.kernel import block, gibbs
-from samplers.metropolis import Impute, Independence, Langevin, RandomWalk, accept, walkers
+from samplers.metropolis import Impute, Independence, Langevin, RandomWalk, Walker, accept, walkers
 from samplers.optimize import find_mode
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "RandomWalk",
     "Real",
     "Samples",
+    "Walker",
     "accept",
     "block",
     "diagnose",

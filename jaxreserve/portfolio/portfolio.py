@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxreserve.errors import InputError, counted, some
 from jaxreserve.portfolio.calendar import Calendar, Moment, Times
 from jaxreserve.portfolio.clock import Clock, clock_of_evaluations, clock_of_events, stamping
+from jaxreserve.portfolio.rates import Inflation, Rates
 from jaxreserve.portfolio.tables import Source, Tables
 from jaxreserve.portfolio.triangles import Grain, Measure, as_frame, build_triangle, grain_months
 
@@ -33,9 +34,13 @@ class Portfolio:
     valuation: float
     evaluations: Times | None = None  # a loss run's, up to the valuation
     exposure: pd.DataFrame | None = None  # start, end, exposure and covariates; covers (start, end]
+    inflation: Inflation | None = None  # where payments are restated in the money of the valuation date
+    _as_paid: "Portfolio | None" = None
 
     def as_of(self, date: Moment) -> "Portfolio":
         """The book as it was known at the end of ``date``."""
+        if self.inflation is not None:
+            return self.nominal.as_of(date)._restated(self.inflation)
         source, valuation = self.source, self.calendar.days(date)
         if valuation > self.valuation and self.valuation < source.last_time:
             raise InputError(f"This view ends on {self.valuation_date}. Call as_of on the book as it was read.")
@@ -55,6 +60,30 @@ class Portfolio:
             exposure = exposure[exposure["start"] < valuation].reset_index(drop=True)
         ledger = self.ledger.select(np.flatnonzero(known <= until), until)
         return replace(self, ledger=ledger, valuation=valuation, evaluations=evaluations, exposure=exposure)
+
+    def with_inflation(self, past: Rates, future: Rates | None = None) -> "Portfolio":
+        """The book for models to fit in the money of its valuation date, and to inflate from there.
+
+        Args:
+            past: A yearly rate, or an index by date.
+            future: A yearly rate, or average rates by term in years. By default, the past rate.
+        """
+        return self.nominal._restated(Inflation.of(past, future, self.calendar))
+
+    def _restated(self, inflation: Inflation) -> "Portfolio":
+        payments = self.ledger.payments
+        amount = payments["amount"] * inflation.to_valuation(payments["time"].to_numpy(), self.valuation, self.calendar)
+        return replace(
+            self,
+            ledger=replace(self.ledger, payments=payments.assign(amount=amount)),
+            inflation=inflation,
+            _as_paid=self,
+        )
+
+    @property
+    def nominal(self) -> "Portfolio":
+        """With its payments as they were made."""
+        return self if self._as_paid is None else self._as_paid
 
     def _refuse_to_peek(self, valuation: float) -> None:
         claims, payments = self.ledger.claims, self.ledger.payments
@@ -126,12 +155,12 @@ class Portfolio:
 
     @property
     def paid_to_date(self) -> float:
-        return float(self.paid.sum())
+        return float(self.nominal.paid.sum())
 
     @property
     def case_reserve(self) -> NDArray[np.float64]:
         """By claim; NaN where the book has no case estimate."""
-        return _last_by_claim(self.tables.incurred, "amount", len(self), np.nan) - self.paid
+        return _last_by_claim(self.tables.incurred, "amount", len(self), np.nan) - self.nominal.paid
 
     @cached_property
     def origins(self) -> NDArray[np.int64]:
@@ -160,7 +189,7 @@ class Portfolio:
 
     def check(self) -> dict[str, Any]:
         """The figures to reconcile with the ledger, any warnings, and how each column was read."""
-        by_origin = np.bincount(self.origin_of(self.tables.claims["occurrence"]), self.paid, len(self.origins))
+        by_origin = np.bincount(self.origin_of(self.tables.claims["occurrence"]), self.nominal.paid, len(self.origins))
         n_open = int(self.is_open.sum())
         counts = {"reported": len(self), "open": n_open, "closed": len(self) - n_open}
         return {

@@ -1,7 +1,7 @@
 """The facts that a ``Portfolio`` holds, and the record of how they were read."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -98,3 +98,5 @@ class Source:
     left_out: pd.DataFrame = field(default_factory=pd.DataFrame)
     grain: int | None = None  # months in a period of a triangle file
     oldest_age: int | None = None  # and the most months past the end of its period that it follows an origin
+    hashes: dict[str, str] = field(default_factory=dict)  # SHA-256, by file
+    settings: dict[str, Any] = field(default_factory=dict)  # the [data] section, as JSON

@@ -24,6 +24,7 @@ Measure = Literal["paid", "reported", "closed"]
 _MONTHS = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
 _SLACK = 5  # days between a diagonal and the evaluation that stands for it
 MOST_ROWS = 1200
+FEWEST_ORIGINS = 4  # by default, the grain is the coarsest that gives this many
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,15 @@ def grain_months(grain: Grain) -> int:
             f"grain must be month, quarter, half-year, year or a number of months that divides 12, not {grain!r}."
         )
     return int(months)
+
+
+def default_months(book: "Portfolio") -> int:
+    if book.source.grain:
+        return book.source.grain
+    first, last = book.calendar.month([book.tables.claims["occurrence"].min(), book.observed_until])
+    finest = 1 if book.evaluations is None else round(np.diff(book.evaluations).max(initial=0) / 30.4)
+    options = [months for months in (12, 6, 4, 3, 2, 1) if months % max(finest, 1) == 0] or [12]
+    return next((m for m in options if last // m - first // m + 1 >= FEWEST_ORIGINS), options[-1])
 
 
 def _diagonals(book: "Portfolio", months: int, count: int) -> Times:

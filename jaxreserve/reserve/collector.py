@@ -1,7 +1,6 @@
 """Sets up the reducers for a simulation, and gathers their chunks into a ``Reserve``."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +11,14 @@ from jaxreserve.portfolio.calendar import Moment, Times
 from jaxreserve.portfolio.clock import YEARS_AHEAD
 from jaxreserve.portfolio.covariates import as_categories, claim_covariates, coverages
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.reserve.context import context, known_amounts
 from jaxreserve.reserve.reducers import Reducer, Totals, by_claim, claim_slots
 from jaxreserve.reserve.reserve import STATUSES, Provenance, Reserve
 
 CUBE_CELLS = 16_000_000
 LARGEST_CUBE = 250_000_000
 CLAIM_DRAWS = 400  # of each open claim, kept for its quantiles
-MAX_SEGMENTS = 1000
+MAX_SEGMENTS, DATED_SEGMENTS = 1000, 20  # no more than the second are kept by period too
 # Months for which periods are monthly, quarterly and yearly. One last period takes the rest.
 _SCHEDULES = [(60, 120, 360), (36, 60, 360), (24, 48, 360), (12, 36, 240), (0, 24, 240), (0, 0, 240), (0, 0, 96)]
 
@@ -37,6 +37,13 @@ class Request:
             raise InputError(f"draws must be a whole number from 2, not {self.draws!r}.")
         if self.layer is not None and (len(self.layer) != 2 or not (0 <= self.layer[0] < np.inf and self.layer[1] > 0)):
             raise InputError("layer must be (retention, limit), with a retention from 0 and a positive limit.")
+
+    def check(self, book: Portfolio, on_triangles: str | None) -> None:
+        """Before any work is done. ``on_triangles`` is the name of a model that knows no claims."""
+        if on_triangles and (self.layer is not None or self.segment is not None):
+            raise InputError(f"{on_triangles} knows no single claims, so it takes no layer or segment.")
+        if self.segment is not None:
+            _segments(book, self.segment)
 
     def window_end(self, book: Portfolio) -> float | None:
         if self.until is not None and book.calendar.days(self.until) <= book.valuation:
@@ -59,11 +66,6 @@ def period_ends(book: Portfolio, cells_per_period: int, finest: int = 1) -> Time
     return ends[keep]
 
 
-def labels(book: Portfolio, coverages: tuple[str, ...], ends: Times, segments: tuple[str, ...] = ()) -> dict[str, Any]:
-    origins, periods = tuple(map(str, book.origins)), tuple(map(book.calendar.show, ends))
-    return {"origin": origins, "coverage": coverages, "period": periods, "segment": segments}
-
-
 class _Tally:
     """One reducer's results, over all draws."""
 
@@ -71,7 +73,8 @@ class _Tally:
         draws = cube_shape[0]
         self.reducer, self.stride = reducer, -(-draws // CLAIM_DRAWS)
         self.cube = np.zeros(cube_shape)
-        self.segments = np.zeros((draws, reducer.segments))
+        self.segments = np.zeros((draws, 2, reducer.segments[0], min(reducer.segments[1], cube_shape[-1])))
+        self.contrast = np.zeros(draws)
         self.sums, self.squares = np.zeros(n_open), np.zeros(n_open)
         self.subsample = np.zeros((-(-draws // self.stride), n_open), np.float32)
 
@@ -81,9 +84,15 @@ class _Tally:
         self.cube[first : first + count] = totals.cube.reshape(-1, *reducer.cube_shape)[
             :count, :, :origins, :, :periods
         ]
-        if reducer.segments:
-            self.segments[numbers] = totals.segments.reshape(-1, reducer.segments)[:count]
-        claims = totals.claims.reshape(-1, reducer.slots)[:count, : len(self.sums)]
+        if reducer.segments[0]:
+            self.segments[numbers] = totals.segments.reshape(-1, 2, *reducer.segments)[:count, ..., :periods]
+        slots = totals.claims.reshape(-1, reducer.slots)[:count]
+        # Given the parameters, claims are independent. So with alternate signs their process variances still add up,
+        # while what the parameters do to them all cancels.
+        self.contrast[numbers], claims = (
+            slots[:, ::2].sum(axis=1) - slots[:, 1::2].sum(axis=1),
+            slots[:, : len(self.sums)],
+        )
         self.sums += claims.sum(axis=0)
         self.squares += np.einsum("dc,dc->c", claims, claims)
         kept = numbers % self.stride == 0
@@ -107,7 +116,7 @@ def _segments(book: Portfolio, name: str) -> pd.Series:
     values = as_categories(values.map("{:g}".format, na_action="ignore") if values.dtype == float else values)
     if len(values.cat.categories) > MAX_SEGMENTS:
         raise InputError(f"segment: {name!r} has more than {MAX_SEGMENTS:,} values. Choose a coarser one.")
-    return values
+    return values.rename(name)
 
 
 class Collector:
@@ -118,16 +127,22 @@ class Collector:
         self.period_ends = period_ends(book, self.draws * int(np.prod(shape)))
         last_days = np.ceil(self.period_ends[:-1] - book.valuation - 1e-6)
         n_open, values = int(book.is_open.sum()), None if segment is None else _segments(book, segment)
-        self.segments = () if values is None else tuple(values.cat.categories)
-        slots = claim_slots(n_open)
+        self.segments, self.layer, count = values, request.layer, 0 if values is None else len(values.cat.categories)
+        slots, periods, days = claim_slots(n_open), -(-len(self.period_ends) // 16) * 16, np.arange(366 * YEARS_AHEAD)
+        dated = 0 < count <= DATED_SEGMENTS and 2 * count * self.draws * len(self.period_ends) <= CUBE_CELLS
         whole = Reducer(
             # Padded, so that nearby valuation dates share a program.
-            (shape[0], -(-shape[1] // 16) * 16, shape[2], -(-len(self.period_ends) // 16) * 16),
+            (shape[0], -(-shape[1] // 16) * 16, shape[2], periods),
             slots,
-            len(self.segments),
-            np.searchsorted(last_days, np.arange(366 * YEARS_AHEAD)).astype(np.int32),
-            by_claim(np.where(book.is_open, np.cumsum(book.is_open) - 1, slots - 1).astype(np.int32)),
+            (count, periods if dated else 1),
+            np.searchsorted(last_days, days).astype(np.int32),
+            by_claim(
+                np.where(book.is_open, np.cumsum(book.is_open) - 1, slots - 1 - np.arange(len(book)) % 2).astype(
+                    np.int32
+                )
+            ),
             None if values is None else by_claim(values.cat.codes.to_numpy(np.int32)),
+            growth=None if book.inflation is None else book.inflation.future.growth(days / book.calendar.days_per_year),
         )
         reducers = {"whole": whole}
         if (until := request.window_end(book)) is not None:
@@ -137,9 +152,13 @@ class Collector:
         self.reducers = tuple(reducers.values())
         cube_shape = (self.draws, *shape, len(self.period_ends))
         self._tallies = {name: _Tally(reducer, cube_shape, n_open) for name, reducer in reducers.items()}
+        if request.layer is not None:
+            self._tallies["net"] = _Tally(whole, cube_shape, n_open)
 
     def collect(self, first: int, count: int, totals: tuple[Totals, ...]) -> None:
         """Take in the reducers' totals for ``count`` draws from ``first`` on."""
+        if "net" in self._tallies:
+            totals = (*totals, Totals(*map(np.subtract, totals[0], totals[-1])))
         for tally, own in zip(self._tallies.values(), totals, strict=True):
             tally.collect(first, count, own)
 
@@ -153,7 +172,7 @@ class Collector:
         table = {
             "claim_id": claims["claim_id"].to_numpy(),
             "origin": book.calendar.year(claims["occurrence"]),
-            "paid_to_date": book.paid[book.is_open],
+            "paid_to_date": book.nominal.paid[book.is_open],
         }
         if len(book.tables.incurred):
             table["case_reserve"] = book.case_reserve[book.is_open]
@@ -161,19 +180,29 @@ class Collector:
 
     def reserve(self, provenance: Provenance, ibnr_count: NDArray[np.float64] | None) -> Reserve:
         """``ibnr_count`` is None where the model cannot give unreported claims."""
-        book, claims, facts = self.book, self._open_claims(), self.book.check()
-        names = labels(book, self.coverages, self.period_ends, self.segments)
+        claims, whole = (
+            self._open_claims(),
+            context(self.book, self.coverages, self.period_ends, self.segments, self.layer),
+        )
+        contexts = {"whole": whole, "window": whole.for_part()}
+        if self.layer is not None:
+            codes = None if self.segments is None else self.segments.cat.codes.to_numpy()
+            ceded = known_amounts(self.book, whole.labels, codes, self.layer)
+            contexts |= {
+                "ceded": whole.for_part(ceded),
+                "net": whole.for_part({by: whole.known[by] - own for by, own in ceded.items()}),
+            }
         parts = {
             name: Reserve(
                 provenance,
-                facts,
-                names,
+                contexts[name],
                 tally.cube,
                 claims.assign(**tally.claim_figures()),
                 ibnr_count,
-                tally.segments,
+                None if self.segments is None else tally.segments,
                 tally.subsample,
+                float(tally.contrast.var(ddof=1)),
             )
             for name, tally in self._tallies.items()
         }
-        return replace(parts["whole"], window=parts.get("window"), ceded=parts.get("ceded"))
+        return replace(parts["whole"], window=parts.get("window"), ceded=parts.get("ceded"), net=parts.get("net"))

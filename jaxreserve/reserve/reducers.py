@@ -31,7 +31,7 @@ class Totals(NamedTuple):
     """Flat arrays, each leading with the draw."""
 
     cube: Any
-    claims: Any  # the last slot takes whatever is not an open claim's
+    claims: Any  # the last two slots take whatever is not an open claim's, by the parity of its claim
     segments: Any
 
 
@@ -41,7 +41,7 @@ def by_claim(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def claim_slots(n_open: int) -> int:
-    return bucket(n_open + 1, 2048, 8192)
+    return bucket(n_open + 2, 2048, 8192)
 
 
 @jax.tree_util.register_dataclass
@@ -51,15 +51,17 @@ class Reducer:
 
     cube_shape: tuple[int, ...] = field(metadata={"static": True})  # statuses, origins, coverages, periods
     slots: int = field(metadata={"static": True})
-    segments: int = field(metadata={"static": True})
+    segments: tuple[int, int] = field(metadata={"static": True})  # how many, and their periods: 1, or the cube's
     period_of_day: Any
     slot: Any  # by claim
     segment: Any  # by claim, or None
     until: Any = None  # days after the valuation: keep no later payment
     layer: Any = None  # (retention, limit): keep what lies in this layer of each claim's total
+    growth: Any = None  # by day after the valuation: the price level
 
     def start(self, draws: int) -> Totals:
-        return Totals(*(jnp.zeros(draws * size) for size in (int(np.prod(self.cube_shape)), self.slots, self.segments)))
+        sizes = (np.prod(self.cube_shape), self.slots, 2 * np.prod(self.segments))
+        return Totals(*(jnp.zeros(draws * int(size)) for size in sizes))
 
     def add(self, totals: Totals, payments: Payments) -> Totals:
         amount, draw = payments.amount, payments.draw
@@ -69,16 +71,23 @@ class Reducer:
         if self.until is not None:
             amount = jnp.where(payments.days <= self.until + 1e-6, amount, 0.0)
 
+        day = jnp.clip(jnp.ceil(payments.days - 1e-6), 0, len(self.period_of_day) - 1).astype(jnp.int32)
+        if self.growth is not None:
+            amount *= self.growth[day]
+
         def scatter(total: Array, index: Array) -> Array:
             return total.at[index].add(amount, mode="promise_in_bounds", wrap_negative_indices=False)
 
-        day = jnp.clip(jnp.ceil(payments.days - 1e-6), 0, len(self.period_of_day) - 1).astype(jnp.int32)
         cell = draw
         places = (payments.status, payments.origin, payments.coverage, self.period_of_day[day])
         for place, size in zip(places, self.cube_shape, strict=True):
             cell = cell * size + place
-        slot = jnp.where(payments.status == UNREPORTED, self.slots - 1, self.slot[payments.claim])
+        slot = jnp.where(
+            payments.status == UNREPORTED, self.slots - 1 - (payments.claim & 1), self.slot[payments.claim]
+        )
         segments = totals.segments
         if self.segment is not None:
-            segments = scatter(segments, draw * self.segments + self.segment[payments.claim])
+            count, periods = self.segments
+            own = (2 * draw + (payments.status == UNREPORTED)) * count + self.segment[payments.claim]
+            segments = scatter(segments, own * periods + (places[-1] if periods > 1 else 0))
         return Totals(scatter(totals.cube, cell), scatter(totals.claims, draw * self.slots + slot), segments)

@@ -1,18 +1,27 @@
 """Back-tests: models fitted at past dates, and scored on what the file shows was paid after them."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxreserve.errors import InputError
+from jaxreserve.errors import InputError, suggestion
 from jaxreserve.models.registry import Model
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.portfolio.rates import Inflation
+from jaxreserve.reserve.context import versions
 from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.storage.folder import write_file
 from jaxreserve.studies.scores import crps, pit, score, score_claims
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _KEYS = ["model", "valuation_date", "until", "actual", "mean", "q05", "q95", "pit", "crps", "inside"]
 _KEYS += ["claim_mae", "claim_rmse", "claim_crps", "claim_inside", "converged", "seconds", "error", "warnings"]
@@ -23,6 +32,7 @@ class Backtest:
     scores: pd.DataFrame  # a row per model and date
     details: pd.DataFrame  # the same by origin, coverage and calendar year of payment
     claims: pd.DataFrame  # a row per model, date and open claim
+    _record: dict[str, Any] = field(default_factory=dict)
 
     def ranking(self) -> pd.DataFrame:
         """A row per model, best first by CRPS over the actual. Models that failed at any date come last."""
@@ -46,6 +56,62 @@ class Backtest:
         tenth = np.ceil(10 * claims.groupby("model")["mean"].rank(method="first", pct=True)).astype(int).rename("tenth")
         return claims.groupby(["model", tenth])[["mean", "actual", "inside"]].mean()
 
+    def comparison(self) -> pd.DataFrame:
+        """By coverage and in total: what was paid, and a column for each model with its mean and 95% value at risk."""
+        parts = [
+            self.details[self.details["by"] == "coverage"],
+            self.scores[self.scores["error"].isna()].assign(label="total"),
+        ]
+        rows = pd.concat([own for own in parts if len(own)] or parts).rename(
+            columns={"label": "coverage", "q95": "VaR 95%"}
+        )
+        keys = ["valuation_date", "coverage", "actual"]
+        rows["actual"] = rows.groupby(keys[:2])["actual"].transform("first")
+        long = rows.melt([*keys, "model"], ["mean", "VaR 95%"], "figure")
+        order = long.groupby(keys, sort=False).ngroup().rename("order")
+        wide = long.astype({"value": float}).pivot_table("value", [order, *keys, "figure"], "model", sort=False)
+        return (
+            wide.reset_index()
+            .sort_values(["valuation_date", "order"], kind="stable")
+            .iloc[:, 1:]
+            .reset_index(drop=True)
+            .rename_axis(columns=None)
+        )
+
+    def notes(self) -> list[str]:
+        return notes(self.scores.astype(object).where(self.scores.notna(), None).to_dict("records"))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those of its report, by name, with no index."""
+        return {
+            "ranking": self.ranking().reset_index(),
+            "scores": self.scores.drop(columns="seconds").assign(warnings=self.scores["warnings"].str.join(" ")),
+            "comparison": self.comparison(),
+            "details": self.details,
+            "claims": self.claims,
+            "calibration": self.calibration().reset_index(),
+            "record": pd.DataFrame(
+                [(key, str(value)) for key, value in self._record.items()], columns=["item", "value"]
+            ),
+        }
+
+    def plot(self, name: str = "ratios") -> "Figure":
+        """One of the report's pictures, as a matplotlib figure."""
+        from jaxreserve.report.backtest_page import pictures  # slow to import
+
+        if name not in (found := pictures(self)):
+            raise InputError(f"There is no picture {name!r}.{suggestion(name, found)} Choose from {', '.join(found)}.")
+        return found[name]()
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one HTML page that works offline."""
+        from jaxreserve.report.backtest_page import render
+
+        write_file(Path(path), lambda own: own.write_text(render(self), encoding="utf-8"))
+
+    def _repr_html_(self) -> str:
+        return self.ranking().round(3).to_html()
+
     def to_list(self) -> list[dict[str, Any]]:
         """What ``jaxreserve backtest --json`` prints."""
 
@@ -65,6 +131,18 @@ class Backtest:
 
     def __repr__(self) -> str:
         return self.ranking().round(3).to_string()
+
+
+def notes(rows: list[dict[str, Any]]) -> list[str]:
+    """Each warning once, with the cases that gave it; then each failure."""
+    cases: dict[str, list[str]] = {}
+    for row in rows:
+        for warning in row["warnings"]:
+            cases.setdefault(warning, []).append(f"{row['model']} at {row['valuation_date']}")
+    found = [warning + ("" if len(own) == len(rows) else f" ({', '.join(own)})") for warning, own in cases.items()]
+    return found + [
+        f"Failed: {row['model']} at {row['valuation_date']}: {row['error']}" for row in rows if row["error"]
+    ]
 
 
 def _paid_later(view: Portfolio, later: Portfolio) -> pd.DataFrame:
@@ -164,13 +242,19 @@ def run_backtest(
     seed: int,
     draws: int,
     announce: Callable[[str], None] | None = None,
+    inflation: Inflation | None = None,
 ) -> Backtest:
     last, views = _window(book, dates, until)
     windows, rows = [_whole_ticks(view, last) for view in views], []
+    record = {"input": book.source.name, "seed": seed, "draws": draws, "data": json.dumps(book.source.settings)}
+    record |= {f"SHA-256 of {name}": digest for name, digest in book.source.hashes.items()} | (
+        {"inflation": inflation} if inflation else {}
+    )
     details = [pd.DataFrame(columns=["model", "valuation_date", "by", "label"])]
     claims = [pd.DataFrame({"model": [], "valuation_date": [], "claim_id": [], "mean": [], "actual": [], "pit": []})]
     for view, (later, last_day) in zip(views, windows, strict=True):
         paid, end = _paid_later(view, later), book.calendar.show(later.observed_until)
+        fitted = view if inflation is None else view._restated(inflation)
         for name, model in models.items():
             case = {"model": name, "valuation_date": view.valuation_date}
             row: dict[str, Any] = case | {"until": end, "actual": float(paid["amount"].sum()), "warnings": []}
@@ -178,7 +262,7 @@ def run_backtest(
             if announce:
                 announce(f"{name} at {view.valuation_date}")
             try:
-                reserve = model.fit(view, seed, progress=bool(announce)).simulate(
+                reserve = model.fit(fitted, seed, progress=bool(announce)).simulate(
                     draws, until=book.calendar.show(last_day), progress=bool(announce)
                 )
                 window = reserve.window
@@ -190,6 +274,7 @@ def run_backtest(
                 continue
             row |= score(window.draws()[["total"]].to_numpy(), np.array([row["actual"]])).to_dict("records")[0]
             row |= {"converged": reserve.diagnostics["converged"], "warnings": reserve.warnings}
+            record[f"settings of {name}"] = json.dumps(reserve._provenance.settings)
             row["seconds"] = dict(reserve._provenance.seconds)
             details.append(_details(view, window, paid, last_day).assign(**case))
             if (own := _claims(window, paid, seed)) is not None:
@@ -200,4 +285,5 @@ def run_backtest(
         table = pd.concat(tables[1:] or tables, ignore_index=True)
         return table[["model", "valuation_date", *table.columns.drop(["model", "valuation_date"])]]
 
-    return Backtest(pd.DataFrame(rows, columns=_KEYS), joined(details), joined(claims))
+    record |= {f"version of {name}": version for name, version in versions().items()}
+    return Backtest(pd.DataFrame(rows, columns=_KEYS), joined(details), joined(claims), record)

@@ -18,7 +18,7 @@ PATTERNS = {
 }  # fmt: skip
 PAYS = np.array([0.72, 0.62, 0.89, 0.76])
 LOG_MEDIAN, LOG_SD = np.array([8.05, 8.45, 7.9, 6.0]), np.array([1.45, 1.55, 1.1, 0.75])
-LEVELS = {
+LEVELS: dict[str, dict[str, float]] = {
     "gender": {"female": 40, "male": 60},
     "birth_decade": {
         "1930s": 3,

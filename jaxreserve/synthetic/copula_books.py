@@ -11,7 +11,7 @@ from jaxreserve.synthetic.activation_patterns import covariates, instalments
 from jaxreserve.synthetic.book import SyntheticBook, dates
 
 _PATTERNS = {"100": 38.33, "010": 0.05, "001": 1.11, "110": 54.57, "101": 1.97, "111": 3.96}  # Table 1
-_LEVELS = {
+_LEVELS: dict[str, dict[str, float]] = {
     "responsibility": {"at fault": 29, "partly at fault": 2, "not at fault": 38, "not applicable": 31},
     "province": {"Ontario": 60, "Alberta": 24, "Atlantic": 16},
     "gender": {"female": 33, "male": 67},

@@ -133,7 +133,7 @@ class Law(NamedTuple):
         place = jnp.sum(table.pieces[0, 1:] < target[:, None], axis=1) / _CELLS - 0.5 / _CELLS
         place = lax.fori_loop(0, 3, lambda _, own: own - (table(own) - target) / table.slope(own), place)
         w = scores.grid.values(place)[0]
-        slope = jnp.exp(normal.log_density(target) - self._log_kernel(w) - self._log_constant())
+        slope = jnp.exp(normal.log_density(jnp.asarray(target)) - self._log_kernel(w) - self._log_constant())
         return Cubic.through(target[0], target[1] - target[0], w, slope)
 
 

@@ -37,7 +37,7 @@ def invert_parts(matrix: Float[Array, "k k"], kept: Bool[Array, "k n"]) -> tuple
     return inverse * both, log_determinant
 
 
-def complete(key: Key, values: Array, known: Array, mean: Array, covariance: Array) -> Array:
+def complete(key: Key, values: Array, known: Array, mean: Array | float, covariance: Array) -> Array:
     """Draw what is not ``known`` of normal vectors (k, n), given what is."""
     size, noise, (values, known) = len(values), normal.draw(key, values.shape), map(jnp.asarray, (values, known))
 

@@ -126,9 +126,9 @@ def _small_and_change(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, size = _integrated(*primals), len(primals[0])
     change = jnp.zeros_like(value)
     for k in range(size) if not isinstance(tangents[0], SymbolicZero) else ():
-        change -= lax.optimization_barrier(jnp.exp(_given(*primals, (k,)) - value)) * tangents[0][k]
+        change -= lax.optimization_barrier(jnp.exp(_given(primals[0], primals[1], (k,)) - value)) * tangents[0][k]
     for j, k in itertools.combinations(range(size), 2) if not isinstance(tangents[1], SymbolicZero) else ():
-        slope = lax.optimization_barrier(jnp.exp(_given(*primals, (j, k)) - value))
+        slope = lax.optimization_barrier(jnp.exp(_given(primals[0], primals[1], (j, k)) - value))
         change += slope * (tangents[1][j, k] + tangents[1][k, j]) / 2
     return value, change
 

@@ -73,7 +73,7 @@ def independence_tests(coverages: tuple[str, ...], active: NDArray[np.bool_]) ->
     If no claim has the empty pattern, the second kind takes it to be impossible.
     """
     size, rows = len(coverages), []
-    counts = np.bincount((1 << np.arange(size)[::-1]) @ active, minlength=2**size).reshape((2,) * size) * 1.0
+    counts = np.bincount((1 << np.arange(size)[::-1]) @ active, minlength=2**size).reshape((2,) * size).astype(float)
     for pair in itertools.combinations(range(size), 2):
         table = counts.sum(tuple(set(range(size)) - set(pair)))
         if table.sum(axis=0).all() and table.sum(axis=1).all():

@@ -207,9 +207,9 @@ class Estimation:
         rows = np.flatnonzero(files.is_open & (periods.lasted >= last))
         unfinished, owing = self._rows(rows, flags, owed, seen)
         complete = Complete(model, done, unfinished._replace(latent=Latent.guess(owing)))
-        data = incomplete.Data(complete, owing, shares.best if shares else None)
+        given = incomplete.Data(complete, owing, shares.best if shares else None)
         found, latent = incomplete.fit_remainder(
-            self.fitting, self.bayes, data, np.concatenate(positions), linalg.block_diag(*scales)
+            self.fitting, self.bayes, given, np.concatenate(positions), linalg.block_diag(*scales)
         )
         return model, found, shares, Tail(rows, unfinished.claims, owing, latent)
 

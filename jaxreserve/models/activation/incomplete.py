@@ -124,5 +124,5 @@ def fit_remainder(fitting: Fitting, bayes: bool, data: Data, start: Floats, scal
         return normal_draws(observed, np.random.default_rng((fitting.seed, 0))), latent
     state = State(walkers(complete, chains, (fitting.seed, 0)), stack([latent] * chains))
     run = sample(sweep, state, data, record=_record, monitor=with_log_density, **fitting.chain_options(name, 0))
-    fitting.sampled(name, run)
+    fitting.sampled(name, run, run.draws[1])
     return chain_draws(run.draws[0]), latent

@@ -13,16 +13,30 @@ from jaxreserve.models.activation.periods import Periods, by_period
 from jaxreserve.models.activation.settings import ActivationSettings
 from jaxreserve.models.shared.design import Design
 from jaxreserve.models.shared.fit import checked_seed
+from jaxreserve.models.shared.ultimates.coefficients import Coefficients
 from jaxreserve.models.shared.ultimates.files import default_terms, read_files, require_files
-from jaxreserve.models.shared.ultimates.fitting import Fitting
+from jaxreserve.models.shared.ultimates.fitting import Fitting, unreported_from
 from jaxreserve.models.shared.ultimates.simulation import UltimateFit
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.reserve.reserve import Provenance
 
 
 @dataclass(frozen=True, repr=False)
 class ActivationFit(UltimateFit):
     _outlook: ActivationOutlook
     _design: Design
+
+    def _coefficients(self) -> Coefficients:
+        return summaries.coefficients(self._outlook, self._design)
+
+    def _estimates(self) -> dict[str, Any]:
+        own = self._outlook
+        return {
+            "fitted": own.fitted,
+            "stabilisation": own.last,
+            "design": self._design,
+            "arrivals": self._arrival_draws,
+        }
 
 
 class Activation:
@@ -70,8 +84,16 @@ class Activation:
         fitted, unreported = fitting.beside_arrivals(lambda: estimation.fit(isinstance(self, Independence)))
         outlook = ActivationOutlook(settings, periods, last, x, row, fitted)
         tables = {"families": fitted.family_table, "coefficients": summaries.coefficients(outlook, design).table()}
-        provenance = fitting.provenance(description.describe(periods, last) | tables)
-        return ActivationFit(book, provenance, files, settings, outlook, unreported, design)
+        tables = description.describe(periods, last) | tables
+        tables["patterns"]["predicted"] = summaries.first_patterns(outlook, tables["patterns"]["pattern"])
+        return ActivationFit(book, fitting.provenance(tables), files, settings, outlook, unreported, design)
+
+    def _restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> ActivationFit:
+        settings, design = self._settings, estimates["design"]
+        periods, unreported = by_period(read_files(book), settings.period), unreported_from(book, estimates["arrivals"])
+        x, row = design.collapsed(periods.files.covariates, [])
+        outlook = ActivationOutlook(settings, periods, estimates["stabilisation"], x, row, estimates["fitted"])
+        return ActivationFit(book, provenance, periods.files, settings, outlook, unreported, design)
 
 
 class Independence(Activation):

@@ -100,7 +100,7 @@ def _develop(
         number = jnp.clip(lanes.calendar + period - lanes.next, 1, len(data.ends) - 1)
         return jnp.maximum(take(data.ends, number - 1), places.start - 1), take(data.ends, number)
 
-    def one_period(carry: tuple[Array, Array, Array], own: Any) -> tuple[Any, tuple[Array, Array]]:
+    def one_period(carry: Any, own: Any) -> tuple[Any, Any]:
         (alive, pattern, before), (period, activation, payment, severity, closing, barred, families) = carry, own
         draws, due = streams.split(streams.fold_in(keys[0], period), 5), alive & (lanes.next <= period)
         grown, active = activate(draws[0], activation, x, data.masks, barred, pattern, before)

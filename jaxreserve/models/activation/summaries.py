@@ -1,11 +1,14 @@
-"""Every regression's coefficients, by name."""
+"""Every regression's coefficients by name, and the patterns that they expect."""
 
 import numpy as np
+import pandas as pd
 
 from jaxreserve.models.activation.description import pattern_names
 from jaxreserve.models.activation.outlook import ActivationOutlook
 from jaxreserve.models.activation.regressions import MOST_WITH_EFFECTS, pattern_coefficients
+from jaxreserve.models.shared import categorical
 from jaxreserve.models.shared.design import Design
+from jaxreserve.models.shared.grids import Floats
 from jaxreserve.models.shared.ultimates import closing, severity
 from jaxreserve.models.shared.ultimates.coefficients import Coefficients
 from jaxreserve.models.shared.ultimates.regression import Estimate
@@ -58,3 +61,19 @@ def coefficients(outlook: ActivationOutlook, design: Design) -> Coefficients:
         amounts(f"severity, from period {last}", last, k, Estimate(best[1][k], draws[1][:, k], own.is_mode))
     closing.describe(table, design, names, draws[2])
     return table
+
+
+def first_patterns(outlook: ActivationOutlook, names: pd.Series) -> Floats:
+    """The number of claims that the fit expects with each of these patterns in their first period."""
+    fitted, coverages, stride = outlook.fitted, outlook.periods.files.coverages, len(outlook.row) // 50_000 + 1
+    x, masks = outlook.x[:, outlook.row[::stride]], fitted.masks
+    if masks is None:
+        masks = np.unique(outlook.periods.active(1), axis=1)
+        odds = np.array([fitted.estimates["activation", 1, k].best @ x for k in range(len(coverages))])
+        chances = np.exp(masks.T @ odds - np.logaddexp(0, odds).sum(axis=0))
+    else:
+        assert fitted.barred is not None
+        best = fitted.estimates["pattern", 1, 0].best if masks.shape[1] > 1 else np.zeros(0)
+        chances = categorical.chances(pattern_coefficients(best, masks.shape[1], len(x)), x, fitted.barred[0][:, -1:])
+    expected = dict(zip(pattern_names(coverages, masks), chances.mean(axis=1) * len(outlook.row), strict=True))
+    return names.map(expected).fillna(0.0).to_numpy()

@@ -1,6 +1,7 @@
 """``AntonioPlat``: three hazards on fixed bands, and the fit that joins them to the payments and reporting."""
 
 import time
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -72,6 +73,9 @@ class AntonioPlat:
     def __init__(self, **settings: Any) -> None:
         self._settings = AntonioPlatSettings.parse(settings, "antonio_plat")
 
+    def _restore(self, book: Portfolio, provenance: Provenance, estimates: None) -> DevelopmentFit:
+        return replace(self.fit(book, provenance.seed), _provenance=provenance)
+
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> DevelopmentFit:
         start, settings, seed = time.perf_counter(), self._settings, checked_seed(seed)
         development, rng = develop(book, settings.limit), np.random.default_rng((seed, 1))
@@ -88,7 +92,14 @@ class AntonioPlat:
                 "The likelihood of the reporting delay has no clear maximum, so the unreported claims are doubtful."
             )
         seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
-        provenance = Provenance(self.name, seed, NO_CHAINS | {"converged": converged}, warnings, seconds)
+        provenance = Provenance(
+            self.name,
+            seed,
+            NO_CHAINS | {"converged": converged},
+            warnings,
+            seconds,
+            settings=settings.model_dump(mode="json"),
+        )
         return DevelopmentFit(
             book, provenance, Dynamics(development, waits, payments, reporting, settings.horizon_years)
         )

@@ -31,13 +31,15 @@ def _variances(ladder: Ladder) -> tuple[Floats, Floats]:
     return np.array(sigma), np.array(sigma) * weight
 
 
-def covariance(ladder: Ladder) -> Floats:
+def covariance(ladder: Ladder, with_factors: bool = True) -> Floats:
     """Of the origins' reserves: process error on the diagonal, and the factors' error, which they share."""
     sigma, factor_variance = _variances(ladder)
     onward = np.append(np.cumprod(ladder.factors[::-1])[::-1][1:], 1.0)
     gradient = ladder.ahead * ladder.projected[:, :-1] * onward
     process = (ladder.ahead * np.abs(ladder.projected[:, :-1])) @ (sigma * onward**2)
-    return ((gradient * factor_variance) @ gradient.T + np.diag(process)) * np.outer(ladder.occurred, ladder.occurred)
+    return ((with_factors * gradient * factor_variance) @ gradient.T + np.diag(process)) * np.outer(
+        ladder.occurred, ladder.occurred
+    )
 
 
 def _totals(mean: float, sd: float, draws: int, rng: np.random.Generator) -> Floats:
@@ -71,6 +73,9 @@ class Mack(TriangleModel):
 
     name = "mack"
     _exact_moments = True
+
+    def _process_variance(self, ladder: Ladder) -> float:
+        return float(covariance(ladder, with_factors=False).sum())
 
     def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes:
         means, matrix = ladder.future.sum(axis=1), covariance(ladder)

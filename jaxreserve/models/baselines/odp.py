@@ -37,7 +37,7 @@ class Bootstrap(NamedTuple):
     counts: Any  # of steps, cells and residuals
 
 
-def _fitted_increments(ladder: Ladder) -> tuple[Floats, Floats]:
+def fitted_increments(ladder: Ladder) -> tuple[Floats, Floats]:
     """Observed and fitted. A row's first observed value counts as one increment."""
     seen = np.isfinite(ladder.cumulative)
     growth = np.append(1.0, np.cumprod(np.where(ladder.estimated != 0, ladder.estimated, 1)))
@@ -48,7 +48,7 @@ def _fitted_increments(ladder: Ladder) -> tuple[Floats, Floats]:
 
 def pearson(ladder: Ladder) -> tuple[Floats, Floats, float]:
     """The fitted increments, their residuals scaled for the degrees of freedom, and the scale."""
-    actual, fitted = _fitted_increments(ladder)
+    actual, fitted = fitted_increments(ladder)
     used = fitted != 0
     residuals = (actual - fitted)[used] / np.sqrt(np.abs(fitted[used]))
     freedom = used.sum() - (used.any(axis=0).sum() + used.any(axis=1).sum() - 1)
@@ -93,6 +93,9 @@ class OverdispersedPoisson(TriangleModel):
     """The bootstrap of chain ladder. Keywords are those of an ``[odp]`` section."""
 
     name = "odp"
+
+    def _process_variance(self, ladder: Ladder) -> float:
+        return pearson(ladder)[2] * float(np.abs(ladder.future).sum())
 
     def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes:
         fitted, residuals, scale = pearson(ladder)

@@ -15,12 +15,12 @@ from jaxreserve.models.baselines.chain_ladder import ChainLadderSettings, Floats
 from jaxreserve.models.shared.fit import NO_CHAINS, Fit, checked_seed
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.portfolio.triangles import Triangle, build_triangle, grain_months
-from jaxreserve.reserve.collector import Request, labels, period_ends
+from jaxreserve.portfolio.triangles import Triangle, build_triangle, default_months, grain_months
+from jaxreserve.reserve.collector import Request, period_ends
+from jaxreserve.reserve.context import context
 from jaxreserve.reserve.reserve import Provenance, Reserve
 
 UNSTABLE = 0.15  # how far the mean of the draws may lie from the projection without a warning
-FEWEST_ORIGINS = 4  # by default, the grain is the coarsest that gives this many
 
 
 class Outcomes(NamedTuple):
@@ -66,15 +66,16 @@ class TriangleModel(ABC):
     @abstractmethod
     def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes: ...
 
+    @abstractmethod
+    def _process_variance(self, ladder: Ladder) -> float: ...
+
+    def _restore(self, book: Portfolio, provenance: Provenance, estimates: None) -> "TriangleFit":
+        return replace(self.fit(book, provenance.seed), _provenance=provenance)
+
     def _months(self, book: Portfolio) -> int:
         if self._settings.grain:
             return grain_months(self._settings.grain)
-        if book.source.grain:
-            return book.source.grain
-        first, last = book.calendar.month([book.tables.claims["occurrence"].min(), book.observed_until])
-        finest = 1 if book.evaluations is None else round(np.diff(book.evaluations).max(initial=0) / 30.4)
-        options = [months for months in (12, 6, 4, 3, 2, 1) if months % max(finest, 1) == 0] or [12]
-        return next((m for m in options if last // m - first // m + 1 >= FEWEST_ORIGINS), options[-1])
+        return default_months(book)
 
     def require(self, book: Portfolio) -> None:
         self.fit(book)
@@ -98,8 +99,12 @@ class TriangleModel(ABC):
             warnings += _idle_origins(book, triangle, ladders[-1], label)
         warnings += _doubts(book, triangle)
         seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
-        provenance = Provenance(self.name, checked_seed(seed), dict(NO_CHAINS), warnings, seconds, self._exact_moments)
-        return TriangleFit(book, provenance, self, triangle, ladders, names if split or len(names) == 1 else ())
+        settings = self._settings.model_dump(mode="json")
+        own = Provenance(
+            self.name, checked_seed(seed), dict(NO_CHAINS), warnings, seconds, self._exact_moments, {}, settings
+        )
+        fit = TriangleFit(book, own, self, triangle, ladders, names if split or len(names) == 1 else ())
+        return replace(fit, _provenance=replace(own, tables={"factors": fit.factors().reset_index()}))
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,8 +127,7 @@ class TriangleFit(Fit):
         return pd.concat(tables, keys=self._coverages, names=["coverage", "step"])
 
     def _simulate(self, request: Request, provenance: Provenance, progress: bool) -> Reserve:
-        if request.layer is not None or request.segment is not None:
-            raise InputError(f"{provenance.model} knows no single claims, so it takes no layer or segment.")
+        request.check(self._book, provenance.model)
         start, book, triangle = time.perf_counter(), self._book, self._triangle
         until, rng = request.window_end(book), np.random.default_rng(provenance.seed)
         outcomes = [self._model._draw(ladder, triangle.year, request.draws, rng) for ladder in self._ladders]
@@ -163,5 +167,9 @@ class TriangleFit(Fit):
             )
             provenance = replace(provenance, warnings=[*provenance.warnings, doubt])
         provenance = provenance.after_simulating(time.perf_counter() - start, sum(o.compile_seconds for o in outcomes))
-        whole, *window = (Reserve(provenance, book.check(), labels(book, self._coverages, ends), c) for c in cubes)
-        return replace(whole, window=window[0] if window else None)
+        own, process = context(book, self._coverages, ends), sum(map(self._model._process_variance, self._ladders))
+        if book.inflation is not None:
+            cubes = [part * book.inflation.future.growth(own.middles) for part in cubes]
+            process *= (cubes[0].sum() / request.draws / mean) ** 2 if mean else 1.0
+        window = Reserve(provenance, own.for_part(), cubes[1]) if len(cubes) > 1 else None
+        return Reserve(provenance, own, cubes[0], _process_variance=process, window=window)

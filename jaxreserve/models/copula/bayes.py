@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxreserve.models.copula import hurdle, likelihood
 from jaxreserve.models.copula.estimation import Estimation, Fitted, joined
+from jaxreserve.models.copula.hurdle import Outcomes
 from jaxreserve.models.copula.likelihood import Form, Parameters, Rows, Sample, flatten
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
 from jaxreserve.models.shared.grids import Floats
@@ -35,9 +36,9 @@ class Data(NamedTuple):
     def sample(self, latent: Latent) -> Sample:
         return Sample(self.form, self.x, joined(self.closed, self.open.completed(latent)), None)
 
-    def outcomes(self, latent: Latent) -> hurdle.Outcomes:
+    def outcomes(self, latent: Latent) -> Outcomes:
         rows = self.sample(latent).exact
-        return hurdle.Outcomes(self.hurdle, self.x, rows.row, rows.log_value[-1], self.triggered, rows.present[:-1])
+        return Outcomes(self.hurdle, self.x, rows.row, rows.log_value[-1], self.triggered, rows.present[:-1])
 
 
 class State(NamedTuple):
@@ -48,7 +49,7 @@ class State(NamedTuple):
 
 def _open_claims_step(key: Key, state: State, data: Data) -> tuple[State, None]:
     own, paying = data.form.parameters(state.joint.position), state.paying.position.reshape(data.hurdle.prior.sd.shape)
-    joint = Joint.of(data.form, data.hurdle, own, paying, take(data.x, data.open.row), data.open.triggered)
+    joint = Joint.of(data.form, data.hurdle, (own, paying), take(data.x, data.open.row), data.open.triggered)
     return state._replace(latent=joint.redraw(key, data.open, state.latent, data.shares, ROUNDS)), None
 
 
@@ -84,7 +85,7 @@ def sample_posterior(estimation: Estimation, own: hurdle.Hurdle, paying: Laplace
     ]
     name, state = "amounts and settlement times", State(starts[0], starts[1], stack([latent] * chains))
     run = sample(sweep, state, data, record=_record, monitor=np.asarray, **fitting.chain_options(name, 0))
-    fitting.sampled(name, run)
+    fitting.sampled(name, run, run.draws[..., -1])
     joint, hurdles, _ = np.split(run.draws.reshape(-1, run.draws.shape[-1]), [len(mode.mode), -1], axis=1)
     draws = (call(_parameters, data.form, joint), hurdles.reshape(-1, *own.prior.sd.shape))
     return Fitted(data.form, own, shares, jax.tree.map(lambda values: values.mean(axis=0), draws), draws)

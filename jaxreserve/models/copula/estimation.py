@@ -68,7 +68,7 @@ def _imputed(
     shares: Shares,
     rounds: Array,
 ) -> Latent:
-    joint = Joint.of(form, own, *at, take(x, claims.row), claims.triggered)
+    joint = Joint.of(form, own, at, take(x, claims.row), claims.triggered)
     return joint.redraw(random.wrap_key_data(seed, impl="threefry2x32"), claims, latent, shares, rounds)
 
 

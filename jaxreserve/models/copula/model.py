@@ -13,11 +13,13 @@ from jaxreserve.models.copula.outlook import CopulaOutlook, emit_open
 from jaxreserve.models.copula.settings import CopulaSettings
 from jaxreserve.models.shared.design import Design
 from jaxreserve.models.shared.fit import checked_seed
-from jaxreserve.models.shared.ultimates.files import default_terms, read_files, require_files
-from jaxreserve.models.shared.ultimates.fitting import Fitting
+from jaxreserve.models.shared.ultimates.coefficients import Coefficients
+from jaxreserve.models.shared.ultimates.files import Units, default_terms, read_files, require_files
+from jaxreserve.models.shared.ultimates.fitting import Fitting, unreported_from
 from jaxreserve.models.shared.ultimates.prediction import Prediction, predict_open
 from jaxreserve.models.shared.ultimates.simulation import UltimateFit
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.reserve.reserve import Provenance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +31,13 @@ class CopulaFit(UltimateFit):
     _design: Design
     _listed: bool  # only the coverages that a claim lists can pay
 
+    def _coefficients(self) -> Coefficients:
+        return summaries.coefficients(self._outlook, self._design)
+
+    def _estimates(self) -> dict[str, Any]:
+        own = {"fitted": self._outlook.fitted, "design": self._design, "listed": self._listed}
+        return own | {"units": Units(self._files.coverages, self._files.money), "arrivals": self._arrival_draws}
+
     def predict_open(self, draws: int = 4000, *, seed: int | None = None) -> Prediction:
         """What each open claim has still to pay by coverage, jointly with the days until it settles."""
         return predict_open(self._outlook, emit_open, self._files, self._settings, draws, self._seed(seed))
@@ -37,6 +46,8 @@ class CopulaFit(UltimateFit):
         """The same estimates, for a later view of the book. Only the count of unreported claims is fitted anew."""
         if later.calendar != self._book.calendar or later.valuation < self._book.valuation:
             raise InputError(f"This fit is of {self._book.valuation_date}. Give a view of the same book from then on.")
+        if later.inflation is not None or self._book.inflation is not None:
+            raise InputError("A fit in the money of one date cannot predict another. Fit the later view.")
         require_files(later)
         own, files = self._provenance, read_files(later, like=self._files)
         fitting = Fitting(own.model, later, self._settings, own.seed, False)
@@ -92,6 +103,12 @@ class Copula:
 
     def __init__(self, **settings: Any) -> None:
         self._settings = CopulaSettings.parse(settings, "copula")
+
+    def _restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> CopulaFit:
+        files, design, listed = read_files(book, like=estimates["units"]), estimates["design"], estimates["listed"]
+        outlook = CopulaOutlook(self._settings, Claims.of(files, design, listed, []), estimates["fitted"])
+        unreported = unreported_from(book, estimates["arrivals"])
+        return CopulaFit(book, provenance, files, self._settings, outlook, unreported, design, listed)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> CopulaFit:
         require_files(book)

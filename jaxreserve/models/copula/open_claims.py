@@ -48,7 +48,9 @@ class Joint(NamedTuple):
     by_time: Array  # and the time's effect on them
 
     @classmethod
-    def of(cls, form: Form, hurdle: Hurdle, own: Parameters, paying: Array, x: Array, triggered: Array) -> "Joint":
+    def of(cls, form: Form, hurdle: Hurdle, at: tuple[Parameters, Array], x: Array, triggered: Array) -> "Joint":
+        """``at`` has the parameters, and the hurdle's coefficients."""
+        own, paying = at
         return cls(
             *form.tabulate(own.margins, x, True),
             own.correlation,

@@ -42,7 +42,7 @@ class Future(NamedTuple):
 def advance(key: Key, parameters: Any, latent: Latent, data: Future, rounds: Array) -> Latent:
     (at, variant), claims = parameters, data.open
     shares = data.shares and data.shares._replace(table=data.shares.table[variant])
-    return Joint.of(data.form, data.hurdle, *at, data.open_x, claims.triggered).redraw(
+    return Joint.of(data.form, data.hurdle, at, data.open_x, claims.triggered).redraw(
         key, claims, latent, shares, rounds
     )
 
@@ -56,7 +56,7 @@ def payments(key: Key, parameters: Any, latent: Latent, data: Future, new: Any) 
     parts = [dated(keys[0], data.pattern, OPEN, data.places, outstanding(latent, data), latent.log_life)]
     if new is not None:
         (places, row, triggered), _ = new  # padding has triggered nothing
-        own = Joint.of(data.form, data.hurdle, *parameters[0], take(data.x, row), triggered).draw_new(keys[1])
+        own = Joint.of(data.form, data.hurdle, parameters[0], take(data.x, row), triggered).draw_new(keys[1])
         parts.append(dated(keys[2], data.pattern, UNREPORTED, places, own.ultimates, own.log_life))
     return parts
 

@@ -66,7 +66,7 @@ def _start(sample: Sample, time: Scores | None) -> tuple[Array, Array]:
     form, x, rows = sample.form, sample.x, sample.exact
     weight, y, prior = _weights(rows), rows.log_value[0], Prior(form.prior.centre[0], form.prior.sd[0])
 
-    def by_row(values: Array) -> Array:
+    def by_row(values: Array | float) -> Array:
         return jnp.zeros(x.shape[1]).at[rows.row].add(weight * values, mode="promise_in_bounds")
 
     gram, size = x * by_row(1.0) @ x.T, len(x)

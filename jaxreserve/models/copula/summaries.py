@@ -51,7 +51,7 @@ def coefficients(outlook: CopulaOutlook, design: Design) -> Coefficients:
         rest = np.column_stack([own[:, 0] + shift + log_unit, shapes["p"], shapes["q"]])
         table.regression("log gb2 a", name, design, log_a[1:], estimate=log_a[0])
         table.add("log amount", name, ["(intercept)", "gb2 p", "gb2 q"], rest[1:], rest[0])
-    for k in np.flatnonzero(~fitted.hurdle.sure):
+    for k in np.flatnonzero(~fitted.hurdle.sure).tolist():
         table.regression("log odds of paying", names[k], design, paying[:, k, :-1], estimate=best_paying[k, :-1])
         if slope := fitted.hurdle.clock[1]:
             table.add(

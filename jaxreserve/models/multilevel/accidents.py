@@ -87,8 +87,8 @@ class Accidents(NamedTuple):
         return kinds.Typed(structure.kinds, x, self.lead, files.pattern, self.weight)
 
     def amounts(self, structure: Structure, files: Completed, x: Any, log_scales: Any) -> amounts.Amounts:
-        own = (values[..., : len(self.paying)] for values in (x, files.log_amount, files.pattern))
-        return amounts.Amounts(structure.family, structure.kinds.masks, self.groups, *own, log_scales)
+        x, log_amount, pattern = (own[..., : len(self.paying)] for own in (x, files.log_amount, files.pattern))
+        return amounts.Amounts(structure.family, structure.kinds.masks, self.groups, x, log_amount, pattern, log_scales)
 
     def lives(self, structure: Structure, files: Completed, x: Any) -> closing.Lives:
         xp, present = files.pattern.__array_namespace__(), structure.kinds.masks[:, files.pattern]

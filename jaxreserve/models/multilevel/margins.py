@@ -18,7 +18,7 @@ _REACHES = (-8.0, 8.0, 385)  # signed logs of 1 + |score|
 
 
 def _score_table(skew: Array, law: Student) -> Cubic:
-    distance = np.linspace(*_DISTANCES)
+    distance: Any = np.linspace(*_DISTANCES)
     mass = skew_normal.half_mass(distance > 0, skew)
     outer = mass * normal.tail(np.abs(distance))
     score = law.score(jnp.minimum(outer, 1 - outer), (distance > 0) ^ (outer > 0.5))
@@ -64,7 +64,7 @@ class Margins(NamedTuple):
 
     def quantiles(self) -> "Quantiles":
         reach = np.linspace(*_REACHES)
-        score = np.sign(reach) * np.expm1(np.abs(reach))
+        score: Any = np.sign(reach) * np.expm1(np.abs(reach))
         standard = skew_normal.quantile(*self.law.smaller_tail(score), self.skew)
         log_slope = self.law.log_density(score**2) - skew_normal.log_density(standard, self.skew) + np.abs(reach)
         # Where the t law is near normal, its tail at the far nodes is too small to invert.

@@ -123,8 +123,8 @@ def check_ordered(design: Design, ordered: dict[str, list[str]]) -> None:
 
 
 def covariate_model(design: Design, values: Floats, number: int, ordered: dict[str, list[str]]) -> CovariateModel:
-    variable, slots, usable = design.variables[number], design.slots, ~np.isnan(values).any(axis=1)
-    usable[number] = False
+    variable, slots = design.variables[number], design.slots
+    usable = (np.isnan(values).sum(axis=1) == 0) & (np.arange(len(values)) != number)
     kept = (usable[slots.variable] | (slots.level == ONE)).all(axis=0)
     slots, known = Slots(slots.variable[:, kept], slots.level[:, kept]), np.flatnonzero(~np.isnan(values[number]))
     known = known[:: len(known) // MOST_RECORDS + 1]

@@ -15,11 +15,13 @@ from jaxreserve.models.multilevel.prediction import emit_open, predict_new
 from jaxreserve.models.multilevel.problem import pose
 from jaxreserve.models.multilevel.settings import MultilevelSettings
 from jaxreserve.models.shared.fit import checked_seed
+from jaxreserve.models.shared.ultimates.coefficients import Coefficients
 from jaxreserve.models.shared.ultimates.files import read_files, require_files
-from jaxreserve.models.shared.ultimates.fitting import Fitting
+from jaxreserve.models.shared.ultimates.fitting import Fitting, unreported_from
 from jaxreserve.models.shared.ultimates.prediction import Prediction, predict_open
 from jaxreserve.models.shared.ultimates.simulation import UltimateFit
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.reserve.reserve import Provenance
 
 TREATMENTS = ("closed-only", "no-censoring", "imputation", "paid-share")
 
@@ -27,6 +29,12 @@ TREATMENTS = ("closed-only", "no-censoring", "imputation", "paid-share")
 @dataclass(frozen=True, repr=False)
 class MultilevelFit(UltimateFit):
     _outlook: MultilevelOutlook
+
+    def _coefficients(self) -> Coefficients:
+        return summaries.coefficients(self._outlook.problem, self._outlook.posterior)
+
+    def _estimates(self) -> dict[str, Any]:
+        return {"posterior": self._outlook.posterior, "arrivals": self._arrival_draws}
 
     def predict_open(self, draws: int = 4000, *, seed: int | None = None) -> Prediction:
         """What each open claim has still to pay, by coverage."""
@@ -62,7 +70,7 @@ class MultilevelFit(UltimateFit):
         if book is not None:
             files = read_files(book, by_claimant=True, like=files)
             values = problem.design.values(files.covariates, [])
-            complete = ~np.isnan(values).any(axis=0)
+            complete = np.isnan(values).sum(axis=0) == 0
             files, values = files.subset(complete), values[:, complete]
         return summaries.type_counts(problem, posterior, files, values, by, fewest)
 
@@ -94,6 +102,11 @@ class Multilevel:
         outlook = MultilevelOutlook(problem, posterior)
         provenance = fitting.provenance(tables | problem.tables)
         return MultilevelFit(book, provenance, problem.files, self._settings, outlook, unreported)
+
+    def _restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> MultilevelFit:
+        outlook = MultilevelOutlook(pose(book, self._settings, []), estimates["posterior"])
+        unreported = unreported_from(book, estimates["arrivals"])
+        return MultilevelFit(book, provenance, outlook.problem.files, self._settings, outlook, unreported)
 
     def compare(
         self, book: Portfolio, treatments: Sequence[str] = TREATMENTS, seed: int = 0, draws: int = 1000

@@ -79,7 +79,7 @@ def prepare(problem: Problem, chains: int, seed: int) -> tuple[Sweep, State, Dat
     modes = _modes(given)
     state = _start(modes, stack([guess] * chains), data, seed)
     if data.open_book is None and data.book.missing is None:
-        blocks = zip((kinds.log_posterior, amounts.log_posterior), modes, given, strict=False)
+        blocks: Any = zip((kinds.log_posterior, amounts.log_posterior), modes, given, strict=False)
         return Sweep(*(misfit(*block) < CLOSE_TO_NORMAL for block in blocks)), state, data, modes
     sweep = Sweep(rounds=2 if data.shares else 1)  # types and lives, which only that model redraws, move more slowly
     pilot = sample(sweep, state, data, seed=(seed, 3), warmup=0, draws=PILOT_STEPS, chunk=PILOT_STEPS, record=record)
@@ -98,7 +98,7 @@ def sample_posterior(problem: Problem, fitting: Fitting) -> Posterior:
     sweep, state, data, modes = prepare(problem, problem.settings.chains, fitting.seed)
     options = fitting.chain_options("types and amounts", 0)
     run = sample(sweep, state, data, chunk=PILOT_STEPS, record=record, monitor=monitored, **options)
-    fitting.sampled("types and amounts", run)
+    fitting.sampled("types and amounts", run, run.draws[1])
     draws = run.draws[0]
     if draws.closing is None:
         shape = draws.amounts.shape[:2]

@@ -65,7 +65,7 @@ class Problem:
     def accidents(self, layout: Layout, with_open: bool) -> Accidents:
         values, missing, facts, real = layout.place(self.values), None, None, layout.file >= 0
         if any(self.covariate_models):
-            priors = tuple(model and model.prior(values) for model in self.covariate_models)
+            priors = tuple(model.prior(values) if model else None for model in self.covariate_models)
             missing = Missing(np.isnan(values), priors)
         if with_open:
             own = layout.place((self.owed, self.pattern, self.transitions))

@@ -79,7 +79,7 @@ class Sweep:
         def kernel(log_posterior: Any, whole: bool) -> Kernel:
             return Independence(log_posterior, fixed_target=True) if whole else Langevin(log_posterior)
 
-        steps = {
+        steps: dict[str, Kernel] = {
             "covariates": covariates_step,
             "open_files": partial(open_files_step, self.rounds),
             "kinds": block(

@@ -13,12 +13,14 @@ from jaxreserve.models.point_process.size_draws import HazardSizes
 from jaxreserve.models.point_process.sizes import tabulate_sizes
 from jaxreserve.models.point_process.timing import tabulate_timing
 from jaxreserve.models.shared.arrivals import tabulate_arrivals
+from jaxreserve.models.shared.convergence import Convergence
 from jaxreserve.models.shared.development.fit import DevelopmentFit, shows_reporting
 from jaxreserve.models.shared.development.simulation import Dynamics
 from jaxreserve.models.shared.development.spells import develop, require_histories
 from jaxreserve.models.shared.fit import checked_seed
+from jaxreserve.models.shared.intensities import describe, functions
 from jaxreserve.models.shared.occurrence import default_terms
-from jaxreserve.models.shared.posterior import Block, Draws, describe, sampler_warnings
+from jaxreserve.models.shared.posterior import Block, Draws, sampler_warnings
 from jaxreserve.models.shared.unreported import UnreportedClaims
 from jaxreserve.portfolio.covariates import claim_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
@@ -29,15 +31,57 @@ from samplers.programs import in_threads
 @dataclass(frozen=True, repr=False)
 class PointProcessFit(DevelopmentFit):
     _blocks: list[tuple[Block, Draws]]  # timing, sizes and any arrivals
-    _log_sizes: bool
 
     def intensities(self) -> pd.DataFrame:
         """A row per step function and cell, with the posterior mean and 90% interval of its level."""
-        tables = [describe(block.components, draws) for block, draws in self._blocks]
-        if self._log_sizes:
-            sizes, own = tables[1], tables[1]["factor"] == ""
-            sizes.loc[own, "from"] = np.exp(sizes["from"][own].astype(float)) * self._dynamics.development.money
+        return self.tables["intensities"]
+
+    def _estimates(self) -> list[Draws]:
+        return [draws for _, draws in self._blocks]
+
+    def _posterior(self) -> dict[str, tuple[Any, Any]]:
+        variables = {}
+        for block, draws in self._blocks:
+            shape = draws.log_likelihood.shape
+            for own in functions(block.components, draws.pick(np.arange(shape[0] * shape[1]), shape[0] * shape[1])):
+                variables[f"{own.component} {own.factor}".strip()] = (own.levels.reshape(*shape, -1), own.starts)
+        return variables
+
+
+class _Tabulated:
+    """A book as the model's three blocks see it."""
+
+    def __init__(self, book: Portfolio, settings: PointProcessSettings) -> None:
+        self.book, self.settings = book, settings
+        self.development, covariates = develop(book, settings.limit), claim_covariates(book)
+        self.timing = tabulate_timing(self.development, covariates, settings)
+        self.sizes = tabulate_sizes(self.development, covariates, settings)
+        self.warnings, self.arrivals = self.development.warnings + self.timing.warnings, None
+        if shows_reporting(book, self.warnings):
+            terms = settings.occurrence_factors
+            terms = default_terms(book, covariates) if terms is None else terms
+            self.arrivals = tabulate_arrivals(book, covariates, terms, settings)
+        self.blocks = [part.block for part in (self.timing, self.sizes, self.arrivals) if part]
+
+    def intensities(self, draws: list[Draws]) -> pd.DataFrame:
+        sizes = describe(self.sizes.components, draws[1], False)
+        if self.sizes.log_scale:
+            own = sizes["factor"] == ""
+            sizes.loc[own, "from"] = np.exp(sizes["from"][own].astype(float)) * self.development.money
+        tables = [describe(self.timing.components, draws[0], True), sizes]
+        if self.arrivals:
+            tables.append(describe(self.arrivals.components, draws[2], True, self.arrivals.occurrence_exposure))
         return pd.concat(tables, ignore_index=True)
+
+    def fit(self, provenance: Provenance, draws: list[Draws]) -> PointProcessFit:
+        dynamics = Dynamics(
+            self.development,
+            self.timing.waits(draws[0]),
+            HazardSizes(self.sizes, draws[1], self.development.undated, self.settings.tail_index),
+            UnreportedClaims(self.arrivals, draws[2]) if self.arrivals else None,
+            self.settings.horizon_years,
+        )
+        return PointProcessFit(self.book, provenance, dynamics, list(zip(self.blocks, draws, strict=True)))
 
 
 class PointProcess:
@@ -55,39 +99,27 @@ class PointProcess:
         self._settings = PointProcessSettings.parse(settings, "point_process")
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> PointProcessFit:
-        start, settings, seed = time.perf_counter(), self._settings, checked_seed(seed)
-        development, covariates = develop(book, settings.limit), claim_covariates(book)
-        timing = tabulate_timing(development, covariates, settings)
-        sizes = tabulate_sizes(development, covariates, settings)
-        warnings, arrivals = development.warnings + timing.warnings, None
-        if shows_reporting(book, warnings):
-            terms = settings.occurrence_factors
-            terms = default_terms(book, covariates) if terms is None else terms
-            arrivals = tabulate_arrivals(book, covariates, terms, settings)
-        blocks = [part.block for part in (timing, sizes, arrivals) if part]
+        start, seed = time.perf_counter(), checked_seed(seed)
+        own, convergence = _Tabulated(book, self._settings), Convergence()
+        blocks, warnings = own.blocks, own.warnings
         self._check_prior_names(blocks)
-
         runs = list(in_threads(lambda n: blocks[n].sample((seed, n), progress), range(len(blocks)), len(blocks)))
-        draws = [run.draws for run in runs]
-        dynamics = Dynamics(
-            development,
-            timing.waits(draws[0]),
-            HazardSizes(sizes, draws[1], development.undated, settings.tail_index),
-            UnreportedClaims(arrivals, draws[2]) if arrivals else None,
-            settings.horizon_years,
-        )
         for block, run in zip(blocks, runs, strict=True):
             warnings += sampler_warnings(block.name, run)
-        checks = [run.diagnostics for run in runs if run.diagnostics]
-        diagnostics = {
-            "converged": all(check.converged for check in checks),
-            "max_rhat": max(check.max_rhat for check in checks),
-            "min_ess": min(check.min_ess for check in checks),
-        }
+            convergence.add(block.name, run, run.draws.log_likelihood)
+        draws = [run.draws for run in runs]
+        tables, settings = (
+            {"intensities": own.intensities(draws)} | convergence.tables,
+            self._settings.model_dump(mode="json"),
+        )
         compiling = max(run.compile_seconds for run in runs)  # the blocks compile side by side
         seconds = {"compile": compiling, "fit": time.perf_counter() - start - compiling}
-        provenance = Provenance(self.name, seed, diagnostics, warnings, seconds)
-        return PointProcessFit(book, provenance, dynamics, list(zip(blocks, draws, strict=True)), sizes.log_scale)
+        return own.fit(
+            Provenance(self.name, seed, convergence.diagnostics, warnings, seconds, False, tables, settings), draws
+        )
+
+    def _restore(self, book: Portfolio, provenance: Provenance, estimates: list[Draws]) -> PointProcessFit:
+        return _Tabulated(book, self._settings).fit(provenance, estimates)
 
     def _check_prior_names(self, blocks: list[Block]) -> None:
         known = ["all", *(name for block in blocks for name in block.components.function_names)]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.models.shared.arrival_sweep import OCCURRENCE, Data, record, sweep
 from jaxreserve.models.shared.components import Components, Observations, Stratum, intervals, tabulate
-from jaxreserve.models.shared.grids import CLOCK_CELLS, clock_edges, ticks_waited
+from jaxreserve.models.shared.grids import CLOCK_CELLS, Floats, clock_edges, ticks_waited
 from jaxreserve.models.shared.occurrence import Groups, group_risks
 from jaxreserve.models.shared.posterior import Block
 from jaxreserve.models.shared.settings import StepSettings
@@ -39,6 +39,15 @@ class Arrivals:
     @property
     def block(self) -> Block:
         return Block("occurrence and reporting", self.components, sweep, self.data, record)
+
+    @property
+    def occurrence_exposure(self) -> Floats:
+        """(rows, cells), in the rows of the groups."""
+        own = np.zeros((self.data.product.rows.size, CLOCK_CELLS))
+        np.add.at(
+            own, (self.components.row[: len(self.groups.exposure), None], self.cell_of_bucket), self.groups.exposure
+        )
+        return own
 
     @property
     def places(self) -> list[NDArray[np.integer]]:

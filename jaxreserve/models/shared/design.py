@@ -146,7 +146,7 @@ class Design:
     def unseen_when_closed(self, x: Floats, row: NDArray[np.intp], is_open: NDArray[np.bool_]) -> list[str]:
         """A warning of columns that only open claims have."""
         among_closed, among_open = (x[:, np.unique(row[own])].any(axis=1) for own in (~is_open, is_open))
-        names = list(itertools.compress(self.names, among_open & ~among_closed))
+        names = list(np.array(self.names)[among_open & ~among_closed])
         return [f"No closed claim has {some(names)}, so its effect on what claims cost is mostly unknown."] * bool(
             names
         )

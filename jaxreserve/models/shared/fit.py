@@ -1,7 +1,10 @@
 """What every model's ``fit`` returns."""
 
+import html
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -70,6 +73,45 @@ class Fit(ABC):
             warnings=[*self._book.warnings, *self.warnings],
         )
         return self._simulate(Request(draws, until, layer, segment), provenance, progress)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Store it in one file with its book, for ``jaxreserve.load``."""
+        from jaxreserve.storage.runs import save  # the store knows every model
+
+        save(self, path)
+
+    def to_arviz(self) -> Any:
+        """The posterior draws, as ArviZ holds them. It needs the ``arviz`` extra."""
+        variables = self._posterior()
+        if not variables:
+            raise InputError(f"{self._provenance.model} has no posterior to export.")
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("ArviZ is not installed. Install it with: pip install 'jaxreserve[arviz]'") from None
+        names = {name: re.sub(r"\W+", "_", name) for name in variables}
+        posterior = {names[name]: draws for name, (draws, _) in variables.items()}
+        coords = {f"{names[name]}_term": list(labels) for name, (_, labels) in variables.items()}
+        labelled = {"coords": coords, "dims": {own: [f"{own}_term"] for own in posterior}}
+        return arviz.from_dict(
+            posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}, **labelled
+        )
+
+    def _posterior(self) -> dict[str, tuple[Any, Any]]:
+        """By name: draws (chains, draws, terms), and the terms' labels."""
+        return {}
+
+    def _estimates(self) -> Any:
+        """What the model's ``_restore`` needs beside the book: nothing, where fitting again is quick and exact."""
+        return None
+
+    def _repr_html_(self) -> str:
+        state = {True: "It has converged.", False: "It has not converged.", None: ""}[self.diagnostics["converged"]]
+        lines = [
+            repr(self)[1:-1] + f". {state} Its tables: {', '.join(self._provenance.tables) or 'none'}.",
+            *self.warnings,
+        ]
+        return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
 
     @abstractmethod
     def _simulate(self, request: Request, provenance: Provenance, progress: bool) -> Reserve: ...

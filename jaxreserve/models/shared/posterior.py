@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from jaxreserve.models.shared.components import Components, starting_point
@@ -84,41 +83,6 @@ def monitored(components: Components, draws: Draws) -> Floats:
         columns.append(typical)
         columns += [typical + v[..., point] - v[..., 0] for v in values for point in range(1, v.shape[-1])]
     return np.stack(columns, axis=-1)
-
-
-def describe(components: Components, draws: Draws) -> pd.DataFrame:
-    """A row per function and cell: its events, and the posterior mean and 90% interval of its level."""
-    picked, data, parts = draws.pick(np.arange(1000), 1000), components.data, []
-    for stratum, risk in zip(*np.nonzero(data.possible), strict=True):
-        own = components.strata[stratum]
-        base, curves = picked.first_axis[:, stratum, risk] / own.unit, []
-        for slot, factor in enumerate(components.factors, 1):
-            level = np.exp(picked.tables[:, slot, stratum, risk])
-            if components.cells[slot, stratum] > 1:
-                curves.append((factor.name, np.append(-np.inf, np.asarray(factor.cuts)), level, data.events[slot]))
-            else:  # what does not vary here belongs to the overall level
-                base = base * level[:, :1]
-        for slot, factor in enumerate(components.categories):
-            level, seen = (
-                np.exp(picked.effects[:, slot, stratum, risk]),
-                data.category_events[slot, stratum].any(axis=0),
-            )
-            if seen.sum() > 1:
-                curves.append((factor.name, np.array(factor.levels, object), level, data.category_events[slot]))
-            else:
-                base = base * level[:, [seen.argmax()]]
-        curves.insert(0, ("", own.edges * own.unit, base, data.events[0]))
-        for name, starts, level, events in curves:
-            level = level[:, : len(starts)]
-            low, high = np.quantile(level, [0.05, 0.95], axis=0)
-            table = {
-                "component": own.names[risk],
-                "factor": name,
-                "from": starts,
-                "events": events[stratum, risk, : len(starts)],
-            }
-            parts.append(pd.DataFrame(table | {"mean": level.mean(axis=0), "q05": low, "q95": high}))
-    return pd.concat(parts, ignore_index=True)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def drawn(table, by_time):
     )
 
     def run(key, form, hurdle, own, paying, claims, table):
-        joint = Joint.of(form, hurdle, own, paying, np.ones((1, SIZE)), claims.triggered)
+        joint = Joint.of(form, hurdle, (own, paying), np.ones((1, SIZE)), claims.triggered)
         return joint.redraw(key, claims, Latent.guess(claims.owed), table, 40)
 
     form, hurdle = (

@@ -49,7 +49,7 @@ class Aftermath:
         at_risk = np.flatnonzero(~book.is_open & (again == never) & (clock.now - closed < edges[-1]))
         at_risk = at_risk[np.argsort(-closed[at_risk], kind="stable")]
         exposure = counts @ ticks_waited(edges, lengths)[:, : len(events)] - events / 2
-        return cls(files, edges, events * 1.0, exposure, marks[finished], at_risk, clock.now - closed[at_risk])
+        return cls(files, edges, events.astype(float), exposure, marks[finished], at_risk, clock.now - closed[at_risk])
 
     def draw(self, rng: np.random.Generator, draws: int) -> Payments:
         """By thinning: points fall evenly on claims and bands, and stay if they are the claim's first from now."""

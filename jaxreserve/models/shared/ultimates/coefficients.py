@@ -30,10 +30,12 @@ class Coefficients:
         estimate = None if estimate is None else estimate / design.units + offset
         self.add(part, outcome, design.names, draws / design.units + offset, estimate)
 
-    @property
-    def draws(self) -> Floats:
-        """(chains, draws, parameters)"""
-        return np.concatenate(self._draws, axis=1).reshape(self.chains, -1, len(self.labels))
+    def by_part(self) -> dict[str, tuple[Floats, list[str]]]:
+        """Draws (chains, draws, terms), and the terms' labels."""
+        draws = np.concatenate(self._draws, axis=1).reshape(self.chains, -1, len(self.labels))
+        labels = pd.DataFrame(self.labels, columns=["part", "outcome", "term"])
+        terms = (labels["outcome"] + ": " + labels["term"]).str.removeprefix(": ")
+        return {part: (draws[..., own.index], own.tolist()) for part, own in terms.groupby(labels["part"], sort=False)}
 
     def table(self) -> pd.DataFrame:
         draws = np.concatenate(self._draws, axis=1)

@@ -28,6 +28,11 @@ class Ledger(NamedTuple):
         return Ledger(*(values[keep] for values in self))
 
 
+class Units(NamedTuple):
+    coverages: tuple[str, ...]
+    money: float
+
+
 @dataclass(frozen=True)
 class Files:
     """Amounts are in units of ``money``, and times in days. Arrays are by file, or (coverages, files)."""
@@ -146,7 +151,7 @@ def _claimants(book: Portfolio, covariates: pd.DataFrame) -> tuple[Any, ...]:
     return claim, shared.assign(**dict(own.items())), report, close, file_of(tables.payments)
 
 
-def read_files(book: Portfolio, by_claimant: bool = False, like: Files | None = None) -> Files:
+def read_files(book: Portfolio, by_claimant: bool = False, like: Files | Units | None = None) -> Files:
     """``like`` is an earlier view, whose coverages and unit of money are kept."""
     tables, claims, covariates = book.tables, book.tables.claims, claim_covariates(book)
     if by_claimant and len(tables.claimants):

@@ -74,7 +74,7 @@ def gather(
             [amounts * np.minimum(room / np.maximum(amounts[:, -1:], 1e-100), 1), own[:, size:]], axis=1
         )
         if kept is None:
-            sums, kept = np.zeros(own.shape[1:]), np.zeros((-(-draws // stride), *own.shape[1:]), np.float32)
+            sums, kept = 0 * own[0], np.zeros((-(-draws // stride), *own.shape[1:]), np.float32)
         numbers = np.arange(first, first + count)
         totals[numbers], sums = own[:, : size + 1].sum(axis=-1), sums + own.sum(axis=0)
         kept[numbers[numbers % stride == 0] // stride] = own[numbers % stride == 0]

@@ -55,5 +55,5 @@ def estimate(
         return normal_draws(mode, np.random.default_rng((fitting.seed, number)))
     start, options = walkers(mode, fitting.settings.chains, (fitting.seed, number)), fitting.chain_options(name, number)
     run = sample(Langevin(log_density, 3, 1.7), start, data, record=record_walker, monitor=with_log_density, **options)
-    fitting.sampled(name, run)
+    fitting.sampled(name, run, run.draws[1])
     return chain_draws(run.draws[0])

@@ -60,7 +60,7 @@ _OFFSET = np.log([0.1, *_WIDTHS, 0.2])[:, None]  # the chances before any data
 def _features(seen: Floats) -> Floats:
     """(features, cells), scaled by the number of snapshots in each cell."""
     coverages = len(seen) // (SIZES * LIVES * STAGES)
-    coverage, size, life, stage = np.indices((coverages, SIZES, LIVES, STAGES)).reshape(4, -1)
+    coverage, size, life, stage = np.indices((coverages, SIZES, LIVES, STAGES), float).reshape(4, -1)
 
     def scaled(values: Floats, floor: float) -> Floats:
         centred = values - np.average(values, weights=seen)
@@ -167,7 +167,7 @@ def fit_shares(files: Files, threshold: float = 0.0) -> ShareModel:
     x = _features(by_cell)
     used, cell = np.unique(cell, return_inverse=True)
 
-    def counts(weights: Floats) -> Floats:
+    def counts(weights: Floats) -> Any:
         return np.bincount(kind * len(used) + cell, weights, CLASSES * len(used)).reshape(CLASSES, -1)
 
     # A file's snapshots are far from independent, and against the prior they count for less than their number.

@@ -1,5 +1,6 @@
 """A fitted model of ultimates, and the reserve that it simulates with the shared parts."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
@@ -11,12 +12,14 @@ from numpy.typing import NDArray
 
 from jaxreserve.models.shared.development.fit import MUCH_EXTRAPOLATED
 from jaxreserve.models.shared.fit import Fit
+from jaxreserve.models.shared.posterior import Draws
 from jaxreserve.models.shared.ultimates.aftermath import Aftermath
+from jaxreserve.models.shared.ultimates.coefficients import Coefficients
 from jaxreserve.models.shared.ultimates.files import Files
 from jaxreserve.models.shared.ultimates.settings import UltimateSettings
 from jaxreserve.models.shared.ultimates.streams import DRAWS_PER_CALL, Chain, run_streams
 from jaxreserve.models.shared.ultimates.timing import Places
-from jaxreserve.models.shared.unreported import Unreported, UnreportedModel
+from jaxreserve.models.shared.unreported import Unreported, UnreportedClaims
 from jaxreserve.reserve.collector import Collector, Request
 from jaxreserve.reserve.reducers import Payments, by_claim
 from jaxreserve.reserve.reserve import Provenance, Reserve
@@ -60,7 +63,7 @@ def padded(values: Any, size: int, fill: Any = 0) -> Any:
     return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])], constant_values=fill)
 
 
-def _by_draw(draw: NDArray[np.integer], arrays: Any, room: int) -> tuple[Any, NDArray[np.bool_]]:
+def _by_draw(draw: Any, arrays: Any, room: int) -> tuple[Any, NDArray[np.bool_]]:
     """Rows in order of their draws, as (draws, ..., room); with more room if some draw needs it."""
     counts = np.bincount(draw, minlength=DRAWS_PER_CALL)
     room *= 2 ** int(np.ceil(np.log2(max(counts.max() / room, 1))))
@@ -87,7 +90,7 @@ class _Emit:
 
     def __call__(self, key: Any, parameters: Any, carry: Any, data: Any, shared: Any, extra: Any) -> Any:
         (reducers, bounds), (new, after) = shared, extra
-        totals, beyond, capped = tuple(reducer.start(1) for reducer in reducers), 0.0, 0.0
+        totals, beyond, capped = tuple(reducer.start(1) for reducer in reducers), jnp.zeros(()), jnp.zeros(())
         for part in self.payments(key, parameters, carry, data, new) + ([] if after is None else [after]):
             before, limit = part.paid_before * bounds.money, take(bounds.limit, part.claim)
             amount = jnp.where(part.amount == 0, 0.0, part.amount * bounds.money)
@@ -108,7 +111,17 @@ class UltimateFit(Fit):
     _files: Files
     _settings: UltimateSettings
     _outlook: Outlook
-    _unreported: UnreportedModel | None
+    _unreported: UnreportedClaims | None
+
+    @abstractmethod
+    def _coefficients(self) -> Coefficients: ...
+
+    def _posterior(self) -> dict[str, tuple[Any, Any]]:
+        return self._coefficients().by_part()
+
+    @property
+    def _arrival_draws(self) -> Draws | None:
+        return None if self._unreported is None else self._unreported.draws
 
     def _bounds(self) -> _Bounds:
         book, largest = self._book, np.float64(self._book.paid.max())
@@ -121,7 +134,7 @@ class UltimateFit(Fit):
         """Unreported claims and the payments of closed ones, by draw; and the number of the former."""
         aftermath, unreported, pilot = Aftermath.of(self._files), self._unreported, np.random.default_rng((seed, 5))
 
-        def room(draw: NDArray[np.integer]) -> int:
+        def room(draw: Any) -> int:
             return bucket(int(1.3 * np.bincount(draw, minlength=1).max()) + 10, 128, 2048)
 
         if unreported:
@@ -155,7 +168,8 @@ class UltimateFit(Fit):
                 counts[first : first + count] = unreported[:count]
                 sums, done = sums + extrapolated[:count].sum(axis=0), done + count
                 show(done, draws)
-        doubts = self._doubts(*(sums / draws / max(collector.mean, 1e-300)), counts.mean())
+        beyond, capped = sums / draws / max(collector.mean, 1e-300)
+        doubts = self._doubts(beyond, capped, counts.mean())
         provenance = replace(provenance, warnings=provenance.warnings + doubts)
         known = self._settings.ibnr and self._book.source.has_report_dates
         spent = provenance.after_simulating(watch.running + watch.compiling, watch.compiling)

@@ -69,7 +69,7 @@ def as_payments(status: int, places: Places, amounts: Array, days: Array) -> Pay
 
     coverage = jnp.arange(amounts.shape[1], dtype=jnp.int32)[:, None]
     labels = (np.int32(0), places.claim, jnp.int32(status), places.origin, coverage)
-    return Payments(*map(flat, labels), flat(jnp.maximum(days, 1e-3)), amounts.ravel(), before.ravel())
+    return Payments._make([*map(flat, labels), flat(jnp.maximum(days, 1e-3)), amounts.ravel(), before.ravel()])
 
 
 def dated(key: Key, pattern: Pattern, status: int, places: Places, outstanding: Array, log_life: Array) -> Payments:

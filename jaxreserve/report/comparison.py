@@ -1,0 +1,65 @@
+"""Plain chain ladder on the book's paid triangle, to stand beside any model's reserve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxreserve.models.baselines.chain_ladder import ChainLadderSettings, Floats, fit_ladder
+from jaxreserve.models.baselines.mack import covariance
+from jaxreserve.models.baselines.odp import fitted_increments
+from jaxreserve.reserve.reserve import Reserve
+
+FAR_APART = 1.5
+
+
+class ChainLadder(NamedTuple):
+    mean: float
+    standard_error: float
+    months: int
+    by_origin: Floats
+    times: Floats  # of the diagonals, in years from the last
+    observed: Floats  # (origin years, diagonals) cumulative; NaN where unknown
+    actual: Floats  # these two are by cell: its payments, and those that the factors imply
+    fitted: Floats
+
+
+def chain_ladder(reserve: Reserve) -> ChainLadder | None:
+    """Volume-weighted, without a tail. None if the book shows no development."""
+    triangle, years = reserve._context.triangle, reserve.cube.shape[2]
+    if triangle is None:
+        return None
+    ladder = fit_ladder(triangle.cumulative[0], triangle.last_share, triangle.months, ChainLadderSettings(), "", [])
+    count, (row, age) = len(ladder.cumulative), np.nonzero(np.isfinite(ladder.cumulative))
+    observed, seen = np.zeros((2, years, count))
+    np.add.at(observed, (triangle.year[row], row + age), ladder.cumulative[row, age])
+    seen[triangle.year[row], row + age] = 1
+    actual, fitted = (own[row, age] for own in fitted_increments(ladder))
+    by_origin, times = (
+        np.bincount(triangle.year, ladder.future.sum(axis=1), years).astype(float),
+        np.arange(1 - count, 1) * triangle.months / 12,
+    )
+    error = float(np.sqrt(max(covariance(ladder).sum(), 0)))
+    return ChainLadder(
+        float(by_origin.sum()),
+        error,
+        triangle.months,
+        by_origin,
+        times,
+        np.where(seen, observed, np.nan),
+        actual,
+        fitted,
+    )
+
+
+def doubts(reserve: Reserve, ladder: ChainLadder | None) -> list[str]:
+    """The reserve's own warnings, and a wide gap to chain ladder."""
+    total = reserve.summary().loc["total"]
+    if ladder is None or min(ladder.mean, total["mean"]) <= 0:
+        return reserve.warnings
+    ratio, gap = total["mean"] / ladder.mean, abs(total["mean"] - ladder.mean)
+    if 1 / FAR_APART < ratio < FAR_APART or gap < np.hypot(total["sd"], ladder.standard_error):
+        return reserve.warnings
+    return [
+        *reserve.warnings,
+        f"The reserve is {ratio:.2f} times chain ladder's. Back-test both before relying on either.",
+    ]

@@ -1,0 +1,1 @@
+"""Fits and reserves on disk, and the folder that a run writes."""

@@ -1,0 +1,33 @@
+"""Writes a small stored run of each model: python tests/storage/fixtures.py
+
+A format's folder is written once, and never again: its files stand for those that users have kept.
+"""
+
+import json
+from pathlib import Path
+
+import jaxreserve as jr
+from jaxreserve.models.registry import MODELS
+from jaxreserve.models.shared.ultimates import regression
+from jaxreserve.storage.archive import FORMAT
+from jaxreserve.synthetic.scenarios import synthetic_book
+
+DRAWS = 20
+SHORT = {"chains": 2, "warmup": 25, "samples": 25, "max_steps": 0}
+SETTINGS = {"point-process": SHORT | {"form": "printed"}, "multilevel": SHORT | {"ibnr": False}}
+SETTINGS |= {name: {"ibnr": False} for name in ("activation", "independence", "copula")}
+
+if __name__ == "__main__":
+    regression.NORMAL_DRAWS = DRAWS
+    folder, made = Path(__file__).parent / f"format-{FORMAT}", synthetic_book("large-late", 400, 0)
+    book, figures = jr.read(made.transactions()).as_of("2018-12-31"), {}
+    for name, model in MODELS.items():
+        fit = model(**SETTINGS.get(name, {})).fit(book.with_inflation(0.02) if name == "antonio-plat" else book)
+        extras = {"layer": (2000, 5000), "segment": "coverage"} if name == "antonio-plat" else {}
+        reserve = fit.simulate(DRAWS, **extras).with_basis(discount={1: 0.02, 5: 0.03})
+        fit.save(folder / f"{name}-fit.zip")
+        reserve.save(folder / f"{name}-reserve.zip")
+        figures[name] = {key: reserve.summary().loc["total", key] for key in ("mean", "sd")} | {
+            "paid": book.paid_to_date
+        }
+    (folder / "figures.json").write_text(json.dumps(figures, indent=2) + "\n")
