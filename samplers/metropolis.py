@@ -153,28 +153,36 @@ class Langevin:
 
     For a normal target with the walker's covariance every proposal is accepted, wherever its mode has moved: so it
     suits blocks that depend on imputed values. A right angle gives an independent draw, and a wider one
-    over-relaxes, which offsets the drag of data augmentation. Warm-up narrows the angle where it must.
+    over-relaxes, which offsets the drag of data augmentation. Warm-up narrows the angle where it must. The turn is
+    made in ``leaps`` leapfrog steps, each of which takes a gradient: with more, a wider angle is accepted.
     """
 
     log_density: LogDensity
     moves: int = 1
     widest: float = 2.1
+    leaps: int = 1
 
     def __call__(self, key: Key, walker: Walker, data: Any) -> tuple[Walker, Acceptance]:
-        size, widest = len(walker.direction), jnp.minimum(jnp.exp(walker.log_step), self.widest)
+        size, widest = len(walker.direction), jnp.minimum(self.leaps * jnp.exp(walker.log_step), self.widest)
 
         def move(key: Key, state: tuple[Walker, Array], opening: Array) -> tuple[tuple[Walker, Array], Acceptance]:
             (walker, slope), (noise_key, angle_key, accept_key) = state, streams.split(key, 3)
             # A few short steps free a chain from where the target is steeper than its curvature says.
-            angle = widest * jnp.minimum(8 * streams.uniform(angle_key), 1.0)
-            pull, spread, noise = 1 - jnp.cos(angle), jnp.sin(angle), streams.normal(noise_key, (size,))
-            step = jnp.where(opening, 0.0, pull * slope + spread * noise)
-            proposal = walker.position + walker.factor @ step
-            value, gradient = jax.value_and_grad(self.log_density)(proposal, data)
-            new_slope = gradient @ walker.factor
-            noise_back = (step + pull * new_slope) / spread
-            log_proposal_ratio = (noise @ noise - noise_back @ noise_back) / 2
-            taken, info = accept(accept_key, value - walker.log_density + log_proposal_ratio)
+            angle = widest * jnp.minimum(8 * streams.uniform(angle_key), 1.0) / self.leaps
+            kick, noise = jnp.tan(angle / 2), streams.normal(noise_key, (size,))
+
+            def leap(_: Any, path: tuple[Array, ...]) -> tuple[Array, ...]:
+                position, _, slope, speed = path
+                speed += kick * slope
+                position += walker.factor @ jnp.where(opening, 0.0, jnp.sin(angle) * speed)
+                value, gradient = jax.value_and_grad(self.log_density)(position, data)
+                slope = gradient @ walker.factor
+                return position, value, slope, speed + kick * slope
+
+            path: tuple[Array, ...] = (walker.position, walker.log_density, slope, noise)
+            path = leap(0, path) if self.leaps == 1 else lax.fori_loop(0, jnp.where(opening, 1, self.leaps), leap, path)
+            proposal, value, new_slope, speed = path
+            taken, info = accept(accept_key, value - walker.log_density + (noise @ noise - speed @ speed) / 2)
             moved = (walker._replace(position=proposal, log_density=value), new_slope)
             return select(taken | opening, moved, state), info
 

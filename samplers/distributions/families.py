@@ -42,7 +42,8 @@ class Law(NamedTuple):
 
         The first is the log of a spread: sigma, the gamma's coefficient of variation, the inverse root of the
         Pareto's index, or the inverse of the Weibull's or log-logistic's shape. The gamma's predictor is its log
-        mean. The GB2 is centred and scaled as in Prentice (1975), where its shapes are far less entangled.
+        mean. The GB2's predictor and spread are close to the mean and deviation of log Y, whatever its other shapes:
+        in its usual terms the posterior is a curved ridge, whose ends samplers seldom reach.
         """
         xp = free.__array_namespace__()
         first, p, q = (
@@ -50,14 +51,16 @@ class Law(NamedTuple):
             xp.exp(xp.clip(free[1], -6, 12)),
             xp.exp(xp.clip(free[2], -6, 12)),
         )
-        index, one, gb2_spread = first**-2, first**0, first / xp.sqrt(1 / p + 1 / q)
+        index, one = first**-2, first**0
+        gb2_spread = first / xp.sqrt(p**-2 + 1 / (p + 0.5) + q**-2 + 1 / (q + 0.5))
+        gb2_centre = xp.log((p + 0.5) / (q + 0.5)) - 1 / p + 1 / q
         by_family = [
             (one, one, 0 * one, first),
             (index, one, -xp.log(index), one),
             (one, index, xp.log(index), one),
             (one, one, 0 * one, first),
             (one, one, 0 * one, first),
-            (p, q, -gb2_spread * xp.log(p / q), gb2_spread),
+            (p, q, -gb2_spread * gb2_centre, gb2_spread),
         ]
         kind = xp.asarray(_KINDS)[family]
         return cls(

@@ -20,8 +20,9 @@ KEPT = Path(__file__).parents[1] / "storage" / "format-1"
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder, rows = tmp_path_factory.mktemp("run"), synthetic_book("large-late", 1500, 0).transactions()
-    largest = rows[rows["close_date"].isna() & (rows["coverage"] == "injury")]["claim_id"].unique()[:4]
-    rows["claim_id"] = rows["claim_id"].replace(dict(zip(largest, NASTY, strict=True)))
+    largest = rows[rows["close_date"].isna() & (rows["coverage"] == "injury")]["claim_id"].unique()
+    names = [*NASTY, *(f"<script>{number}" for number in range(4, len(largest)))]
+    rows["claim_id"] = rows["claim_id"].replace(dict(zip(largest, names, strict=True)))
     rows["coverage"] = rows["coverage"].cat.rename_categories(NASTY[:2])
     rows["<b>region"] = rows["claim_id"].str.len().eq(8).map({True: NASTY[2], False: NASTY[3]})
     rows.to_csv(folder / "book.csv", index=False)

@@ -73,7 +73,7 @@ def test_scores_are_differentiable_in_the_shapes():
 def test_tail_indices():
     free = np.log([0.5, 2.0, 2.0])
     indices = [float(Law.of(number, free).tail_index) for number in range(len(FAMILIES))]
-    assert indices == pytest.approx([np.inf, np.inf, 4, np.inf, 2, 4])
+    assert indices == pytest.approx([np.inf, np.inf, 4, np.inf, 2, 4 * np.sqrt(2 * (1 / 4 + 1 / 2.5))])
 
 
 def test_a_chunked_sum_and_its_gradient_are_the_plain_ones():

@@ -68,8 +68,9 @@ def p_value(kernel):
         Independence(log_posterior, heavy_share=0.3),
         Independence(log_posterior, fixed_target=True),
         Langevin(log_posterior, moves=2),
+        Langevin(log_posterior, widest=2.5, leaps=2),
     ],
-    ids=["walk", "independence", "fixed target", "langevin"],
+    ids=["walk", "independence", "fixed target", "langevin", "two leaps"],
 )
 def test_each_kernel_leaves_the_posterior_invariant(kernel):
     assert p_value(kernel) > THRESHOLD

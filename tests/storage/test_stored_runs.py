@@ -73,7 +73,7 @@ def test_posteriors_export_to_arviz(model):
 def test_a_fit_and_a_reserve_come_back_whole(tmp_path):
     rows = ROWS.assign(claim_id=ROWS["claim_id"].replace("C0000600", "=1+1 é"), region=ROWS["claim_id"].str[-1])
     fit = jr.AntonioPlat().fit(
-        jr.read(rows, categorical=["region"]).with_inflation({"2014-12-31": 90, "2024-12-31": 120}, 0.02)
+        jr.read(rows, categorical=["region"]).with_inflation({"2014-12-31": 90, "2024-06-30": 120}, 0.02)
     )
     asked = {"until": "2025-06-30", "layer": (1000, np.inf), "segment": "region"}
     reserve = fit.simulate(60, **asked).with_basis(discount=0.03, booked=1e5)

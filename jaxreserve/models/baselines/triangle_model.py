@@ -152,11 +152,8 @@ class TriangleFit(Fit):
                 cells = (part.share, (part.amount, part.year * steps + part.period))
                 parts.append(part.draws @ (sparse.csr_array(cells, (part.draws.shape[1], spread.shape[0])) @ spread))
             shape = (request.draws, 1, len(book.origins), 1, len(ends))
-            return (
-                parts[0].reshape(shape)
-                if len(parts) == 1
-                else np.concatenate([p.reshape(shape) for p in parts], axis=3)
-            )
+            # In the order in which it is stored, so that its sums round alike after loading.
+            return np.ascontiguousarray(np.concatenate([part.reshape(shape) for part in parts], axis=3))
 
         cubes = [cube(last_day) for last_day in (np.inf, until) if last_day is not None]
         mean, projected = cubes[0].sum() / request.draws, sum(ladder.future.sum() for ladder in self._ladders)

@@ -77,7 +77,10 @@ class Sweep:
 
     def steps(self, state: State, data: Data) -> dict[str, Kernel]:
         def kernel(log_posterior: Any, whole: bool) -> Kernel:
-            return Independence(log_posterior, fixed_target=True) if whole else Langevin(log_posterior)
+            if whole:
+                return Independence(log_posterior, fixed_target=True)
+            # Where much is imputed, imputing is the dearer part, and a wide turn makes the most of it.
+            return Langevin(log_posterior, widest=2.5, leaps=2) if data.shares else Langevin(log_posterior)
 
         steps: dict[str, Kernel] = {
             "covariates": covariates_step,

@@ -168,8 +168,9 @@ def test_the_posteriors_match_numpyro():
         numpyro.sample("second", dist.Categorical(logits=jnp.where(possible, logits, -99.0)), obs=SECOND[:rows])
         numpyro.sample("paid", dist.Bernoulli(logits=own["payment"] @ x), obs=FIRST[:rows] == 2)
         sigma, p, q = jnp.exp(own["severity"][3:])
-        a = jnp.sqrt(1 / p + 1 / q) / sigma
-        share = jax.nn.sigmoid(a * (np.log(AMOUNTS[:rows]) - own["severity"][:3] @ x) + jnp.log(p / q))
+        a = jnp.sqrt(p**-2 + 1 / (p + 0.5) + q**-2 + 1 / (q + 0.5)) / sigma
+        centre = jnp.log((p + 0.5) / (q + 0.5)) - 1 / p + 1 / q
+        share = jax.nn.sigmoid(a * (np.log(AMOUNTS[:rows]) - own["severity"][:3] @ x) + centre)
         numpyro.factor("amounts", jnp.sum(dist.Beta(p, q).log_prob(share) + jnp.log(a * share * (1 - share))))
 
     with jax.enable_x64():

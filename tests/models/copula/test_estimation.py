@@ -71,9 +71,9 @@ def test_the_full_likelihood_is_scipys_with_absent_coverages_and_covariates_in_a
     )
 
     p, q = np.exp(margins[0, 3:])
-    base = np.sqrt(1 / p + 1 / q) / np.exp(0.1)
+    base = np.sqrt(p**-2 + 1 / (p + 0.5) + q**-2 + 1 / (q + 0.5)) / np.exp(0.1)
     a = base * np.exp(0.5 * x[1])
-    share = special.expit(a * (y[0] - 0.2 + np.log(p / q) / base))
+    share = special.expit(a * (y[0] - 0.2 + (np.log((p + 0.5) / (q + 0.5)) - 1 / p + 1 / q) / base))
     laws = [stats.norm(margins[1, :2] @ x, np.exp(0.2)), stats.logistic(margins[2, :2] @ x, np.exp(-0.4))]
     z = stats.norm.ppf([stats.beta.cdf(share, p, q), *(law.cdf(own) for law, own in zip(laws, y[1:], strict=True))])
     f = np.array(

@@ -63,7 +63,7 @@ def first_guess(family: int, gram: Any, moments: Any, squares: Any, prior: Prior
     sd = xp.sqrt((xp.maximum(squares - 2 * fitted @ moments + fitted @ gram @ fitted, 0) + 0.01) / (count + 0.01))
     # By family: the first shape that has about this spread of logs, and how far the mean log is below the predictor.
     gamma_spread = sd / (1 + sd**2) ** 0.25
-    spread = xp.stack([sd, gamma_spread, xp.clip(sd - 0.8, 0.3, 1.2), sd / 1.28, sd / 1.81, sd / 1.28])[family]
+    spread = xp.stack([sd, gamma_spread, xp.clip(sd - 0.8, 0.3, 1.2), sd / 1.28, sd / 1.81, sd])[family]
     drop = xp.stack([0 * sd, gamma_spread**2 / 2, 0.4 + 0 * sd, 0.45 * sd, 0 * sd, 0 * sd])[family]
     position = xp.concat([fitted + drop * (xp.arange(size) == 0), xp.log(spread)[None], xp.zeros(SHAPES - 1)])
     shapes = count * xp.stack([1.7 + 0 * sd, *[0.05 * (family == FAMILIES.index("gb2")) + 0 * sd] * (SHAPES - 1)])
