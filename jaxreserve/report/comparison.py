@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreserve.errors import counted
 from jaxreserve.models.baselines.chain_ladder import ChainLadderSettings, Floats, fit_ladder
 from jaxreserve.models.baselines.mack import covariance
 from jaxreserve.models.baselines.odp import fitted_increments
 from jaxreserve.reserve.reserve import Reserve
 
 FAR_APART = 1.5
+MUCH_LATER = 0.2  # of the reserve
 
 
 class ChainLadder(NamedTuple):
@@ -52,14 +54,18 @@ def chain_ladder(reserve: Reserve) -> ChainLadder | None:
 
 
 def doubts(reserve: Reserve, ladder: ChainLadder | None) -> list[str]:
-    """The reserve's own warnings, and a wide gap to chain ladder."""
-    total = reserve.summary().loc["total"]
-    if ladder is None or min(ladder.mean, total["mean"]) <= 0:
-        return reserve.warnings
-    ratio, gap = total["mean"] / ladder.mean, abs(total["mean"] - ladder.mean)
-    if 1 / FAR_APART < ratio < FAR_APART or gap < np.hypot(total["sd"], ladder.standard_error):
-        return reserve.warnings
-    return [
-        *reserve.warnings,
-        f"The reserve is {ratio:.2f} times chain ladder's. Back-test both before relying on either.",
-    ]
+    """The reserve's own warnings, a run-off longer than the data can show, and a wide gap to chain ladder."""
+    total, found, years = reserve.summary().loc["total"], list(reserve.warnings), reserve.cube.shape[2]
+    if total["mean"] <= 0:
+        return found
+    late = reserve.cube[..., reserve._context.middles > years].sum() / reserve.cube.sum()
+    if late > MUCH_LATER:
+        found.append(
+            f"{late:.0%} of the reserve is paid over {counted(years, 'year')} from now, later than any claim in the "
+            "book has been followed. That part, and its timing, rest on the shape of the model's tail."
+        )
+    if ladder is not None and ladder.mean > 0:
+        ratio, gap = total["mean"] / ladder.mean, abs(total["mean"] - ladder.mean)
+        if not 1 / FAR_APART < ratio < FAR_APART and gap > np.hypot(total["sd"], ladder.standard_error):
+            found.append(f"The reserve is {ratio:.2f} times chain ladder's. Back-test both before relying on either.")
+    return found

@@ -149,7 +149,7 @@ def development(reserve: Reserve, ladder: ChainLadder) -> Figure:
         reserve.cube.mean(axis=0).sum(axis=(0, 2)).cumsum(axis=1),
     )
     ends = reserve._context.ends
-    shown = ends <= max(ends[np.argmax(ahead.sum(axis=0) >= 0.98 * ahead[:, -1].sum())], 1)
+    shown = ends <= max(min(ends[np.argmax(ahead.sum(axis=0) >= 0.98 * ahead[:, -1].sum())], -ladder.times[0]), 1)
     for number in range(len(paid))[-10:]:
         last = number == len(paid) - 1
         left.plot(
@@ -164,7 +164,7 @@ def development(reserve: Reserve, ladder: ChainLadder) -> Figure:
         future = np.append(0, ahead[number, shown]) + paid[number]
         left.plot(np.append(0, ends[shown]), future, color=BLUE, linewidth=1, label="This model" if last else None)
     left.set(xlabel="Years from the valuation", ylabel="Cumulative paid")
-    left.legend(frameon=False, fontsize=8)
+    left.legend(fontsize=8, loc="upper left")
     title(left, "The latest origins, and how they are carried on")
     right.plot(ladder.fitted, ladder.actual, ".", color=BLUE, markersize=4)
     right.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
