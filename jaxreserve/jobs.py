@@ -97,7 +97,7 @@ def report(folder: Path, basis: Mapping[str, Any], out: Path | None = None) -> R
             f"A report can change {', '.join(Basis.model_fields)}, but not {unknown[0]}. Run again for that."
         )
     reserve, out = load(folder).with_basis(**basis), out or folder
-    outputs.write_run(out, reserve, None, keep_fit=out.resolve() == folder.resolve())
+    outputs.write_run(out, reserve, None)
     return reserve
 
 

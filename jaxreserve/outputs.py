@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from jaxreserve.errors import InputError
 from jaxreserve.models.shared.fit import Fit
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.report import page
@@ -11,6 +12,7 @@ from jaxreserve.report.content import Content
 from jaxreserve.report.tables import write_csv, write_workbook
 from jaxreserve.reserve.reserve import Reserve
 from jaxreserve.storage import runs
+from jaxreserve.storage.archive import is_archive
 from jaxreserve.storage.folder import Folder, begins_as_ours, refuse_to_replace, write_file, writing
 from jaxreserve.studies.backtest import Backtest
 from jaxreserve.terminal import say
@@ -53,7 +55,11 @@ def _write_results(reserve: Reserve, folder: Path) -> None:
         write_csv(table, folder / f"{name}.csv")
 
 
-def write_run(out: Path, reserve: Reserve, fit: Fit | None, keep_fit: bool = False) -> None:
+def write_run(out: Path, reserve: Reserve, fit: Fit | None) -> None:
+    """Without a ``fit``, the folder keeps its own, which must be this reserve's."""
+    keep_fit = fit is None and is_archive(out / runs.FIT)
+    if keep_fit and not runs.has_fit_of(out, reserve):
+        raise InputError(f"{out / runs.FIT} is the fit of another run. Remove it, or choose another folder.")
     with runs.run_folder(out).replacing(keep=(runs.FIT,) if keep_fit else ()) as folder:
 
         def store() -> None:

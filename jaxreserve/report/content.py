@@ -38,7 +38,8 @@ class Content:
         items |= {f"SHA-256 of {name}": digest for name, digest in record["files"].items()}
         items |= {"SHA-256 of the book's dates and amounts": record["book"], "segment": record["segment"]}
         items |= {
-            "layer": record["layer"] and "{1:,.10g} in excess of {0:,.10g}".format(*record["layer"]),
+            "layer": record["layer"]
+            and "{1:,.10g} in excess of {0:,.10g}".format(*record["layer"]).replace("inf", "unlimited"),
             "inflation": record["inflation"],
         }
         items |= {

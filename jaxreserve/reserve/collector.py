@@ -59,7 +59,8 @@ def period_ends(book: Portfolio, cells_per_period: int, finest: int = 1) -> Time
         keep = (number < monthly) | ((number < quarterly) & (month_of_year % max(finest, 3) == 0))
         keep = (keep & (month_of_year % finest == 0)) | ((number < yearly) & (month_of_year == 12))
         keep[-1] = True
-        if keep.sum() * cells_per_period <= CUBE_CELLS:
+        # Months are given up readily, but years only as a last resort: present values need them.
+        if keep.sum() * cells_per_period <= (CUBE_CELLS if quarterly else LARGEST_CUBE):
             break
     if keep.sum() * cells_per_period > LARGEST_CUBE:
         raise InputError("The draws by origin and coverage would not fit in memory. Ask for fewer draws.")
@@ -113,7 +114,7 @@ def _segments(book: Portfolio, name: str) -> pd.Series:
             f"segment: {name!r} is not a covariate.{suggestion(name, covariates)} List it in data.covariates."
         )
     values = covariates[name]
-    values = as_categories(values.map("{:g}".format, na_action="ignore") if values.dtype == float else values)
+    values = as_categories(values.map("{:.15g}".format, na_action="ignore") if values.dtype == float else values)
     if len(values.cat.categories) > MAX_SEGMENTS:
         raise InputError(f"segment: {name!r} has more than {MAX_SEGMENTS:,} values. Choose a coarser one.")
     return values.rename(name)
@@ -124,12 +125,12 @@ class Collector:
         """``names`` are the model's coverages, by default the book's."""
         self.book, self.draws, self.coverages = book, int(request.draws), names or coverages(book).names
         shape, segment = (len(STATUSES), len(book.origins), len(self.coverages)), request.segment
-        self.period_ends = period_ends(book, self.draws * int(np.prod(shape)))
-        last_days = np.ceil(self.period_ends[:-1] - book.valuation - 1e-6)
         n_open, values = int(book.is_open.sum()), None if segment is None else _segments(book, segment)
         self.segments, self.layer, count = values, request.layer, 0 if values is None else len(values.cat.categories)
+        dated = 0 < count <= DATED_SEGMENTS
+        self.period_ends = period_ends(book, self.draws * max(int(np.prod(shape)), 2 * count * dated))
+        last_days = np.ceil(self.period_ends[:-1] - book.valuation - 1e-6)
         slots, periods, days = claim_slots(n_open), -(-len(self.period_ends) // 16) * 16, np.arange(366 * YEARS_AHEAD)
-        dated = 0 < count <= DATED_SEGMENTS and 2 * count * self.draws * len(self.period_ends) <= CUBE_CELLS
         whole = Reducer(
             # Padded, so that nearby valuation dates share a program.
             (shape[0], -(-shape[1] // 16) * 16, shape[2], periods),
@@ -189,8 +190,8 @@ class Collector:
             codes = None if self.segments is None else self.segments.cat.codes.to_numpy()
             ceded = known_amounts(self.book, whole.labels, codes, self.layer)
             contexts |= {
-                "ceded": whole.for_part(ceded),
-                "net": whole.for_part({by: whole.known[by] - own for by, own in ceded.items()}),
+                "ceded": whole.for_part(ceded, part="ceded"),
+                "net": whole.for_part({by: whole.known[by] - own for by, own in ceded.items()}, part="net"),
             }
         parts = {
             name: Reserve(

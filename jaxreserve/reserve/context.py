@@ -33,9 +33,9 @@ class Context:
         starts = np.append(0.0, self.ends[:-1])
         return np.minimum((starts + self.ends) / 2, starts + _OPEN_ENDED_YEARS)
 
-    def for_part(self, known: dict[str, pd.DataFrame] | None = None) -> "Context":
+    def for_part(self, known: dict[str, pd.DataFrame] | None = None, **record: str) -> "Context":
         """For a part of the reserve, which chain ladder does not predict."""
-        return replace(self, known=known or {}, triangle=None)
+        return replace(self, known=known or {}, triangle=None, record=self.record | record)
 
 
 def versions() -> dict[str, str]:
@@ -73,12 +73,13 @@ def known_amounts(
     layer: tuple[float, float] | None = None,
 ) -> dict[str, pd.DataFrame]:
     """With a ``layer``, what lies in it. A claim's part is then spread over its payments in proportion."""
-    book, paid = book.nominal, book.nominal.paid
+    restated, book, paid = book.paid, book.nominal, book.nominal.paid
     payments, split, case = book.tables.payments, coverages(book), np.nan_to_num(book.case_reserve) * book.is_open
     claim, amount = payments["claim"].to_numpy(), payments["amount"].to_numpy()
     if layer is not None:
-        amount = amount * (in_layer(paid, layer) / np.where(paid > 0, paid, 1))[claim]
-        paid, case = in_layer(paid, layer), in_layer(paid + case, layer) - in_layer(paid, layer)
+        ceded = in_layer(restated, layer)  # the layer is in the money of the valuation date
+        share = ceded / np.where(restated > 0, restated, 1)
+        amount, paid, case = amount * share[claim], paid * share, in_layer(restated + case, layer) - ceded
     by_claim = pd.DataFrame({"paid": paid, "case_reserve": case}).iloc[:, : 1 + bool(len(book.tables.incurred))]
 
     def summed(table: pd.DataFrame, codes: Any, by: str) -> pd.DataFrame:
@@ -115,7 +116,9 @@ def context(
 ) -> Context:
     """``names`` are the reserve's coverages, ``ends`` its periods' ends, and ``segments`` each claim's."""
     calendar, source, years = book.calendar, book.source, (ends - book.valuation) / book.calendar.days_per_year
-    of_period = list(map(str, calendar.year(ends - (calendar.unit == "year") * 1e-3)))
+    # Among numbers of years, 2021.0 ends the year 2020; but where all are whole, it names the year 2021.
+    shift = 0.0 if calendar.unit != "year" else 360 * (book.clock.days_per_tick >= 360) - 1e-3
+    of_period = list(map(str, calendar.year(ends + shift)))
     if len(ends) > 1 and years[-1] - years[-2] > 1.5:
         of_period[-1] = f"after {of_period[-2]}"
     labels: dict[str, tuple[Any, ...]] = {

@@ -78,13 +78,13 @@ def largest_claims(reserve: "Reserve", count: int) -> pd.DataFrame:
 
 def statement(reserve: "Reserve") -> pd.DataFrame:
     """Gross, ceded and net, each nominal and discounted, as far as there are those."""
-    basis, rows = reserve._basis, {}
-    parts = {"gross": reserve, "ceded": reserve.ceded, "net": reserve.net}
+    basis, record, rows = reserve._basis, reserve._context.record, {}
+    parts = {record.get("part", "gross"): reserve}
+    if reserve.ceded and reserve.net:
+        parts |= {"ceded": reserve.ceded, "net": reserve.net}
     for name, part in parts.items():
-        if part is None:
-            continue
         by_period, middles = part.draws("period").to_numpy(), part._context.middles
-        totals = {"nominal": by_period.sum(axis=1)}
+        totals = {"present value" if record.get("discounted") else "nominal": by_period.sum(axis=1)}
         if basis.discount is not None:
             totals["present value"] = by_period @ (1 / Curve.of(basis.discount, "discount").growth(middles))
         for value, draws in totals.items():

@@ -98,6 +98,10 @@ class Reserve:
     def _total(self) -> NDArray[np.float64]:
         return self.draws()["total"].to_numpy()
 
+    @property
+    def _parts(self) -> dict[str, "Reserve | None"]:
+        return {"window": self.window, "ceded": self.ceded, "net": self.net}
+
     def draws(self, by: Split = "status") -> pd.DataFrame:
         """A row per draw.
 
@@ -170,13 +174,10 @@ class Reserve:
         if context.record.get("discounted"):
             raise InputError("This reserve is discounted already. Start from the nominal one.")
         factors, segments = 1 / curve.growth(context.middles), self._segments
-        parts: Any = {
-            name: own and own.discounted(rates)
-            for name, own in (("window", self.window), ("ceded", self.ceded), ("net", self.net))
-        }
+        parts: Any = {name: own and own.discounted(rates) for name, own in self._parts.items()}
         return Reserve(
             self._provenance,
-            replace(context.for_part(), record=context.record | {"discounted": str(curve)}),
+            context.for_part(discounted=str(curve)),
             self.cube * factors,
             ibnr_count=self.ibnr_count,
             _segments=segments * factors if segments is not None and segments.shape[-1] == len(factors) else None,
@@ -192,7 +193,8 @@ class Reserve:
             Curve.of(basis["discount"], "discount")
             if self._context.record.get("discounted"):
                 raise InputError("This reserve is discounted already. Start from the nominal one.")
-        return replace(self, _basis=self._basis.changed(**basis))
+        parts: Any = {name: own and own.with_basis(**basis) for name, own in self._parts.items()}
+        return replace(self, _basis=self._basis.changed(**basis), **parts)
 
     def statement(self) -> pd.DataFrame:
         """Gross, ceded and net, nominal and discounted, with the risk adjustment and a booked figure's confidence."""

@@ -36,6 +36,15 @@ def run_folder(path: Path) -> Folder:
     return Folder(path, "run", ("summary.json", "claims.csv", "report.html"))
 
 
+def has_fit_of(folder: Path, reserve: Reserve) -> bool:
+    """Whether the folder's run is of the same book, model and settings."""
+
+    def identity(own: Reserve) -> tuple[Any, ...]:
+        return own._context.record["book"], own._provenance.model, own._provenance.settings
+
+    return not (folder / RESERVE).exists() or identity(load(folder)) == identity(reserve)
+
+
 def load(path: str | PathLike[str]) -> Any:
     """A fit or a reserve from the file that its ``save`` wrote; or, from the folder of a run, its reserve."""
     path = Path(path)

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
+from jaxreserve.models.shared.ultimates.timing import Places, paid_before
 from jaxreserve.portfolio.rates import Curve
 from jaxreserve.reserve.collector import Collector, Request
 from jaxreserve.reserve.reducers import OPEN, UNREPORTED, Payments
@@ -167,3 +168,23 @@ def test_inflation_that_the_user_gives_undoes_the_inflation_in_the_data():
         MADE.assign(amount=MADE["amount"] * 1.08**years), model="mack", draws=100, inflation={"past": 0.08}
     )
     assert inflated.discounted(0.08).summary()["mean"]["total"] == pytest.approx(plain.summary()["mean"]["total"])
+
+
+def test_a_layer_under_inflation_is_in_the_money_of_the_valuation():
+    reserve = reserve_of(TWO, 2, BOOK.with_inflation(0.1, 0.0), layer=(84, np.inf))
+    assert reserve.ceded.position()["paid"]["1"] == pytest.approx(80 * (88 - 84) / 88)
+    assert reserve.net.with_basis(booked=1).discounted(0.1).statement().index.tolist() == [("net", "present value")]
+
+
+def test_a_files_payments_use_up_a_layer_in_order_of_date():
+    places = Places(None, None, None, None, np.array([5.0, 5.0]), np.array([0, 0]))
+    amounts, days = np.array([[1.0, 100], [10, 1000]]), np.array([[9.0, 3], [2, 3]])
+    assert call(paid_before, places, amounts, days).tolist() == [[15, 16], [5, 116]]
+
+
+def test_whole_years_name_the_cash_flows_that_follow_them():
+    rows = pd.DataFrame([(o, d, 10.0 * d) for o in range(1, 6) for d in range(1, 7 - o)])
+    book = jr.read(rows.set_axis(["origin", "development", "value"], axis=1))
+    assert jr.Mack().fit(book).simulate(10).cash_flows()["mean"].to_dict() == pytest.approx(
+        {"6": 40, "7": 30, "8": 20, "9": 10}
+    )

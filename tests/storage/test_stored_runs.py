@@ -204,3 +204,11 @@ def test_a_folder_from_before_runs_were_stored_is_written_over(run, first_run):
         (run / name).unlink()
     jr.run(ROWS, model="mack", draws=60, out=run)
     assert len(jr.load(run).cube) == 60
+
+
+def test_writing_a_reserve_alone_never_loses_a_fit(run):
+    before = contents(run)
+    jr.load(run).with_basis(discount=0.02).write(run)
+    with pytest.raises(jr.InputError, match="the fit of another run"):
+        jr.load(KEPT / "odp-reserve.zip").write(run)
+    assert (run / "fit.zip").read_bytes() == before["fit.zip"]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import linalg
 
-from jaxreserve.errors import some
+from jaxreserve.errors import counted, some
 from jaxreserve.models.activation import incomplete, regressions, remainder
 from jaxreserve.models.activation.periods import NEVER, Periods
 from jaxreserve.models.activation.remainder import Claims, Complete, Model, Rows
 from jaxreserve.models.activation.settings import SEVERITIES, ActivationSettings
 from jaxreserve.models.shared.grids import Floats
 from jaxreserve.models.shared.ultimates import closing, severity
+from jaxreserve.models.shared.ultimates.files import MOST_COVERAGES
 from jaxreserve.models.shared.ultimates.fitting import Fitting
 from jaxreserve.models.shared.ultimates.imputation import Latent, Owed
 from jaxreserve.models.shared.ultimates.regression import Estimate, estimate
@@ -29,6 +31,7 @@ from samplers.distributions.families import FAMILIES
 from samplers.optimize import Laplace
 from samplers.programs import bucket, cores, in_threads
 
+PARTS = ("pattern", "activation", "payment", "severity", "closing")
 Name = tuple[str, int, int]  # the part, the period, and the coverage or 0
 
 
@@ -99,7 +102,7 @@ class Estimation:
         return f"the {part}{whose} {'from' if part == 'severity' and period == self.last else 'in'} period {period}"
 
     def _estimate(self, name: Name, log_density: Any, mode: Laplace, data: Any) -> Estimate:
-        number = 100 + ((name[1] * 8 + len(name[0]) % 8) * 256 + ord(name[0][0])) * 16 + name[2]
+        number = 100 + (name[1] * len(PARTS) + PARTS.index(name[0])) * MOST_COVERAGES + name[2]
         return estimate(self.fitting, self.bayes, self._label(name), number, log_density, mode, data)
 
     def _bernoulli(self, name: Name, among: Any, extras: NDArray[np.bool_], outcome: NDArray[np.bool_]) -> Estimate:
@@ -180,10 +183,12 @@ class Estimation:
         owed, active, seen = (
             Owed.of(periods.paid(last, True), later.life),
             self.active(last),
-            periods.seen(last) & self.counted,
+            periods.seen_from(last) & self.counted,
         )
         flags, closed = (active & ~self.active(last - 1) & (last > 1), active), seen & ~files.is_open
-        shares = fit_shares(later.subset(periods.seen(last))) if self.settings.open_claims == "paid-share" else None
+        shares = (
+            fit_shares(later.subset(periods.seen_from(last))) if self.settings.open_claims == "paid-share" else None
+        )
         self.fitting.warnings += shares.warnings if shares else []
 
         late, starts = (owed.has_paid & ~active & (periods.lasted >= last)).any(axis=1), list[Any]()
@@ -217,7 +222,16 @@ class Estimation:
         bits = 1 << np.arange(len(self.files.coverages))
         seen = [(bits @ self.active(period))[self.periods.lasted >= period] for period in range(1, self.last + 1)]
         codes, counts = np.unique(np.concatenate(seen), return_counts=True)
-        return (codes[np.argsort(-counts, kind="stable")] & bits[:, None]) > 0
+        order = np.argsort(-counts, kind="stable")
+        masks = (codes[order] & bits[:, None]) > 0
+        simple = (counts[order] < FEW_AMOUNTS) | (np.arange(len(order)) > regressions.MOST_WITH_EFFECTS)
+        names = [" + ".join(compress(self.files.coverages, own)) or "none" for own in masks.T[simple]]
+        if names:
+            self.fitting.warnings.append(
+                f"Few claims show {counted(len(names), 'pattern')} of coverages ({some(names, 3)}), so covariates "
+                "have little or no effect on those."
+            )
+        return masks
 
     def fit(self, independent: bool) -> Fitted:
         masks, periods, barred = None if independent else self._masks(), range(1, self.last + 1), None

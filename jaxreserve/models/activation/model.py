@@ -59,7 +59,7 @@ class Activation:
         last = self._settings.stabilisation or periods.default_stabilisation()
         if last > 1 and not periods.files.has_histories:
             raise InputError(f"{book.source.name} has no payment dates, so {self.name}.stabilisation can only be 1.")
-        if not (periods.seen(last) & ~periods.files.is_open).any():
+        if not (periods.seen_from(last) & ~periods.files.is_open).any():
             raise InputError(
                 f"{book.source.name} has no closed claim that was followed into development period {last}.\n"
                 f"Lower {self.name}.stabilisation, or choose a later valuation date."

@@ -39,13 +39,15 @@ class Periods:
     def active(self, period: int) -> NDArray[np.bool_]:
         return self.activated <= period
 
+    def _net(self, among: NDArray[np.bool_]) -> Floats:
+        ledger, shape = self.files.ledger.where(among), self.activated.shape
+        return np.bincount(ledger.coverage * shape[1] + ledger.file, ledger.amount, np.prod(shape)).reshape(shape)
+
     def paid(self, period: int, onwards: bool = False) -> Floats:
-        """Net of the period's recoveries, and never below zero."""
-        ledger, shape = (
-            self.files.ledger.where(self.paid_in >= period if onwards else self.paid_in == period),
-            self.activated.shape,
-        )
-        net = np.bincount(ledger.coverage * shape[1] + ledger.file, ledger.amount, np.prod(shape)).reshape(shape)
+        """Net of the period's recoveries and of those that later payments do not cover, and never below zero."""
+        net = self._net(self.paid_in >= period if onwards else self.paid_in == period)
+        if not onwards and (self.files.ledger.amount < 0).any():
+            net += np.minimum(self._net(self.paid_in > period), 0)
         return np.where(net > DUST, net, 0.0)
 
     def start_of(self, period: int) -> Floats:
@@ -58,6 +60,10 @@ class Periods:
             return self.lasted >= period
         shown = self.start_of(period + (period == 1)) >= evaluations[0] - 1e-6
         return (self.lasted >= period) & shown
+
+    def seen_from(self, period: int) -> NDArray[np.bool_]:
+        """Those whose payments from the period's start on are known, in total."""
+        return self.seen(period) | (period == 1)
 
     @cached_property
     def first_payment(self) -> NDArray[np.intp]:

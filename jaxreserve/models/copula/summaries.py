@@ -99,7 +99,7 @@ def misfit_of_long_claims(files: Files, transforms: pd.DataFrame) -> list[str]:
             found.append(
                 f"The tenth of closed claims that ran longest cost {'more' if mean > 0 else 'less'} under {name} "
                 f"than the copula expects (mean normal score {mean:.2f}). "
-                f"The reserve is probably too {'low' if mean > 0 else 'high'}."
+                f"Its reserve is probably too {'low' if mean > 0 else 'high'}."
             )
     return found
 

@@ -46,15 +46,16 @@ class MultilevelFit(UltimateFit):
         ``claims`` is a book, or has a row per claimant, with ``claim_id`` where some share an accident. A covariate
         may be empty. ``report_delay`` is in days, and is imputed if it is not given.
         """
+        limit: Any = np.inf
         if isinstance(claims, Portfolio):
-            files = read_files(claims, by_claimant=True)
+            files, limit = read_files(claims, by_claimant=True), claims.tables.claims["limit"].to_numpy()
             claims = files.covariates.assign(claim_id=claims.tables.claims["claim_id"].to_numpy()[files.claim])
         elif not isinstance(claims, pd.DataFrame) or not len(claims):
             raise InputError("Give a book, or a DataFrame with a row for each claimant.")
         elif "report_delay" not in self._book.tables.covariates:
             days = pd.to_numeric(claims.get("report_delay", np.nan), errors="coerce")
             claims = claims.assign(report_delay=np.log1p(np.maximum(days, 0.0)))
-        return predict_new(self._outlook, claims, draws, self._seed(seed))
+        return predict_new(self._outlook, claims, draws, self._seed(seed), limit)
 
     def type_counts(self, by: Sequence[str] = (), book: Portfolio | None = None, fewest: int = 10) -> pd.DataFrame:
         """Files of each type, observed and predicted, for each combination of ``by`` with at least ``fewest``.

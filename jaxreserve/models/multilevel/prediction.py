@@ -45,8 +45,10 @@ def _leads(outlook: MultilevelOutlook, claims: pd.DataFrame) -> NDArray[np.int32
     return lead.astype(np.int32)
 
 
-def predict_new(outlook: MultilevelOutlook, claims: pd.DataFrame, draws: int, seed: int) -> Prediction:
-    """``claims`` has the model's own covariates, with the reporting delay as the model takes it."""
+def predict_new(
+    outlook: MultilevelOutlook, claims: pd.DataFrame, draws: int, seed: int, limit: Any = np.inf
+) -> Prediction:
+    """``claims`` has the covariates, with the reporting delay as the model takes it. ``limit`` is by claim."""
     problem, notes = outlook.problem, list[str]()
     claim, ids = pd.factorize(
         claims["claim_id"] if "claim_id" in claims else np.arange(len(claims)), use_na_sentinel=False
@@ -72,5 +74,5 @@ def predict_new(outlook: MultilevelOutlook, claims: pd.DataFrame, draws: int, se
     )
     shared = (new, tuple(model and model.prior(values) for model in models))
     chunks = run_streams(chain, _emit_new, shared, nothing_more, Request(draws).draws, seed)
-    room = np.full(len(ids), most_payable(problem.files, problem.settings))
+    room = np.minimum(np.full(len(ids), most_payable(problem.files, problem.settings)), limit)
     return gather(problem.files, chunks, claim, np.asarray(ids), room, draws, notes)

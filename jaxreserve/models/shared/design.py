@@ -71,7 +71,12 @@ class Variable:
             numbers = column if column.dtype == float else as_numbers(column.astype("str").where(column.notna()))
             if len(words := column[numbers.isna() & column.notna() & (column.astype("str") != MISSING)].unique()):
                 notes.append(f"{self.name} is a number in the fit, so these count as missing: {some(list(words))}.")
-            return np.clip((numbers.to_numpy(float) - self.centre) / self.scale, *self.span)
+            standard = (numbers.to_numpy(float) - self.centre) / self.scale
+            if beyond := int(np.sum((standard < self.span[0] - 1e-9) | (standard > self.span[1] + 1e-9))):
+                notes.append(
+                    f"{self.name} is held within the range that the fit has seen, on {counted(beyond, 'claim')}."
+                )
+            return np.clip(standard, *self.span)
         text, fallback = _text(column), float(self.levels.index(OTHER)) if self.pooled else 0.0
         codes = {level: float(code) for code, level in enumerate(self.levels)} | dict.fromkeys(self.pooled, fallback)
         codes.setdefault(MISSING, np.nan if imputed else fallback)

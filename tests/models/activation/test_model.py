@@ -164,3 +164,11 @@ def test_one_coverage_and_eight_with_some_almost_unseen(count, reserve):
     assert len(found.coverages) == count
     assert abs(total["mean"] - later) < 3 * total["sd"] < total["mean"]
     assert any("Fewer than 30 amounts" in warning for warning in found.warnings) == (count == 8)
+
+
+def test_a_later_recovery_is_set_against_earlier_periods_and_rare_patterns_are_named(reserve):
+    rows = pd.DataFrame({"payment_date": ["2019-02-01", "2020-02-01", "2021-02-01"], "amount": [1000, 100, -400]})
+    book = jr.read(rows.assign(claim_id=1, occurrence_date="2019-01-01", close_date="2021-12-31"))
+    periods = by_period(read_files(book), "year")
+    assert [periods.paid(j).item() * periods.files.money for j in (1, 2, 3)] == pytest.approx([700, 0, 0])
+    assert any("patterns of coverages" in warning for warning in reserve.warnings)

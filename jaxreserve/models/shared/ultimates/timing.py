@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxreserve.models.shared.ultimates.files import Files, within_periods
 from jaxreserve.reserve.reducers import Payments
 from samplers.distributions import streams
+from samplers.distributions.matrices import total
 from samplers.distributions.tables import take
 from samplers.kernel import Key
 
@@ -25,7 +27,10 @@ class Pattern(NamedTuple):
     @classmethod
     def of(cls, files: Files) -> "Pattern":
         stages = np.ones((len(files.coverages), POINTS))
-        ledger = files.ledger.where(~files.is_open[files.ledger.file] & (files.ledger.amount > 0))
+        followed, evaluations = ~files.is_open, files.book.evaluations
+        if evaluations is not None:  # the first evaluation does not show when older claims paid
+            followed &= files.report >= evaluations[0] - files.book.clock.days_per_tick - 1
+        ledger = files.ledger.where(followed[files.ledger.file] & (files.ledger.amount > 0))
         start, life = files.start[ledger.file], files.life[ledger.file]
         time = within_periods(files.book, ledger.time, start, 2)
         stage = np.clip((time - start + 0.5) / life, 0, 1)
@@ -48,21 +53,21 @@ class Places(NamedTuple):
     first: Any = None  # the claim's first file, where a claim can have several
 
 
-def in_order(amounts: list[Array], before: Array, first: Array | None) -> list[Array]:
-    """What the claim has paid before each of these amounts."""
-    if first is not None:
-        own = sum(amounts[1:], amounts[0])
-        running = jnp.cumsum(own) - own
-        before = before + running - take(running, first)
-    running_totals = [before]
-    for amount in amounts[:-1]:
-        running_totals.append(running_totals[-1] + amount)
-    return running_totals
+def paid_before(places: Places, amounts: Array, days: Array) -> Array:
+    """What the claim has paid before each of these (amounts, files): by date within a file, and file after file."""
+    before, number = jnp.broadcast_to(places.paid, amounts.shape), np.arange(len(amounts))[:, None]
+    if places.first is not None:
+        running = jnp.cumsum(total(amounts)) - total(amounts)
+        before += running - take(running, places.first)
+    for other, (amount, day) in enumerate(zip(amounts, days, strict=True)):
+        before += jnp.where((day < days) | ((day == days) & (other < number)), amount, 0.0)
+    return before
 
 
 def as_payments(status: int, places: Places, amounts: Array, days: Array) -> Payments:
     """From amounts and days that are both (instalments, coverages, files)."""
-    before = jnp.stack(in_order(list(amounts.reshape(-1, amounts.shape[-1])), places.paid, places.first))
+    amounts, days = lax.optimization_barrier((amounts, jnp.broadcast_to(days, amounts.shape)))
+    before = paid_before(places, *(own.reshape(-1, amounts.shape[-1]) for own in (amounts, days)))
 
     def flat(values: Any) -> Array:
         return jnp.broadcast_to(values, amounts.shape).ravel()
