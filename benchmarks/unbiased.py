@@ -30,8 +30,8 @@ STUDIES: dict[str, tuple[str, str, int, dict[str, tuple[dict[str, Any], int]]]] 
     "activation": (
         "Activation",
         "activation-patterns",
-        100_000,
-        {name: ({"open_claims": name}, books) for name, books in (("paid-share", 24), ("settled-only", 12))},
+        300_000,
+        {name: ({"open_claims": name}, books) for name, books in (("paid-share", 12), ("settled-only", 3))},
     ),
     "copula": (
         "Copula",

@@ -187,7 +187,9 @@ class Estimation:
         )
         flags, closed = (active & ~self.active(last - 1) & (last > 1), active), seen & ~files.is_open
         shares = (
-            fit_shares(later.subset(periods.seen_from(last))) if self.settings.open_claims == "paid-share" else None
+            fit_shares(later.subset(periods.seen_from(last)), by_age=True)
+            if self.settings.open_claims == "paid-share"
+            else None
         )
         self.fitting.warnings += shares.warnings if shares else []
 
@@ -203,7 +205,9 @@ class Estimation:
             starts.append((mode.mode, mode.factor, own.prior))
         done, _ = self._rows(np.flatnonzero(closed), flags, owed, seen)
         sizes = closing.size_scale(owed.paid[:, seen].sum(axis=0))
-        lives = closing.Lives(done.claims.x, None, done.latent.present, done.latent.log_life, None, done.weight, sizes)
+        lives = closing.Lives(
+            done.claims.with_pattern, None, done.latent.present, done.latent.log_life, None, done.weight, sizes
+        )
         starts.append((*closing.starting_point(lives), remainder.closing_prior(size, len(active))))
 
         positions, scales, priors = zip(*starts, strict=True)

@@ -34,6 +34,11 @@ class Claims(NamedTuple):
     newly: Any  # (coverages, claims)
     active: Any
 
+    @property
+    def with_pattern(self) -> Any:
+        """An active coverage keeps a claim open even if it never pays, so a long life is no proof that it will."""
+        return self.x.__array_namespace__().concat([self.x, self.active.astype(self.x.dtype)])
+
 
 class Model(NamedTuple):
     """What is fixed."""
@@ -53,7 +58,7 @@ class Model(NamedTuple):
         paying, severities, lives = self.split(position, len(claims.x))
         odds = payment_odds(paying, claims)
         odds = jnp.where(claims.active | self.late[:, None], odds, _NEVER)
-        lives = Closing.of(lives, claims.x, self.sizes)
+        lives = Closing.of(lives, claims.with_pattern, self.sizes)
         return Remainder(odds, severities[:, :-SHAPES] @ claims.x, severities[:, -SHAPES:], self.families, lives)
 
 
@@ -144,5 +149,5 @@ def log_posterior(position: Array, data: Complete) -> Array:
 
 
 def closing_prior(columns: int, coverages: int) -> Prior:
-    sd = closing.prior_sd(columns + coverages + closing.OWN)
+    sd = closing.prior_sd(columns + 2 * coverages + closing.OWN)
     return Prior(0 * sd, sd)

@@ -4,6 +4,7 @@ The mean has the covariates, each coverage's presence and a quadratic in the log
 the ultimate too. This is the middle term of the paid-share model, and it dates the payments.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -113,8 +114,10 @@ def starting_point(lives: Lives) -> tuple[Floats, Floats]:
     return position, inverse_root(curvature + np.diag(prior_sd(len(position)) ** -2))
 
 
-def describe(table: Coefficients, design: Design, coverages: tuple[str, ...], draws: Floats) -> None:
-    """Size is the log ultimate, standardised."""
+def describe(
+    table: Coefficients, design: Design, coverages: tuple[str, ...], draws: Floats, flags: Sequence[str] = ()
+) -> None:
+    """Size is the log ultimate, standardised. ``flags`` name any columns after the design's."""
     own = ["size", "size squared", "nil", "log spread", "log spread:size", "log spread:nil", "log skew"]
     table.regression("log life", "", design, draws[:, : len(design.names)])
-    table.add("log life", "", [*(f"pays {name}" for name in coverages), *own], draws[:, len(design.names) :])
+    table.add("log life", "", [*flags, *(f"pays {name}" for name in coverages), *own], draws[:, len(design.names) :])

@@ -57,7 +57,7 @@ def band(log_share: Any) -> Any:
 _OFFSET = np.log([0.1, *_WIDTHS, 0.2])[:, None]  # the chances before any data
 
 
-def _features(seen: Floats) -> Floats:
+def _features(seen: Floats, by_age: bool) -> Floats:
     """(features, cells), scaled by the number of snapshots in each cell."""
     coverages = len(seen) // (SIZES * LIVES * STAGES)
     coverage, size, life, stage = np.indices((coverages, SIZES, LIVES, STAGES), float).reshape(4, -1)
@@ -86,7 +86,8 @@ def _features(seen: Floats) -> Floats:
         size * life / 2,
     ]
     if coverages > 1:
-        rows += [(coverage == own) * term for own in range(coverages) for term in (2.0, stage, size)]
+        terms = (2.0, stage, size, *[2 * start, 2 * life] * by_age)  # the log age is a sum of the last two
+        rows += [(coverage == own) * term for own in range(coverages) for term in terms]
     return np.array(rows)
 
 
@@ -98,11 +99,16 @@ class ShareModel:
     # risk. Where the chances are assumed, the features are the coverages.
     fits: Floats
     warnings: list[str]
+    by_age: bool = False
 
     @cached_property
     def _tables(self) -> Any:
         count = self.spans.sizes.shape[1]
-        x = np.repeat(np.eye(count), SIZES * LIVES * STAGES, axis=1) if self.seen is None else _features(self.seen)
+        x = (
+            np.repeat(np.eye(count), SIZES * LIVES * STAGES, axis=1)
+            if self.seen is None
+            else _features(self.seen, self.by_age)
+        )
         densities = (
             special.log_softmax(own @ x + _OFFSET, axis=0) - np.log([1.0, *_WIDTHS, 1.0])[:, None] for own in self.fits
         )
@@ -151,8 +157,8 @@ def _spans(files: Files, seen: Snapshots) -> Shares:
     return Shares(None, np.array(sizes).T, span(files.life[seen.file]))
 
 
-def fit_shares(files: Files, threshold: float = 0.0) -> ShareModel:
-    """Amounts up to ``threshold`` count as nothing."""
+def fit_shares(files: Files, threshold: float = 0.0, by_age: bool = False) -> ShareModel:
+    """Amounts up to ``threshold`` count as nothing. With ``by_age``, a coverage can pay early however long the life."""
     seen, count = snapshots(files), len(files.coverages)
     bins, ultimate = _spans(files, seen), files.paid[:, seen.file]
     coverage, row = np.nonzero(ultimate > threshold)
@@ -164,7 +170,7 @@ def fit_shares(files: Files, threshold: float = 0.0) -> ShareModel:
     cell = bins.cell(coverage, 0, np.log(ultimate)) // CLASSES + bins.place(*np.log([seen.age[row], files.life[file]]))
 
     by_cell = np.bincount(cell, minlength=count * SIZES * LIVES * STAGES).astype(float)
-    x = _features(by_cell)
+    x = _features(by_cell, by_age)
     used, cell = np.unique(cell, return_inverse=True)
 
     def counts(weights: Floats) -> Any:
@@ -179,4 +185,4 @@ def fit_shares(files: Files, threshold: float = 0.0) -> ShareModel:
     pulls = np.array([categorical.gradient(x[:, used], counts(weights * own[file]), chance) for own in signs])
     shifts = np.linalg.solve(bend, pulls.T).T.reshape(-1, *coefficients.shape)
     fits = [coefficients, *(coefficients + sign * shift for shift in shifts for sign in (1, -1))]
-    return ShareModel(bins, by_cell, np.array(fits), [])
+    return ShareModel(bins, by_cell, np.array(fits), [], by_age)
