@@ -41,7 +41,8 @@ class Periods:
 
     def _net(self, among: NDArray[np.bool_]) -> Floats:
         ledger, shape = self.files.ledger.where(among), self.activated.shape
-        return np.bincount(ledger.coverage * shape[1] + ledger.file, ledger.amount, np.prod(shape)).reshape(shape)
+        net = np.bincount(ledger.coverage * shape[1] + ledger.file, ledger.amount, np.prod(shape))
+        return net.reshape(shape).astype(float)
 
     def paid(self, period: int, onwards: bool = False) -> Floats:
         """Net of the period's recoveries and of those that later payments do not cover, and never below zero."""
