@@ -56,7 +56,10 @@ def test_a_design_pools_rare_levels_crosses_terms_and_tells_of_what_it_has_not_s
     x = columns(design.slots, design.values(pd.DataFrame({"use": ["a", "new", None], "age": [1000, 16, None]}), notes))
     top = (32 - 16) / frame["age"].std()
     assert pytest.approx(np.array([[1, 1, 0, top, 0, top, 0], [1, 0, 1, 0, 0, 0, 0], [1, 0, 1, 0, 1, 0, 0]])) == x.T
-    assert notes == ["The fit has not seen use = new. It is read as (other) on 1 claim."]
+    assert notes == [
+        "The fit has not seen use = new. It is read as (other) on 1 claim.",
+        "age is held within the range that the fit has seen, on 1 claim.",
+    ]
     assert design.notes(frame)[0].startswith("Covariates are missing (use 2.9%, age 2.9%)")
 
 
