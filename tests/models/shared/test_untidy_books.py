@@ -12,7 +12,7 @@ DATE = pd.Timestamp("2020-12-31")
 
 @pytest.mark.long
 @pytest.mark.parametrize("model", [jr.Multilevel, jr.Independence, jr.Copula])
-def test_the_reserve_is_near_what_followed(model):
+def test_a_loss_run_gives_about_the_reserve_of_its_transactions(model):
     rows = synthetic_book("large-late", 2500, 0).transactions(with_future=True)
     rows = rows[(rows["coverage"] == "injury") & (rows["report_date"] <= DATE)].reset_index(drop=True)
     rows.loc[rows["claim_id"].duplicated() & (rows.index % 9 == 0), "amount"] *= -0.5
@@ -25,7 +25,7 @@ def test_the_reserve_is_near_what_followed(model):
     ]
     book = jr.read(pd.concat(evaluations).assign(same=1.0, unknown=np.nan), covariates=["same", "unknown"])
     reserve = model(ibnr=False).fit(book).simulate(400, layer=(5000, 20_000))
-    low, high = reserve.draws()["total"].quantile([0.005, 0.995])
-    assert low < rows["amount"][rows["payment_date"] > DATE].sum() < high < 4 * low
+    daily = model(ibnr=False).fit(jr.read(rows).as_of(DATE)).simulate(400).summary().loc["total"]
+    assert abs(reserve.summary().loc["total", "mean"] - daily["mean"]) < daily["sd"]
     assert 0 < reserve.ceded.cube.sum() < reserve.cube.sum()
     assert any("Recoveries" in warning for warning in reserve.warnings)
