@@ -59,7 +59,8 @@ def _expected_events(components: Components, draws: Draws, exposure: Floats) -> 
         for table, own in zip(tables, index, strict=True):
             logs += table.swapaxes(1, 2).reshape(-1, table.shape[1])[own]
     weighted = np.array([np.exp(logs[stratum == own]).T @ exposure[stratum == own] for own in range(strata)])
-    return weighted * draws.first_axis.mean(axis=0)
+    # Only the product of the factors is identified, so each must be averaged in logs.
+    return weighted * np.exp(np.log(np.maximum(draws.first_axis, 1e-300)).mean(axis=0))
 
 
 def describe(components: Components, draws: Draws, by_tick: bool, more_exposure: Floats | None = None) -> pd.DataFrame:
