@@ -40,7 +40,9 @@ def test_links_between_pages_lead_somewhere():
         for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
             text = (page.parent / target if target else page).read_text(errors="replace")
             headings = [
-                line.strip("# ").lower().replace(" ", "-") for line in text.splitlines() if line.startswith("#")
+                line.strip("# ").lower().replace(" ", "-").replace("'", "")
+                for line in text.splitlines()
+                if line.startswith("#")
             ]
             assert not anchor or anchor in headings, f"{page.name}: {target}#{anchor}"
 
