@@ -20,7 +20,7 @@ from jaxreserve.models.activation.settings import ActivationSettings
 from jaxreserve.models.shared.grids import Floats
 from jaxreserve.models.shared.ultimates.imputation import Latent, Owed
 from jaxreserve.models.shared.ultimates.regression import Estimate
-from jaxreserve.models.shared.ultimates.shares import Shares
+from jaxreserve.models.shared.ultimates.shares import Shares, variant_of_draws
 from jaxreserve.models.shared.ultimates.simulation import new_places, open_places, padded
 from jaxreserve.models.shared.ultimates.streams import default_rounds, spread_along
 from jaxreserve.models.shared.ultimates.timing import Pattern, Places, as_payments, dated
@@ -192,7 +192,7 @@ class ActivationOutlook:
             fitted.barred,
             np.array(codes, np.int32),
             fitted.model,
-            fitted.shares.best._replace(table=fitted.shares.variants) if fitted.shares else None,
+            fitted.shares.with_variants if fitted.shares else None,
             Pattern.of(later.subset(periods.seen(last))),
             young,
             young and self.x[:, young.row],
@@ -226,7 +226,7 @@ class ActivationOutlook:
         else:
             activation = np.zeros((len(numbers), self.last, 1, len(self.x)))
         early = [stacked(part, self.last - 1, coverages) for part in ("payment", "severity")]
-        variant = numbers * (len(fitted.shares.variants) if fitted.shares else 1) // out_of
+        variant = variant_of_draws(fitted.shares, numbers, out_of)
         return Parameters._make(
             [activation, *early, stacked("closing", self.last - 1, [0])[:, :, 0], drawn(fitted.remainder), variant]
         )

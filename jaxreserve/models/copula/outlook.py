@@ -17,7 +17,7 @@ from jaxreserve.models.copula.likelihood import Form
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
 from jaxreserve.models.copula.settings import CopulaSettings
 from jaxreserve.models.shared.ultimates.imputation import Latent
-from jaxreserve.models.shared.ultimates.shares import Shares
+from jaxreserve.models.shared.ultimates.shares import Shares, variant_of_draws
 from jaxreserve.models.shared.ultimates.simulation import new_places, open_places
 from jaxreserve.models.shared.ultimates.streams import default_rounds, spread_along
 from jaxreserve.models.shared.ultimates.timing import Pattern, Places, dated
@@ -78,7 +78,7 @@ class CopulaOutlook:
     @cached_property
     def data(self) -> Future:
         claims, files, fitted = self.claims, self.claims.files, self.fitted
-        shares = fitted.shares.best._replace(table=fitted.shares.variants) if fitted.shares else None
+        shares = fitted.shares.with_variants if fitted.shares else None
         places = open_places(files, np.flatnonzero(files.is_open), len(claims.open.row))
         return Future(
             fitted.form,
@@ -102,9 +102,7 @@ class CopulaOutlook:
     def parameters(self, numbers: NDArray[np.intp], out_of: int) -> Any:
         fitted = self.fitted
         draws = fitted.draws if self.settings.parameter_risk else jax.tree.map(lambda own: own[None], fitted.best)
-        return spread_along(draws, numbers, out_of), numbers * (
-            len(fitted.shares.variants) if fitted.shares else 1
-        ) // out_of
+        return spread_along(draws, numbers, out_of), variant_of_draws(fitted.shares, numbers, out_of)
 
     def newcomers(self, unreported: Unreported) -> tuple[NDArray[np.intp], Any]:
         claims, donor = self.claims, unreported.donor

@@ -17,7 +17,7 @@ from jaxreserve.models.multilevel.problem import Problem
 from jaxreserve.models.shared.design import columns
 from jaxreserve.models.shared.ultimates.closing import Closing
 from jaxreserve.models.shared.ultimates.imputation import Latent
-from jaxreserve.models.shared.ultimates.shares import Shares
+from jaxreserve.models.shared.ultimates.shares import Shares, variant_of_draws
 from jaxreserve.models.shared.ultimates.simulation import new_places, open_places, padded
 from jaxreserve.models.shared.ultimates.streams import default_rounds, spread_along
 from jaxreserve.models.shared.ultimates.timing import Pattern, Places, dated
@@ -118,7 +118,7 @@ class MultilevelOutlook:
         size = bucket(len(rows), 64, 512)
         first = padded(np.searchsorted(files.claim[rows], files.claim[rows]).astype(np.int32), size)
         places = open_places(files, rows, size)._replace(first=first if len(layout.groups.of_further) else None)
-        shares = problem.shares.best._replace(table=problem.shares.variants) if problem.shares else None
+        shares = problem.shares.with_variants if problem.shares else None
         book = problem.accidents(layout, True)
         return Future(problem.structure, book, shares, Pattern.of(files), places, padded(place[rows], size, -1))
 
@@ -131,8 +131,8 @@ class MultilevelOutlook:
         return self.problem.settings.rounds or default_rounds(int(self.problem.files.is_open.sum()))
 
     def parameters(self, numbers: NDArray[np.intp], out_of: int) -> tuple[Position, NDArray[np.intp]]:
-        variants = len(self.problem.shares.variants) if self.problem.shares else 1
-        return spread_along(self.posterior.flat, numbers, out_of), numbers * variants // out_of
+        variant = variant_of_draws(self.problem.shares, numbers, out_of)
+        return spread_along(self.posterior.flat, numbers, out_of), variant
 
     @cached_property
     def _lent(self) -> tuple[Any, Any, Any]:

@@ -124,6 +124,15 @@ class ShareModel:
     def variants(self) -> Any:
         return self._tables[1:] if len(self.fits) > 1 else self._tables
 
+    @property
+    def with_variants(self) -> Shares:
+        return self.spans._replace(table=self.variants)
+
+
+def variant_of_draws(model: ShareModel | None, numbers: Any, out_of: int) -> Any:
+    """Each variant serves an equal run of the draws."""
+    return numbers * (len(model.variants) if model else 1) // out_of
+
 
 def _prior_precision(features: int) -> Floats:
     """Neighbouring bands have like coefficients."""
