@@ -117,14 +117,14 @@ def beside_scipy(sizes: tuple[int, ...] = (1000, 20_000)) -> pd.DataFrame:
     for size in sizes:
         book = reference.simulate(np.random.default_rng(0), size, -0.5, 0.5, TRUTH)[0]
         sample, watch = as_sample(book), Stopwatch()
-        found = call(three_stages, sample)[0]
+        found = call(three_stages, sample, thorough=True)[0]
         row, seconds = {"claims": size, "compile": watch.compiling}, {}
         for name, fit in (
-            ("ours", lambda own=sample: call(three_stages, own)),
+            ("ours", lambda own=sample: call(three_stages, own, thorough=True)),
             ("SciPy", lambda own=book: reference.three_stages(own)),
         ):
             times = []
-            for _ in range(3):
+            for _ in range(5):
                 start = time.perf_counter()
                 result = fit()
                 times.append(time.perf_counter() - start)

@@ -16,8 +16,10 @@ from numpy.typing import NDArray
 from samplers.diagnostics import Diagnostics, diagnose
 from samplers.distributions import streams
 from samplers.kernel import Kernel, Key
-from samplers.programs import compiled, cores, in_threads, stop_if_abandoned
+from samplers.programs import compiled, cores, in_threads, size_in_bytes, stop_if_abandoned
 from samplers.progress import Progress, progress_bar
+
+LARGE_STATE = 2**20  # bytes of one chain
 
 Record = Callable[[Any, Any], Any]
 
@@ -103,11 +105,12 @@ class _Chains:
         seeds = np.stack([np.random.SeedSequence(seed, spawn_key=(c,)).generate_state(2) for c in range(count)])
         devices = jax.local_devices()[: _largest_divisor(count, jax.local_device_count())]
         mesh, split, shared, groups = None, None, None, 1
+        large, self.threads = size_in_bytes(state) / count > LARGE_STATE, threads
         if len(devices) > 1:
             mesh = Mesh(np.array(devices), ("chains",))
             split, shared = NamedSharding(mesh, PartitionSpec("chains")), NamedSharding(mesh, PartitionSpec())
         elif devices[0].platform == "cpu":
-            groups = _largest_divisor(count, threads)
+            groups = count if large else _largest_divisor(count, threads)
         self.data = jax.device_put(jax.tree.map(np.asarray, data), shared)
         self.groups = [
             jax.device_put(jax.tree.map(lambda x, rows=rows: np.asarray(x)[rows], (seeds, state)), split)
@@ -115,7 +118,7 @@ class _Chains:
         ]
         self.length, self.steps = length, 0
         example = (*self.groups[0], self.data, np.int64(0), np.int64(1), np.True_)
-        self.program, self.compile_seconds = compiled(_chunk_of_chains, (kernel, record, length, mesh), *example)
+        self.program, self.compile_seconds = compiled(_chunk_of_chains, (kernel, record, length, mesh), *example, thorough=large)
 
     def run(self, chunks: int, thin: int, advance: Callable[[int], None], warming: bool = False) -> tuple[Any, Any]:
         """The next ``chunks * length`` draws, and the kernel's info summed over their steps."""
@@ -135,7 +138,7 @@ class _Chains:
             self.groups[group] = (seeds, state)
             return _join(draws, 1), jax.tree.map(lambda *x: sum(x), *infos)
 
-        results = list(in_threads(run_group, range(len(self.groups)), len(self.groups)))
+        results = list(in_threads(run_group, range(len(self.groups)), self.threads, len(self.groups)))
         self.steps += chunks * stride
         return _join(results, 0)
 

@@ -77,6 +77,11 @@ def walkers(start: Laplace | Any, chains: int, seed: Any = 0, spread: float = 1.
     return Walker(start.mode + noise @ start.factor.T, *(np.array([value] * chains) for value in rest))
 
 
+def _noise(key: Key, size: int) -> Array:
+    """Without the barrier, a product with a matrix draws it again for every row."""
+    return lax.optimization_barrier(streams.normal(key, (size,)))
+
+
 def _moves(key: Key, count: int, first: Any, move: Callable[[Key, Any, Array], Any]) -> tuple[Any, Acceptance]:
     """``move(key, state, opening)`` once to take the density where the chain stands, and then ``count`` times.
 
@@ -98,7 +103,7 @@ class RandomWalk:
 
         def move(key: Key, walker: Walker, opening: Array) -> tuple[Walker, Acceptance]:
             step_key, accept_key = streams.split(key)
-            noise = streams.normal(step_key, (size,))
+            noise = _noise(step_key, size)
             proposal = walker.position + ~opening * 2.38 / math.sqrt(size) * (walker.factor @ noise)
             value = self.log_density(proposal, data)
             taken, info = accept(accept_key, value - walker.log_density)
@@ -134,7 +139,7 @@ class Independence:
             noise_key, scale_key, accept_key = streams.split(key, 3)
             heavy, u, v = streams.uniform(scale_key, (3,))
             widening = jnp.where(heavy < self.heavy_share, jnp.sqrt(-2 / jnp.log(u * v)), 1.0)  # 4 degrees of freedom
-            noise = streams.normal(noise_key, (size,)) * widening
+            noise = lax.optimization_barrier(_noise(noise_key, size) * widening)
             proposal = jnp.where(opening, walker.position, walker.centre + walker.factor @ noise)
             value, standing = self.log_density(proposal, data), walker.whitener @ (walker.position - walker.centre)
             log_proposal_ratio = self._log_proposal(standing @ standing, size) - self._log_proposal(noise @ noise, size)
@@ -169,14 +174,14 @@ class Langevin:
             (walker, slope), (noise_key, angle_key, accept_key) = state, streams.split(key, 3)
             # A few short steps free a chain from where the target is steeper than its curvature says.
             angle = widest * jnp.minimum(8 * streams.uniform(angle_key), 1.0) / self.leaps
-            kick, noise = jnp.tan(angle / 2), streams.normal(noise_key, (size,))
+            kick, noise = jnp.tan(angle / 2), _noise(noise_key, size)
 
             def leap(_: Any, path: tuple[Array, ...]) -> tuple[Array, ...]:
                 position, _, slope, speed = path
                 speed += kick * slope
-                position += walker.factor @ jnp.where(opening, 0.0, jnp.sin(angle) * speed)
+                position += jnp.where(opening, 0.0, jnp.sin(angle)) * (walker.factor @ lax.optimization_barrier(speed))
                 value, gradient = jax.value_and_grad(self.log_density)(position, data)
-                slope = gradient @ walker.factor
+                slope = lax.optimization_barrier(gradient) @ walker.factor
                 return position, value, slope, speed + kick * slope
 
             path: tuple[Array, ...] = (walker.position, walker.log_density, slope, noise)

@@ -1,6 +1,6 @@
 """The mode of a log density, found with optax's L-BFGS, and the curvature there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -17,6 +17,7 @@ LogDensity: TypeAlias = Callable[[Array, Any], Array]
 
 _NUDGE = 1e-4  # in standard deviations, for differences of the gradient
 _SETTLED = 0.3  # a climb shorter than this many standard deviations leaves the curvature as it was
+_FAR_FROM_NORMAL = 3.0
 
 
 class Summit(NamedTuple):
@@ -34,7 +35,7 @@ def climb(log_density: LogDensity, start: Array, scale: Array, data: Any, most: 
     """
     import optax  # slow to import
 
-    lbfgs = optax.lbfgs(memory_size=15, linesearch=None)
+    lbfgs = optax.lbfgs(memory_size=min(15, scale.shape[1] + 1), linesearch=None)
     loss_and_gradient = jax.value_and_grad(lambda offset: -log_density(start + scale @ offset, data))
     zero = jnp.zeros(scale.shape[1])
     fresh = lbfgs.init(zero)
@@ -87,14 +88,24 @@ def inverse_root(curvature: NDArray[np.float64]) -> NDArray[np.float64]:
     return vectors / np.sqrt(values) @ vectors.T
 
 
-def misfit(log_density: LogDensity, laplace: Laplace, data: Any, draws: int = 40) -> float:
-    """The spread of the log density about its normal approximation. Under 1, most whole proposals are accepted."""
-    noise = np.random.default_rng(0).standard_normal((draws, laplace.factor.shape[1]))
+def averaged(log_density: LogDensity, laplace: Laplace, data: Any) -> tuple[Laplace, float]:
+    """The normal that fits over the bulk of the density, and the spread of the log density about the first one.
+
+    In many dimensions the bulk lies off the mode. Gradients at opposite points of it give its mean and curvature.
+    With a spread under 1, most whole proposals are accepted.
+    """
+    size = laplace.factor.shape[1]
+    points = np.sqrt(size) * np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
     with jax.enable_x64():
         rest = (laplace.factor, jax.device_put(data), np.int64(0), np.float64(0))
         program, _ = compiled(climb, (log_density,), laplace.mode, *rest)
-        values = [program(laplace.mode + laplace.factor @ own, *rest).log_density for own in noise]
-        return float(np.std(np.array(values) + np.sum(noise**2, axis=1) / 2))
+        found = [program(laplace.mode + laplace.factor @ own, *rest) for own in (*points, *-points)]
+        values, slopes = (np.array([getattr(own, name) for own in found]) for name in ("log_density", "slope"))
+    if not (np.isfinite(slopes).all() and values.std() < _FAR_FROM_NORMAL):
+        return laplace, np.inf
+    root = inverse_root(points.T @ (slopes[size:] - slopes[:size]) / (2 * size))
+    factor = laplace.factor @ root
+    return laplace._replace(mode=laplace.mode + factor @ root @ slopes.mean(axis=0), factor=factor), float(values.std())
 
 
 def find_mode(
@@ -104,6 +115,7 @@ def find_mode(
     *,
     scale: NDArray[np.float64] | None = None,
     curvature: Callable[[NDArray[np.float64]], NDArray[np.float64]] | None = None,
+    blocks: Sequence[int] = (),
     tolerance: float = 1e-3,
     rounds: int = 4,
     evaluations: int = 150,
@@ -113,11 +125,15 @@ def find_mode(
     Args:
         scale: A rough root of the covariance. With fewer columns than rows, the search keeps to their span.
         curvature: Minus the Hessian at a position. By default it is found from differences of the gradient.
+        blocks: The sizes of independent parts of the position, which ``scale`` keeps apart too. The differences
+            then take only as many gradients as the largest has parameters.
         tolerance: Of the mode, in standard deviations.
     """
     position = np.asarray(start, float)
     if scale is None:
         scale = np.eye(len(position)) if curvature is None else inverse_root(curvature(position))
+    sizes = list(blocks) or [scale.shape[1]]
+    block, rank = np.repeat(np.arange(len(sizes)), sizes), np.concatenate([np.arange(size) for size in sizes])
     with jax.enable_x64():
         data = jax.device_put(data)
         program, _ = compiled(climb, (log_density,), position, scale, data, np.int64(0), np.float64(0))
@@ -129,8 +145,9 @@ def find_mode(
         top, concave = run(position, scale, evaluations), False
         for _ in range(rounds):
             if curvature is None:
-                slopes = [run(top.position + _NUDGE * axis, scale, 0).slope for axis in scale.T]
-                bend = (top.slope - np.array(slopes)) / _NUDGE
+                nudges = _NUDGE * (rank == np.arange(rank.max() + 1)[:, None]) @ scale.T
+                slopes = np.array([run(top.position + nudge, scale, 0).slope for nudge in nudges])
+                bend = (top.slope - slopes[rank]) / _NUDGE * (block[:, None] == block)
             else:
                 bend = scale.T @ curvature(top.position) @ scale
             if not (np.isfinite(bend).all() and bend.any()):

@@ -30,7 +30,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow at products of thin matrices
 }
+# The older emitters do not vectorise a loop that works in place. The newer ones do, but take half as long again.
+_THOROUGH: dict[str, Any] = {"xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
 
 
 def cores() -> int:
@@ -51,12 +54,12 @@ def bucket(size: int, smallest: int = 8, coarse: int = 0) -> int:
 
 
 @cache
-def _compiler_options() -> dict[str, Any]:
+def _compiler_options(thorough: bool = False) -> dict[str, Any]:
     """The tuning options that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
     known = {}
-    for name, value in _CPU_OPTIONS.items():
+    for name, value in (_CPU_OPTIONS | _THOROUGH if thorough else _CPU_OPTIONS).items():
         try:
             jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
         except jax.errors.JaxRuntimeError:
@@ -102,14 +105,19 @@ class Stopwatch:
         return max(time.perf_counter() - self._start - self.compiling, 0.0)
 
 
-def _compile(lowered: Any) -> Any:
+def _compile(lowered: Any, thorough: bool) -> Any:
+    options = _compiler_options(thorough)
     try:
-        return lowered.compile(_compiler_options())
+        return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
         if "opt-barrier" not in str(error):
             raise
         # XLA makes one kernel of a loop over very small arrays, and cannot keep a barrier inside that.
-        return lowered.compile(_compiler_options() | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+        return lowered.compile(options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+
+
+def size_in_bytes(tree: Any) -> int:
+    return sum(np.size(leaf) * jax.typeof(leaf).dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def _layout(array: Any) -> Any:
@@ -118,11 +126,16 @@ def _layout(array: Any) -> Any:
     return sharding if sharding is not None and len(sharding.device_set) > 1 else None
 
 
-def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *args: Any) -> tuple[Any, float]:
-    """``function(*static, *args)`` compiled for the shapes of ``args``, and the seconds that took."""
+def compiled(
+    function: Callable[..., Any], static: tuple[Hashable, ...], *args: Any, thorough: bool = False
+) -> tuple[Any, float]:
+    """``function(*static, *args)`` compiled for the shapes of ``args``, and the seconds that took.
+
+    A program that will run for minutes repays being ``thorough``.
+    """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((np.shape(x), str(jax.typeof(x).dtype), _layout(x)) for x in leaves)
-    signature = (function, static, structure, shapes)
+    signature = (function, static, structure, shapes, thorough)
     with _lock:
         if signature in _programs:
             _programs.move_to_end(signature)
@@ -134,7 +147,7 @@ def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *args: 
         if (program := _programs.get(signature)) is None:
             with _tracing:  # it is Python, and threads that take turns at it only slow each other down
                 lowered = jitted.lower(*args)
-            program = _compile(lowered)
+            program = _compile(lowered, thorough)
         with _lock:
             _programs[signature] = program
             _turns.pop(signature, None)
@@ -143,10 +156,10 @@ def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *args: 
     return program, time.perf_counter() - start
 
 
-def call(function: Callable[..., Any], *args: Any, static: tuple[Hashable, ...] = ()) -> Any:
+def call(function: Callable[..., Any], *args: Any, static: tuple[Hashable, ...] = (), thorough: bool = False) -> Any:
     """Compile if need be, run in 64-bit floats, and return NumPy arrays."""
     with jax.enable_x64():
-        return jax.device_get(compiled(function, static, *args)[0](*args))
+        return jax.device_get(compiled(function, static, *args, thorough=thorough)[0](*args))
 
 
 def stop_if_abandoned() -> None:

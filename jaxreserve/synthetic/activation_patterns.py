@@ -64,14 +64,15 @@ def instalments(rng: np.random.Generator, totals: np.ndarray, further: np.ndarra
     return owner, (totals / np.bincount(owner, weight))[owner] * weight
 
 
-def activation_patterns(claims: int, rng: np.random.Generator) -> SyntheticBook:
+def activation_patterns(claims: int, rng: np.random.Generator, more_injuries: float = 1.0) -> SyntheticBook:
+    """``more_injuries`` multiplies the odds of a pattern with one."""
     occurred = DAYS * rng.random(claims)
     reported = occurred + rng.lognormal(0.6, 1.6, claims)
     table, (injury, size, speed) = covariates(rng, claims, LEVELS)
     table["mileage"] = 1000 * np.round(np.clip(rng.lognormal(2.7, 0.35, claims), 2, 60))
     masks = np.array([[digit == "1" for digit in pattern] for pattern in PATTERNS])
     weights = np.array(list(PATTERNS.values()))[:, None] * np.exp(np.outer(masks[:, :2].sum(axis=1), injury))
-    running = np.cumsum(weights, axis=0)
+    running = np.cumsum(weights * np.where(masks[:, :2].any(axis=1), more_injuries, 1.0)[:, None], axis=0)
     active = masks[(running < rng.random(claims) * running[-1]).sum(axis=0)]
     pays = active & (rng.random(active.shape) < special.expit(special.logit(PAYS) + size[:, None]))
     amounts = pays * np.exp(LOG_MEDIAN + 0.7 * size[:, None] + LOG_SD * rng.standard_normal(active.shape))

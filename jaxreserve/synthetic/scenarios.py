@@ -2,6 +2,7 @@
 
 import gzip
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
     "large-late": large_late,
     "accident-benefits": accident_benefits,
     "activation-patterns": activation_patterns,
+    "activation-injuries": partial(activation_patterns, more_injuries=8.0),
     "auto-coverages": auto_coverages,
     "gradual-gamma": gradual_gamma,
 }

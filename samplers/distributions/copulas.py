@@ -103,7 +103,8 @@ class Nested(NamedTuple):
             invert(self.within[:, :, None]),
         )
         rest = 1 - self.between
-        return inverses, log_determinants, precision, inverses * (self.between / rest), log_within, log(rest)
+        tables = (inverses, log_determinants, precision, inverses * (self.between / rest), log_within, log(rest))
+        return lax.optimization_barrier(tables)  # or a logarithm is taken again for every unit that looks it up
 
     def solve(self, scores: Array, pattern: Array) -> "Solution":
         inverses, log_determinants, precision, weights, log_within, log_rest = self._tables()
@@ -156,7 +157,7 @@ class Nested(NamedTuple):
 
     def log_density(self, scores: Array, pattern: Array, law: Student) -> Array:
         """Of the t copula, by group."""
-        squares, log_determinant, dimension = _forms(self, scores, pattern)
+        squares, log_determinant, dimension = lax.optimization_barrier(_forms(self, scores, pattern))
         # One logarithm serves all of a unit's margins.
         product = 1 + scores[0] ** 2 / law.degrees
         for score in scores[1:]:

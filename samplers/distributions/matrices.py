@@ -26,6 +26,10 @@ def invert(matrices: Float[Array, "k k n"]) -> tuple[Float[Array, "k k n"], Floa
         column, size = swept[pivot] - unit, swept[pivot, pivot]
         return swept - column[:, None] * (column / size) - 2 * unit[:, None] * unit, size
 
+    if len(matrices) == 2:
+        (a, b), (_, d) = matrices
+        determinant = a * d - b * b
+        return jnp.array([[d, -b], [-b, a]]) / determinant, log(jnp.where(a > 0, determinant, -1.0))
     swept, sizes = lax.scan(sweep, matrices, jnp.arange(len(matrices)))
     return -swept, total(log(sizes))
 

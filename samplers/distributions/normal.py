@@ -61,10 +61,11 @@ def log_tail(x: Array) -> Array:
 
 def above(uniform: Array, bound: Array) -> Array:
     """The point beyond which lies the share ``uniform`` of the tail above ``bound``: a draw from that tail."""
-    near = upper_quantile(uniform * tail(jnp.minimum(bound, _FURTHEST)))
+    # A look-up keeps whatever is fused with it from vectorising.
+    near = lax.optimization_barrier(upper_quantile(uniform * tail(jnp.minimum(bound, _FURTHEST))))
     far = jnp.maximum(bound, _FURTHEST)
     # Far out the tail is Rayleigh's, but for the factor 1 / x; one step corrects for that.
-    log_share = log(uniform)
+    log_share = lax.optimization_barrier(log(uniform))
     squared = far**2 - 2 * log_share
     return jnp.where(
         bound > _FURTHEST, jnp.sqrt(squared + 4 * log_share / (squared + far**2 + 4)), jnp.maximum(near, bound)

@@ -96,8 +96,9 @@ def _rule(dimensions: int) -> tuple[list[Any], Any]:
 def _integrated(bounds: Array, correlation: Array) -> Array:
     points, weights = _rule(len(bounds) - 1)
     logs = _Tilted.of(bounds, correlation, 4).log_weights(points)[0].reshape(len(weights), -1)
-    top = lax.stop_gradient(logs.max(axis=0))
-    return top + log(weights @ jnp.exp(logs - top))
+    # The tilted integrand is nearly constant, so its heaviest point can stand for its top.
+    top = lax.stop_gradient(logs[weights.argmax()])
+    return top + log(weights @ lax.optimization_barrier(jnp.exp(jnp.minimum(logs - top, 600.0))))
 
 
 def _given(bounds: Array, correlation: Array, known: tuple[int, ...]) -> Array:

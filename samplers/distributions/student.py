@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 from scipy import special, stats
 
 from samplers.distributions.elementary import log
-from samplers.distributions.tables import Cubic
+from samplers.distributions.tables import Cubic, take
 
 _SMALLEST_TAIL = 1e-100
 
@@ -30,7 +31,7 @@ class Student(NamedTuple):
     def log_density(self, squares: Array, dimension: Any = 1) -> Array:
         """Of a vector with the identity for its scale, from its sum of squares."""
         kernel = (self.degrees + dimension) / 2 * log(1 + squares / self.degrees)
-        return jnp.asarray(self.log_constants)[dimension] - kernel
+        return lax.optimization_barrier(take(self.log_constants, dimension)) - kernel
 
 
 def student(degrees: float, most_dimensions: int = 255) -> Student:

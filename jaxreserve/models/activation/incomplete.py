@@ -75,13 +75,16 @@ def expectation_maximisation(data: Data, start: Floats, scale: Floats, seed: int
     count = len(data.owed.log_age)
     copies, rng = int(np.clip(COPIED_ROWS // count, FEWEST_COPIES, MOST_COPIES)), np.random.default_rng((seed, 6))
     data, position, path, is_complete = _copied(data, copies), start, [], not data.complete.open.weight.any()
+    paying, severities, lives = data.complete.model.split(start, len(data.complete.open.claims.x))
+    blocks = [len(own) for own in (*paying, *severities, lives)]  # given complete data, they are independent
     for step in range(EM_STEPS):
         words = rng.integers(2**32, size=2, dtype=np.uint32)
         data = _with(data, call(_imputed, words, position, data, np.int32(8 if step == 0 else 3)))
         # The curvature is measured early, to speed the climbs that follow, and again at the end.
         last = is_complete or step == EM_STEPS - 1
+        rounds = 3 if last else int(step == 2)
         found = find_mode(
-            log_posterior, position, data.complete, scale=scale, tolerance=0.05, rounds=3 if last else int(step == 2)
+            log_posterior, position, data.complete, scale=scale, blocks=blocks, tolerance=0.05, rounds=rounds
         )
         position, scale = found.mode, found.factor
         path.append(position)

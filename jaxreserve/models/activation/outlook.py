@@ -193,7 +193,7 @@ class ActivationOutlook:
             np.array(codes, np.int32),
             fitted.model,
             fitted.shares.with_variants if fitted.shares else None,
-            Pattern.of(later.subset(periods.seen(last))),
+            Pattern.of(later.subset(periods.seen_from(last))),
             young,
             young and self.x[:, young.row],
             tail.claims,

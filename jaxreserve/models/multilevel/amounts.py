@@ -65,16 +65,13 @@ class Family(NamedTuple):
     def margins(self, own: Parameters, x: Array) -> Margins:
         return Margins(own.coefficients @ x, own.sd[:, None], own.skew[:, None], self.law)
 
-    def log_scales_prior(self, log_scales: Array, within: Array) -> Array:
-        return correlation_log_prior(within, log_scales, self.degrees, self.centre)
-
     def log_prior(self, own: Parameters, log_scales: Array) -> Array:
         """Of the free parameters, so each gamma prior has its shape, and not one less, as the power."""
         terms = -jnp.sum((own.coefficients / self.prior_sd) ** 2) / 2
         for value, (shape, rate) in ((own.sd**-2, PRECISION_PRIOR), (own.skew, SKEW_PRIOR)):
             terms += jnp.sum(shape * jnp.log(value) - rate * value)
         terms += (self.between_prior - 1) @ jnp.log(jnp.array([1 + own.between, 1 - own.between]))
-        return terms + self.log_scales_prior(log_scales, own.within) + own.log_jacobian
+        return terms + correlation_log_prior(own.within, log_scales, self.degrees, self.centre) + own.log_jacobian
 
 
 class Amounts(NamedTuple):
@@ -119,6 +116,7 @@ def log_posterior(position: Array, data: Amounts) -> Array:
     return data.log_likelihood(own).sum() + data.family.log_prior(own, data.log_scales)
 
 
-def scales_log_posterior(log_scales: Array, data: tuple[Family, Array]) -> Array:
-    """The nuisance scales of the correlation prior, given the correlations."""
-    return data[0].log_scales_prior(log_scales, data[1])
+def scales_log_posterior(log_scales: Array, data: tuple[Array, Array]) -> Array:
+    """The nuisance scales of the correlation prior, given its degrees and its centre times the correlations' inverse."""
+    shrink = jnp.exp(-log_scales)
+    return -data[0] * log_scales.sum() - jnp.sum(shrink[:, None] * data[1] * shrink) / 2

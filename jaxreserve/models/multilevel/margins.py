@@ -60,7 +60,7 @@ class Margins(NamedTuple):
         """The t scores, and the log densities."""
         distance = lax.optimization_barrier(skew_normal.distance((log_amount - self.mean) * (1 / self.sd), self.skew))
         height = lax.optimization_barrier(skew_normal.log_height(self.skew) - log(self.sd))
-        return _scores(distance, self.skew, self.law), normal.log_density(distance) + height
+        return lax.optimization_barrier(_scores(distance, self.skew, self.law)), normal.log_density(distance) + height
 
     def quantiles(self) -> "Quantiles":
         reach = np.linspace(*_REACHES)

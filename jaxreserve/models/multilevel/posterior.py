@@ -15,7 +15,7 @@ from jaxreserve.models.shared.ultimates import closing
 from jaxreserve.models.shared.ultimates.fitting import Fitting
 from samplers import sample, stack
 from samplers.metropolis import walkers
-from samplers.optimize import Laplace, find_mode, misfit
+from samplers.optimize import Laplace, averaged, find_mode
 from samplers.programs import cores, in_threads
 
 PILOT_STEPS = 25
@@ -42,18 +42,18 @@ def _block_data(data: Data, files: Completed, is_open: Any) -> Position:
     )
 
 
-def _modes(given: Position, near: Position | None = None) -> Position:
+def _modes(given: Position, near: Position | None = None, rounds: int = 4) -> Position:
     def of_kinds() -> Laplace:
         start = given.kinds.starting_point() if near is None else near.kinds.mode
         return find_mode(kinds.log_posterior, start, given.kinds, curvature=given.kinds.curvature, tolerance=0.02)
 
     def of_amounts() -> Laplace:
         start, scale = given.amounts.starting_point() if near is None else near.amounts[:2]
-        return find_mode(amounts.log_posterior, start, given.amounts, scale=scale, tolerance=0.02)
+        return find_mode(amounts.log_posterior, start, given.amounts, scale=scale, tolerance=0.02, rounds=rounds)
 
     def of_closing() -> Laplace:
         start, scale = closing.starting_point(given.closing) if near is None else near.closing[:2]
-        return find_mode(closing.log_posterior, start, given.closing, scale=scale, tolerance=0.02)
+        return find_mode(closing.log_posterior, start, given.closing, scale=scale, tolerance=0.02, rounds=rounds)
 
     found = list(in_threads(lambda task: task(), [of_amounts, of_kinds, of_closing], cores()))
     return Position(found[1], found[0], found[2])
@@ -76,16 +76,19 @@ def prepare(problem: Problem, chains: int, seed: int) -> tuple[Sweep, State, Dat
     censored = layout.place(problem.files.is_open) & (data.shares is None)
     ages = np.where(censored, layout.place(problem.owed.log_age), guess.log_life)
     given = _block_data(data, guess._replace(log_life=ages), censored)
-    modes = _modes(given)
+    imputes = data.open_book is not None or data.book.missing is not None
+    modes = _modes(given, rounds=1 if imputes else 4)  # a rough curvature serves the pilot
     state = _start(modes, stack([guess] * chains), data, seed)
-    if data.open_book is None and data.book.missing is None:
+    if not imputes:
         blocks: Any = zip((kinds.log_posterior, amounts.log_posterior), modes, given, strict=False)
-        return Sweep(*(misfit(*block) < CLOSE_TO_NORMAL for block in blocks)), state, data, modes
+        bulks, spreads = zip(*(averaged(*block) for block in blocks), strict=True)
+        sweep = Sweep(*(spread < CLOSE_TO_NORMAL for spread in spreads))
+        return sweep, _start(Position(bulks[0], bulks[1], modes.closing), state.files, data, seed), data, modes
     sweep = Sweep(rounds=2 if data.shares else 1)  # types and lives, which only that model redraws, move more slowly
     pilot = sample(sweep, state, data, seed=(seed, 3), warmup=0, draws=PILOT_STEPS, chunk=PILOT_STEPS, record=record)
     imputed = jax.tree.map(lambda own: own[0], pilot.state.files)
     modes = _modes(
-        _block_data(data, imputed._replace(log_life=np.where(censored, ages, imputed.log_life)), censored), modes
+        _block_data(data, imputed._replace(log_life=np.where(censored, ages, imputed.log_life)), censored), modes, 1
     )
     return sweep, _start(modes, pilot.state.files, data, seed), data, modes
 

@@ -11,6 +11,7 @@ from jaxreserve.models.multilevel.accidents import Accidents, Completed, Part, P
 from jaxreserve.models.multilevel.open_files import impute_open
 from jaxreserve.models.shared.ultimates import closing
 from jaxreserve.models.shared.ultimates.shares import Shares
+from samplers.distributions.matrices import invert
 from samplers.kernel import Kernel, Key, block, gibbs
 from samplers.metropolis import Independence, Langevin, RandomWalk, Walker
 
@@ -43,10 +44,9 @@ def record(state: State, data: Data) -> tuple[Position, Any]:
 
 
 def covariates_step(key: Key, state: State, data: Data) -> tuple[State, Any]:
-    files, info = state.files, None
-    if data.book.missing is not None:
-        with_lives = state.closing is not None
-        files, info = data.book.impute_covariates(key, data.structure, state.position, files, with_lives)
+    if data.book.missing is None:
+        return state._replace(x=data.book.x), None
+    files, info = data.book.impute_covariates(key, data.structure, state.position, state.files, state.closing is not None)
     return state._replace(files=files, x=lax.optimization_barrier(data.book.matrix(data.structure, files))), info
 
 
@@ -59,8 +59,9 @@ def open_files_step(rounds: int, key: Key, state: State, data: Data) -> tuple[St
 
 def scales_step(key: Key, state: State, data: Data) -> tuple[State, Any]:
     """The amounts' density is kept up to date, for a kernel that does not take it afresh."""
-    given = (data.structure.family, data.structure.family.parameters(state.amounts.position).within)
-    scales, info = RandomWalk(amounts.scales_log_posterior, moves=6)(key, state.scales, given)
+    family = data.structure.family
+    given = (family.degrees, family.centre * invert(family.parameters(state.amounts.position).within[..., None])[0][..., 0])
+    scales, info = RandomWalk(amounts.scales_log_posterior, moves=3)(key, state.scales, given)
     change = scales.log_density - amounts.scales_log_posterior(state.scales.position, given)
     return state._replace(
         scales=scales, amounts=state.amounts._replace(log_density=state.amounts.log_density + change)
@@ -79,8 +80,7 @@ class Sweep:
         def kernel(log_posterior: Any, whole: bool) -> Kernel:
             if whole:
                 return Independence(log_posterior, fixed_target=True)
-            # Where much is imputed, imputing is the dearer part, and a wide turn makes the most of it.
-            return Langevin(log_posterior, widest=2.5, leaps=2) if data.shares else Langevin(log_posterior)
+            return Langevin(log_posterior, widest=2.5, leaps=2)  # a wide turn makes the most of each imputation
 
         steps: dict[str, Kernel] = {
             "covariates": covariates_step,

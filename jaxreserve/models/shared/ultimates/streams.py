@@ -9,9 +9,10 @@ from jax import lax, random
 from numpy.typing import NDArray
 
 from samplers.distributions import streams
-from samplers.programs import compiled, cores, in_threads
+from samplers.programs import compiled, cores, in_threads, size_in_bytes
 
 STREAMS, DRAWS_PER_CALL, BURN_IN = 4, 25, 40
+MUCH_WORK = 2**28  # bytes of the carried state, times the draws: from here on, longer compiling pays
 
 
 class Chain(Protocol):
@@ -72,6 +73,7 @@ def run_streams(
     with jax.enable_x64():
         data, shared = jax.device_put((chain.data, shared))
         carries = [jax.device_put(chain.start)] * STREAMS
+        thorough = size_in_bytes(carries[0]) * draws > MUCH_WORK
 
     def prepare(first: int) -> tuple[Any, tuple[Any, ...], Any]:
         numbers = np.minimum(first + np.arange(DRAWS_PER_CALL), draws - 1)
@@ -84,7 +86,7 @@ def run_streams(
             shared,
             (numbers, rounds, chain.parameters(numbers, draws), extra),
         )
-        return compiled(_call, (chain.advance, emit), *arguments)[0], arguments, note
+        return compiled(_call, (chain.advance, emit), *arguments, thorough=thorough)[0], arguments, note
 
     def run(first: int) -> tuple[int, int, Any, Any]:
         program, arguments, note = prepare(first)
