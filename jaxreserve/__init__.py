@@ -1,5 +1,6 @@
 """Claim-by-claim insurance reserving."""
 
+from jaxreserve.batching.job import batch
 from jaxreserve.errors import InputError
 from jaxreserve.jobs import backtest, check, read, run
 from jaxreserve.models.activation.model import Activation, Independence
@@ -26,6 +27,7 @@ __all__ = [
     "Portfolio",
     "Reserve",
     "backtest",
+    "batch",
     "check",
     "load",
     "read",

@@ -2,14 +2,19 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from jaxreserve import jobs, terminal
+from jaxreserve.batching.job import run_batch
+from jaxreserve.batching.results import TABLE
+from jaxreserve.batching.settings import load_batch
 from jaxreserve.config import Config, load_config, parse_override
 from jaxreserve.errors import InputError
+from jaxreserve.machine import keep_programs
 from jaxreserve.models.registry import MODELS
 from jaxreserve.reading.starter import write_starter
 from jaxreserve.synthetic.scenarios import SCENARIOS, synthetic_book, write_table
@@ -39,6 +44,7 @@ Draws = Annotated[int | None, typer.Option(metavar="N", help="Simulated futures;
 Discount = Annotated[float | None, typer.Option(metavar="RATE", help="A yearly rate for present values, such as 0.03.")]
 Confidence = Annotated[float | None, typer.Option(metavar="LEVEL", help="Of the risk adjustment; by default 0.75.")]
 Booked = Annotated[float | None, typer.Option(metavar="AMOUNT", help="A reserve whose confidence level to give.")]
+Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="By default a GPU, if JAX has one.")]
 Claims = Annotated[int, typer.Option(metavar="N", min=1, help="Claims reported by the valuation date.")]
 
 
@@ -91,13 +97,14 @@ def run(
     discount: Discount = None,
     confidence: Confidence = None,
     booked: Booked = None,
+    device: Device = None,
     out: Out = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Fit a model and simulate the reserve. Writes a summary, a report, its tables and the stored run."""
     settings = _settings(overrides, model=model, valuation_date=valuation_date, seed=seed, draws=draws, out=out)
-    settings |= _settings(None, segment=segment, discount=discount, confidence=confidence, booked=booked)
+    settings |= _settings(None, segment=segment, discount=discount, confidence=confidence, booked=booked, device=device)
     config = _with_out(load_config(source, settings), source)
     _show_run(jobs.run_config(config, progress=True).to_dict(), config.out, as_json)
 
@@ -134,13 +141,16 @@ def backtest(
     until: Annotated[str | None, typer.Option(metavar="D", help="By default, the last date in the file.")] = None,
     seed: RunSeed = None,
     draws: Draws = None,
+    device: Device = None,
     out: Out = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Fit models at past dates, and rank them by how well they predicted what was paid afterwards."""
     lists = {"valuation_dates": _several(valuation_date), "models": _several(model)}
-    config = load_config(source, _settings(overrides, **lists, until=until, seed=seed, draws=draws, out=out))
+    config = load_config(
+        source, _settings(overrides, **lists, until=until, seed=seed, draws=draws, device=device, out=out)
+    )
     config = _with_out(config, source)
     result = jobs.backtest_config(config, progress=True)
     rows = result.to_list()
@@ -155,6 +165,30 @@ def backtest(
 
 
 @app.command()
+def batch(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file that lists books, models and seeds.")],
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Of a Dask cluster to run on.")] = None,
+    device: Device = None,
+    draws: Draws = None,
+    out: Out = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run many books, dates, models and seeds. Writes one table, and a stored run for each. Run it again to resume."""
+    settings = load_batch(config, _settings(overrides, scheduler=scheduler, device=device, draws=draws, out=out))
+    folder = settings.options.out or (DEFAULT_OUT / config.name.split(".")[0]).absolute()
+    table = run_batch(replace(settings, options=settings.options.model_copy(update={"out": folder})), progress=True)
+    if as_json:
+        print(json.dumps(table.astype(object).where(table.notna(), None).to_dict("records"), indent=2, allow_nan=False))
+    else:
+        terminal.show_batch(table)
+    terminal.show_batch_notes(table)
+    terminal.say(f"Wrote {TABLE} and the stored runs to {folder}")
+    if table["error"].notna().all():
+        raise InputError("No run succeeded.")
+
+
+@app.command()
 def simulate(
     scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help=f"One of: {', '.join(SCENARIOS)}.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
@@ -165,13 +199,13 @@ def simulate(
     ] = False,
     exposure_out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the exposure table.")] = None,
 ) -> None:
-    """Write a synthetic book as transactions, as extracted on its valuation date."""
+    """Write a synthetic book, as extracted on its valuation date."""
     book = synthetic_book(scenario, claims, seed)
     if exposure_out:
         if book.exposure is None:
             raise InputError(f"The {scenario} scenario has no exposure table. Leave out --exposure-out.")
         write_table(book.exposure, exposure_out)
-    write_table(book.transactions(with_future), out)
+    write_table(book.extract(with_future), out)
     terminal.say(
         f"Wrote {out}. At {book.valuation_date}, {claims:,} claims are reported and "
         f"{book.outcome()['total']:,.2f} is still to be paid."
@@ -182,6 +216,7 @@ def simulate(
 def demo(
     claims: Claims = 5000,
     seed: Seed = 0,
+    device: Device = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = DEFAULT_OUT / "demo",
 ) -> None:
     """Reserve a synthetic book, and show the result beside the future that really followed."""
@@ -189,7 +224,9 @@ def demo(
     terminal.say(
         "Reserving a synthetic motor book in which large claims settle late. Its future is hidden from the model."
     )
-    reserve = jobs.run(book.transactions(), valuation_date=book.valuation_date, seed=seed, out=out, progress=True)
+    reserve = jobs.run(
+        book.transactions(), valuation_date=book.valuation_date, seed=seed, device=device, out=out, progress=True
+    )
     terminal.show_summary(reserve.to_dict(), book.outcome())
     terminal.show_warnings(reserve.warnings)
     terminal.say(f"Open {out / 'report.html'} for the report.")
@@ -208,6 +245,8 @@ def _repeat_options(words: list[str]) -> list[str]:
 
 def main() -> None:
     try:
+        if set(sys.argv[1:2]) & {"run", "backtest", "batch", "demo"}:
+            keep_programs()
         app(_repeat_options(sys.argv[1:]), prog_name="jaxreserve")
     except InputError as error:
         terminal.say(str(error))

@@ -14,12 +14,14 @@ import pandas as pd
 from pydantic import Field, PrivateAttr
 
 from jaxreserve.errors import InputError, Settings, suggestion
-from jaxreserve.models.registry import MODELS
+from jaxreserve.machine import Device
+from jaxreserve.models.registry import MODELS, default_model
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Curve
 from jaxreserve.reading.reader import read_portfolio
 from jaxreserve.reading.settings import DataSettings
 from jaxreserve.reserve.basis import Basis
+from jaxreserve.reserve.collector import Request
 
 Input: TypeAlias = str | PathLike[str] | pd.DataFrame
 _SIDE_TABLES = ("exposure", "payments")
@@ -49,6 +51,7 @@ class Config(Basis):
     layer: Layer | None = None
     inflation: InflationSettings | None = None
     out: Path | None = None
+    device: Device | None = None
     data: DataSettings = DataSettings()
     _sections: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
 
@@ -61,12 +64,33 @@ class Config(Basis):
     def basis(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Basis.model_fields}
 
-    def _hashes(self) -> dict[str, str]:
-        hashes, tables = {}, [self.data, self.data.payments, self.data.exposure]
-        for named in [own.path for own in tables if own and own.path and own.table is None]:
-            for path in filter(Path.is_file, sorted(named.iterdir()) if named.is_dir() else [named]):
-                with path.open("rb") as file:
-                    hashes[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
+    def sections(self, name: str | None) -> dict[str, dict[str, Any]]:
+        """The settings that were given for this model or, without a name, for any."""
+        return {own: values for own, values in self._sections.items() if values and name in (None, own)}
+
+    def with_model(self, name: str, settings: dict[str, Any]) -> "Config":
+        changed = self.model_copy(update={"model": name})
+        changed._sections = self._sections | {name: self._sections.get(name, {}) | settings}
+        changed.build_model(name)
+        return changed
+
+    def model_for(self, book: Portfolio) -> tuple[Any, Request]:
+        """The model and what is asked of it, checked before any work is done."""
+        model, layer = self.build_model(self.model or default_model(book, self.sections(None))), self.layer
+        request = Request(self.draws, None, (layer.retention, layer.limit) if layer else None, self.segment)
+        request.check(book, model.name if model.takes_triangles else None)
+        return model, request
+
+    def files(self) -> list[Path]:
+        tables = [self.data, self.data.payments, self.data.exposure]
+        named = [own.path for own in tables if own and own.path and own.table is None]
+        return [path for own in named for path in (sorted(own.iterdir()) if own.is_dir() else [own]) if path.is_file()]
+
+    def hashes(self) -> dict[str, str]:
+        hashes = {}
+        for path in self.files():
+            with path.open("rb") as file:
+                hashes[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
         return hashes
 
     def read_all(self, with_record: bool = True) -> Portfolio:
@@ -75,11 +99,13 @@ class Config(Basis):
             return book
         frames: Any = {"table": True, "exposure": {"table"}, "payments": {"table"}}
         settings = self.data.model_dump(mode="json", exclude=frames, exclude_defaults=True)
-        return replace(book, source=replace(book.source, hashes=self._hashes(), settings=settings))
+        return replace(book, source=replace(book.source, hashes=self.hashes(), settings=settings))
 
     def read(self, with_record: bool = True) -> Portfolio:
         """The book at the valuation date."""
-        book = self.read_all(with_record)
+        return self.at_valuation(self.read_all(with_record))
+
+    def at_valuation(self, book: Portfolio) -> Portfolio:
         book = book if self.valuation_date is None else book.as_of(self.valuation_date)
         return book if self.inflation is None else book.with_inflation(self.inflation.past, self.inflation.future)
 
@@ -95,7 +121,7 @@ def parse_override(text: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
-def _assign(values: dict[str, Any], key: str, value: Any) -> None:
+def assign(values: dict[str, Any], key: str, value: Any) -> None:
     """Set a dotted key. A table is merged into the one that is there."""
     head, _, rest = key.partition(".")
     head = head.replace("-", "_") if head in MODELS else head
@@ -105,12 +131,12 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     if not isinstance(values.get(head), dict):
         values[head] = {}
     if rest:
-        _assign(values[head], rest, value)
+        assign(values[head], rest, value)
     else:
         values[head] = values[head] | dict(value)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
         values = tomllib.loads(raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"))
@@ -137,10 +163,10 @@ def load_config(source: Input | None, overrides: Mapping[str, Any]) -> Config:
         raise InputError(f"Give the path of a file or a DataFrame, not a {type(source).__name__}.")
     if isinstance(source, str | PathLike):
         path = Path(source)
-        values = _read_toml(path) if path.suffix.lower() == ".toml" else {"data": {"path": path}}
+        values = read_toml(path) if path.suffix.lower() == ".toml" else {"data": {"path": path}}
     for key, value in overrides.items():
         if value is not None:
-            _assign(values, key, value)
+            assign(values, key, value)
     sections = {name: values.pop(name.replace("-", "_"), {}) for name in MODELS}
     for name, section in sections.items():
         if not isinstance(section, dict):

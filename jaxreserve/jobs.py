@@ -9,12 +9,12 @@ from typing import Any, cast
 from jaxreserve import outputs
 from jaxreserve.config import Config, Input, load_config
 from jaxreserve.errors import InputError
+from jaxreserve.machine import using
 from jaxreserve.models.registry import MODELS, Model, models_for
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Inflation
 from jaxreserve.reserve.basis import Basis
-from jaxreserve.reserve.collector import Request
 from jaxreserve.reserve.reserve import Reserve
 from jaxreserve.storage.runs import load
 from jaxreserve.studies.backtest import Backtest, run_backtest
@@ -73,13 +73,12 @@ def run_config(config: Config, progress: bool) -> Reserve:
     start = time.perf_counter()
     book = config.read()
     reading = time.perf_counter() - start
-    model, layer = config.build_model(config.model or models_for(book)[0]), config.layer
-    request = Request(config.draws, None, (layer.retention, layer.limit) if layer else None, config.segment)
-    request.check(book, model.name if model.takes_triangles else None)
-    if config.out:
-        outputs.prepare_run(config.out)
-    fit = model.fit(book, config.seed, progress=progress)
-    reserve = fit.simulate(config.draws, layer=request.layer, segment=request.segment, progress=progress)
+    model, request = config.model_for(book)
+    with using(config.device):
+        if config.out:
+            outputs.prepare_run(config.out)
+        fit = model.fit(book, config.seed, progress=progress)
+        reserve = fit.simulate(config.draws, layer=request.layer, segment=request.segment, progress=progress)
     reserve = reserve.with_basis(**config.basis)
     reserve._provenance.seconds["read"] = reading
     if config.out:
@@ -154,9 +153,10 @@ def backtest_config(
         if config.inflation is None
         else Inflation.of(config.inflation.past, config.inflation.future, book.calendar)
     )
-    result = run_backtest(
-        book.nominal, models, dates, config.until, config.seed, config.draws, say if progress else None, inflation
-    )
+    with using(config.device):
+        result = run_backtest(
+            book.nominal, models, dates, config.until, config.seed, config.draws, say if progress else None, inflation
+        )
     if config.out:
         outputs.write_backtest(config.out, result)
     return result

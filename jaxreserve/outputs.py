@@ -27,7 +27,7 @@ def _write_json(value: Any, path: Path) -> None:
     path.write_text(json.dumps(value, indent=2, allow_nan=False) + "\n")
 
 
-def write_left_out(book: Portfolio, out: Path | None) -> None:
+def write_left_out(book: Portfolio, out: Path | None, quietly: bool = False) -> None:
     if out is None:
         return
     path = out / "left-out.csv"
@@ -36,7 +36,8 @@ def write_left_out(book: Portfolio, out: Path | None) -> None:
             raise refuse_to_replace(path)
         if len(book.left_out):
             write_file(path, lambda own: write_csv(book.left_out, own))
-            say(f"The rows that were left out are in {path}")
+            if not quietly:
+                say(f"The rows that were left out are in {path}")
         else:
             path.unlink(missing_ok=True)
 
@@ -45,9 +46,8 @@ def prepare_run(out: Path) -> None:
     runs.run_folder(out).check(_RUN_FILES)
 
 
-def _write_results(reserve: Reserve, folder: Path) -> None:
+def _write_report(reserve: Reserve, folder: Path) -> None:
     content, claims = Content(reserve), {} if reserve.claims is None else {"claims": reserve.claims}
-    _write_json(reserve.to_dict(), folder / "summary.json")
     (folder / "report.html").write_text(page.render(content), encoding="utf-8")
     write_workbook(content.tables | claims, folder / "report.xlsx")
     (folder / "tables").mkdir()
@@ -55,7 +55,7 @@ def _write_results(reserve: Reserve, folder: Path) -> None:
         write_csv(table, folder / f"{name}.csv")
 
 
-def write_run(out: Path, reserve: Reserve, fit: Fit | None) -> None:
+def write_run(out: Path, reserve: Reserve, fit: Fit | None, with_report: bool = True) -> None:
     """Without a ``fit``, the folder keeps its own, which must be this reserve's."""
     keep_fit = fit is None and is_archive(out / runs.FIT)
     if keep_fit and not runs.has_fit_of(out, reserve):
@@ -63,11 +63,12 @@ def write_run(out: Path, reserve: Reserve, fit: Fit | None) -> None:
     with runs.run_folder(out).replacing(keep=(runs.FIT,) if keep_fit else ()) as folder:
 
         def store() -> None:
+            _write_json(reserve.to_dict(), folder / "summary.json")
             runs.write(reserve, folder / runs.RESERVE)
             if fit is not None:
                 runs.write(fit, folder / runs.FIT)
 
-        list(in_threads(lambda task: task(), [store, lambda: _write_results(reserve, folder)], 2))
+        list(in_threads(lambda task: task(), [store, lambda: _write_report(reserve, folder)][: 1 + with_report], 2))
 
 
 def _backtest_folder(out: Path) -> Folder:

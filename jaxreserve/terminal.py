@@ -7,8 +7,10 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from jaxreserve.errors import counted
 from jaxreserve.reserve.basis import Basis
 
+_BATCH_ROWS = 40
 _LINES = {"total": "Total", "rbns": "  Reported (RBNS)", "reopened": "    after closing", "ibnr": "  Unreported (IBNR)"}
 
 
@@ -146,3 +148,24 @@ def show_backtest(rows: list[dict[str, Any]], ranking: pd.DataFrame) -> None:
 def show_backtest_notes(notes: list[str]) -> None:
     for note in notes:
         say(note if note.startswith("Failed: ") else f"Warning: {note}")
+
+
+def show_batch(table: pd.DataFrame) -> None:
+    labels = [name for name in ("book", "segment", "valuation_date", "model", "seed") if table[name].notna().any()]
+    shown = _table(*(name.replace("_", " ").capitalize() for name in labels), "Mean", "5%", "95%", "")
+    for _, row in table.head(_BATCH_ROWS).iterrows():
+        state = "failed" if pd.notna(row["error"]) else "NOT converged" if row["converged"] is False else ""
+        figures = (
+            _figure(row[name], ",.0f" if row["paid_to_date"] >= 1e5 else ",.2f") for name in ("mean", "q05", "q95")
+        )
+        shown.add_row(*(_figure(row[name], "") for name in labels), *figures, state)
+    _console().print(shown)
+    if len(table) > _BATCH_ROWS:
+        _console().print(f"These are the first {_BATCH_ROWS} of {len(table):,} runs.")
+
+
+def show_batch_notes(table: pd.DataFrame) -> None:
+    for (book, error), own in table.groupby(["book", "error"], sort=False):
+        say(f"Failed: {book} ({counted(len(own), 'run')}): {error}")
+    if doubted := int(table["warnings"].fillna("").ne("").sum()):
+        say(f"Warning: {doubted:,} of {counted(len(table), 'run')} gave warnings. They are in the table.")

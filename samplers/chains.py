@@ -7,21 +7,20 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax, random
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
+from samplers.checkpoints import Checkpoint, Reached
+from samplers.devices import cores, devices, on_cpu
 from samplers.diagnostics import Diagnostics, diagnose
-from samplers.distributions import streams
-from samplers.kernel import Kernel, Key
-from samplers.programs import compiled, cores, in_threads, size_in_bytes, stop_if_abandoned
+from samplers.kernel import Kernel
+from samplers.pool import current_member
+from samplers.programs import compiled, in_threads, size_in_bytes, stop_if_abandoned
 from samplers.progress import Progress, progress_bar
+from samplers.steps import LARGE_STATE, Loop, Record, Stint, add_up, chunk_of_chains, join, spread_over
+from samplers.steps import stack as stack
 
-LARGE_STATE = 2**20  # bytes of one chain
-
-Record = Callable[[Any, Any], Any]
+_ANY_STEP = (np.int64(0), np.int64(1), np.True_)  # the first, the thinning, and whether it is warm-up
 
 
 @dataclass(frozen=True)
@@ -41,56 +40,6 @@ def _whole_state(state: Any, data: Any) -> Any:
     return state
 
 
-def _tuned(state: Any, number: Any, warming: Any) -> Any:
-    """Each part of the state that has a method ``adapted(step)`` is replaced by its result, during warm-up only."""
-
-    def tune(part: Any) -> Any:
-        if not hasattr(part, "adapted"):
-            return part
-        return jax.tree.map(lambda new, old: jnp.where(warming, new, old), part.adapted(number), part)
-
-    return jax.tree.map(tune, state, is_leaf=lambda part: hasattr(part, "adapted"))
-
-
-def _chunk(
-    kernel: Kernel, record: Record, length: int, seeds: Key, state: Any, data: Any, first: Any, thin: Any, warming: Any
-) -> tuple[Any, Any, Any]:
-    """``length`` draws of some chains. A step's key depends on its number, not on the chunking."""
-
-    # Mapping the step rather than the loops around it, and jitting it, has the kernel traced just once.
-    @jax.jit
-    @partial(jax.vmap, in_axes=(0, 0, None, None, None))
-    def advance(seed: Key, state: Any, data: Any, number: Any, warming: Any) -> Any:
-        state, info = kernel(streams.fold_in(random.wrap_key_data(seed, impl="threefry2x32"), number), state, data)
-        return _tuned(state, number, warming), info
-
-    def step(number: Any, carry: Any) -> Any:
-        state, info = advance(seeds, carry[0], data, number, warming)
-        return state, jax.tree.map(jnp.add, carry[1], info)
-
-    def draw(carry: Any, index: Any) -> Any:
-        carry = lax.fori_loop(first + index * thin, first + (index + 1) * thin, step, carry)
-        return carry, jax.vmap(record, (0, None))(carry[0], data)
-
-    shapes = jax.eval_shape(advance, seeds, state, data, first, warming)[1]
-    no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes)
-    (state, info), draws = lax.scan(draw, (state, no_info), jnp.arange(length))
-    return state, jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), draws), info
-
-
-def _chunk_of_chains(kernel: Kernel, record: Record, length: int, mesh: Mesh | None, *args: Any) -> Any:
-    run = partial(_chunk, kernel, record, length)
-    if mesh is None:
-        return run(*args)
-    split, shared = PartitionSpec("chains"), PartitionSpec()
-    specs = (split, split, shared, shared, shared, shared)
-    return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*args)
-
-
-def _join(parts: list[Any], axis: int) -> Any:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *parts)
-
-
 def _largest_divisor(number: int, at_most: int) -> int:
     return max(d for d in range(1, min(number, at_most) + 1) if number % d == 0)
 
@@ -98,49 +47,33 @@ def _largest_divisor(number: int, at_most: int) -> int:
 class _Chains:
     """Chains laid out over devices or, on a single CPU device, over one thread per core."""
 
-    def __init__(
-        self, kernel: Kernel, record: Record, length: int, state: Any, data: Any, seed: Any, threads: int
-    ) -> None:
-        count = len(jax.tree.leaves(state)[0])
-        seeds = np.stack([np.random.SeedSequence(seed, spawn_key=(c,)).generate_state(2) for c in range(count)])
-        devices = jax.local_devices()[: _largest_divisor(count, jax.local_device_count())]
-        mesh, split, shared, groups = None, None, None, 1
-        large, self.threads = size_in_bytes(state) / count > LARGE_STATE, threads
-        if len(devices) > 1:
-            mesh = Mesh(np.array(devices), ("chains",))
-            split, shared = NamedSharding(mesh, PartitionSpec("chains")), NamedSharding(mesh, PartitionSpec())
-        elif devices[0].platform == "cpu":
-            groups = count if large else _largest_divisor(count, threads)
-        self.data = jax.device_put(jax.tree.map(np.asarray, data), shared)
-        self.groups = [
-            jax.device_put(jax.tree.map(lambda x, rows=rows: np.asarray(x)[rows], (seeds, state)), split)
-            for rows in np.split(np.arange(count), groups)
-        ]
-        self.length, self.steps = length, 0
-        example = (*self.groups[0], self.data, np.int64(0), np.int64(1), np.True_)
-        self.program, self.compile_seconds = compiled(_chunk_of_chains, (kernel, record, length, mesh), *example, thorough=large)
+    def __init__(self, loop: Loop, seeds: Any, state: Any, data: Any, threads: int) -> None:
+        count, large = len(seeds), size_in_bytes(state) / len(seeds) > LARGE_STATE
+        mesh, self.split, shared = spread_over(devices()[: _largest_divisor(count, len(devices()))])
+        groups = 1 if mesh is not None or not on_cpu() else count if large else _largest_divisor(count, threads)
+        self.loop, self.seeds, self.threads, self.groups = loop, seeds, threads, np.split(np.arange(count), groups)
+        self.data = jax.device_put(data, shared)
+        example = (*self._placed(self.groups[0], state), self.data, *_ANY_STEP)
+        self.program, self.compile_seconds = compiled(chunk_of_chains, (loop, mesh), *example, thorough=large)
 
-    def run(self, chunks: int, thin: int, advance: Callable[[int], None], warming: bool = False) -> tuple[Any, Any]:
-        """The next ``chunks * length`` draws, and the kernel's info summed over their steps."""
-        stride = self.length * thin
+    def _placed(self, rows: NDArray[np.intp], state: Any) -> Any:
+        return jax.device_put(jax.tree.map(lambda own: own[rows], (self.seeds, state)), self.split)
 
-        def run_group(group: int) -> tuple[Any, Any]:
-            seeds, state = self.groups[group]
-            draws, infos = [], []
-            for first in self.steps + stride * np.arange(chunks):
+    def run(self, start: Any, stint: Stint, advance: Callable[[float], None]) -> tuple[Any, Any, Any]:
+        """The new state, the draws, and the kernel's info summed over the steps."""
+        stride, rest = self.loop.length * stint.thin, (np.int64(stint.thin), np.bool_(stint.warming))
+
+        def run_group(rows: NDArray[np.intp]) -> tuple[Any, Any, Any]:
+            (seeds, state), results = self._placed(rows, start), []
+            for first in stint.first + stride * np.arange(stint.chunks):
                 stop_if_abandoned()
-                state, *kept = self.program(seeds, state, self.data, first, np.int64(thin), np.bool_(warming))
-                chunk_draws, info = jax.device_get(kept)
-                draws.append(chunk_draws)
-                infos.append(info)
-                if group == 0:
-                    advance(stride)
-            self.groups[group] = (seeds, state)
-            return _join(draws, 1), jax.tree.map(lambda *x: sum(x), *infos)
+                state, *kept = self.program(seeds, state, self.data, first, *rest)
+                results.append(jax.device_get(kept))
+                if rows[0] // len(rows) % self.threads == 0:
+                    advance(stride / -(-len(self.groups) // self.threads))
+            return jax.device_get(state), join([own[0] for own in results], 1), add_up([own[1] for own in results])
 
-        results = list(in_threads(run_group, range(len(self.groups)), self.threads, len(self.groups)))
-        self.steps += chunks * stride
-        return _join(results, 0)
+        return join(list(in_threads(run_group, self.groups, self.threads, len(self.groups))), 0)
 
 
 def sample(
@@ -175,41 +108,53 @@ def sample(
     if min(draws, thin, chunk) < 1 or warmup < 0:
         raise ValueError("draws, thin and chunk must be at least 1, and warmup at least 0")
     with jax.enable_x64(), progress_bar(progress) as show:
-        chains = _Chains(kernel, record, chunk, state, data, seed, threads or cores())
-        start = time.perf_counter()
-        chunks, warm_chunks = -(-draws // chunk), -(-warmup // (chunk * thin))
-        done, planned = 0, (chunks + warm_chunks) * chunk * thin
+        (state, data), loop, member = (
+            jax.tree.map(np.asarray, (state, data)),
+            Loop(kernel, record, chunk),
+            current_member(),
+        )
+        count = len(jax.tree.leaves(state)[0])
+        seeds = np.stack([np.random.SeedSequence(seed, spawn_key=(c,)).generate_state(2) for c in range(count)])
+        chains = None if member else _Chains(loop, seeds, state, data, threads or cores())
+        start, chunks, warm_steps = time.perf_counter(), -(-draws // chunk), -(-warmup // (chunk * thin)) * chunk * thin
+        checkpoint = Checkpoint((seed, warm_steps, chunks, chunk, thin, max_steps), (state, data))
+        at = checkpoint.load(
+            partial(jax.eval_shape, partial(chunk_of_chains, loop, None), seeds, state, data, *_ANY_STEP)
+        )
+        at = at or Reached(0, warm_steps + chunks * chunk * thin, thin, state, [], [])
+        done = float(at.steps)
 
-        def advance(steps: int) -> None:
+        def advance(steps: float) -> None:
             nonlocal done
             done += steps
-            show(done, planned)
+            show(round(done), at.goal)
 
-        if warm_chunks:
-            chains.run(warm_chunks, thin, advance, warming=True)
-        warm_steps = chains.steps
-        kept, info = chains.run(chunks, thin, advance)
-        diagnostics = diagnose(monitor(kept)) if monitor else None
-        while monitor and diagnostics and not diagnostics.converged and chains.steps - warm_steps < max_steps:
+        while True:
+            while at.steps < at.goal:
+                warming, stride = at.steps < warm_steps, chunk * at.thin
+                length = checkpoint.stint(((warm_steps if warming else at.goal) - at.steps) // stride)
+                stint = Stint(at.steps, length, at.thin, warming)
+                if chains:
+                    state, more, info = chains.run(at.state, stint, advance)
+                elif member:
+                    state, more, info = member.run(loop, seeds, at.state, data, stint)
+                    advance(length * stride)
+                at = at._replace(steps=at.steps + length * stride, state=state)
+                at = at if warming else at._replace(kept=[*at.kept, more], info=[add_up([*at.info, info])])
+                checkpoint.passed(length, at)
+            kept, steps = join(at.kept, 1), at.steps - warm_steps
+            diagnostics = diagnose(monitor(kept)) if monitor else None
+            if diagnostics is None or diagnostics.converged or steps >= max_steps:
+                break
             if jax.tree.leaves(kept)[0].shape[1] >= 2 * chunks * chunk:
-                kept, thin = jax.tree.map(lambda x: x[:, 1::2], kept), 2 * thin
-            more_chunks = -(-chunks // 2)
-            planned += more_chunks * chunk * thin
-            more, more_info = chains.run(more_chunks, thin, advance)
-            kept, info = _join([kept, more], 1), jax.tree.map(np.add, info, more_info)
-            diagnostics = diagnose(monitor(kept))
-        steps = chains.steps - warm_steps
+                kept, at = jax.tree.map(lambda x: x[:, 1::2], kept), at._replace(thin=2 * at.thin)
+            at = at._replace(kept=[kept], goal=at.goal + -(-chunks // 2) * chunk * at.thin)
         return Samples(
             draws=kept,
-            info=jax.tree.map(lambda total: total / steps, info),
-            state=_join([jax.device_get(state) for _, state in chains.groups], 0),
+            info=jax.tree.map(lambda total: total / steps, at.info[0]),
+            state=at.state,
             steps=steps,
             diagnostics=diagnostics,
-            compile_seconds=chains.compile_seconds,
+            compile_seconds=chains.compile_seconds if chains else 0.0,
             run_seconds=time.perf_counter() - start,
         )
-
-
-def stack(trees: list[Any]) -> Any:
-    """Stack like pytrees along a new first axis: starting points into chains, for one."""
-    return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)

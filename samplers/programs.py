@@ -1,17 +1,21 @@
 """Compiled programs: built once per shape, timed apart from their runs, and spread over cores."""
 
-import os
 import threading
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from samplers.cache import traceable
+from samplers.devices import cores as cores
+from samplers.devices import jax_settings, on_cpu
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -36,13 +40,6 @@ _CPU_OPTIONS: dict[str, Any] = {
 _THOROUGH: dict[str, Any] = {"xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
 
 
-def cores() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def bucket(size: int, smallest: int = 8, coarse: int = 0) -> int:
     """Round a size up to one of four values per doubling, so that like sizes share a program.
 
@@ -54,10 +51,8 @@ def bucket(size: int, smallest: int = 8, coarse: int = 0) -> int:
 
 
 @cache
-def _compiler_options(thorough: bool = False) -> dict[str, Any]:
+def _cpu_options(thorough: bool) -> dict[str, Any]:
     """The tuning options that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
     known = {}
     for name, value in (_CPU_OPTIONS | _THOROUGH if thorough else _CPU_OPTIONS).items():
         try:
@@ -72,7 +67,7 @@ class _CompileClock:
     """Runs while any thread is compiling."""
 
     def __init__(self) -> None:
-        self.threads, self.since, self.seconds = 0, 0.0, 0.0
+        self.threads, self.since, self.seconds, self.programs = 0, 0.0, 0.0, 0
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -94,7 +89,12 @@ class Stopwatch:
     """The seconds since it was made, in two parts."""
 
     def __init__(self) -> None:
-        self._start, self._compiled = time.perf_counter(), _clock.seconds
+        self._start, self._compiled, self._programs = time.perf_counter(), _clock.seconds, _clock.programs
+
+    @property
+    def programs(self) -> int:
+        """How many were compiled."""
+        return _clock.programs - self._programs
 
     @property
     def compiling(self) -> float:
@@ -106,7 +106,7 @@ class Stopwatch:
 
 
 def _compile(lowered: Any, thorough: bool) -> Any:
-    options = _compiler_options(thorough)
+    options = _cpu_options(thorough) if on_cpu() else {}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
@@ -126,6 +126,11 @@ def _layout(array: Any) -> Any:
     return sharding if sharding is not None and len(sharding.device_set) > 1 else None
 
 
+def shapes_of(tree: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((np.shape(x), str(jax.typeof(x).dtype), _layout(x)) for x in leaves)
+
+
 def compiled(
     function: Callable[..., Any], static: tuple[Hashable, ...], *args: Any, thorough: bool = False
 ) -> tuple[Any, float]:
@@ -133,20 +138,19 @@ def compiled(
 
     A program that will run for minutes repays being ``thorough``.
     """
-    leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((np.shape(x), str(jax.typeof(x).dtype), _layout(x)) for x in leaves)
-    signature = (function, static, structure, shapes, thorough)
+    signature = (function, static, shapes_of(args), thorough, on_cpu())
     with _lock:
         if signature in _programs:
             _programs.move_to_end(signature)
             return _programs[signature], 0.0
         turn = _turns.setdefault(signature, threading.Lock())
     start = time.perf_counter()
-    jitted = jax.jit(lambda *arrays: function(*static, *arrays))
     with _clock.running(), turn:  # a thread that wants the same program waits for it
         if (program := _programs.get(signature)) is None:
             with _tracing:  # it is Python, and threads that take turns at it only slow each other down
-                lowered = jitted.lower(*args)
+                whole = traceable(function, static, args)
+                lowered = jax.jit(lambda *arrays: whole(*arrays)).lower(*args)
+                _clock.programs += 1
             program = _compile(lowered, thorough)
         with _lock:
             _programs[signature] = program
@@ -168,23 +172,35 @@ def stop_if_abandoned() -> None:
         raise CancelledError
 
 
-def in_threads(task: Callable[[T], R], items: Iterable[T], workers: int, ahead: int = 0) -> Iterator[R]:
-    """Results in order, with 64-bit floats in every thread. Only ``ahead`` more than the workers are held at a time."""
+def in_threads(
+    task: Callable[[T], R],
+    items: Iterable[T],
+    workers: int,
+    ahead: int = 0,
+    on_leaving: Callable[[], None] = lambda: None,
+) -> Iterator[R]:
+    """Results in order, each in the caller's context. Only ``ahead`` more than the workers are held at a time.
+
+    ``on_leaving`` is called before the threads are waited for, to release any that are blocked.
+    """
     abandoned = (*getattr(_thread, "abandoned", ()), threading.Event())
 
     def run(item: T) -> R:
         _thread.abandoned = abandoned
-        with jax.enable_x64():
+        with jax_settings():
             return task(item)
 
     with ThreadPoolExecutor(workers) as pool:
         pending: deque[Future[R]] = deque()
         try:
             for item in items:
-                pending.append(pool.submit(run, item))
+                pending.append(pool.submit(copy_context().run, run, item))
                 if len(pending) > workers + ahead:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
         finally:
             abandoned[-1].set()
+            for future in pending:
+                future.cancel()
+            on_leaving()

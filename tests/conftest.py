@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,8 @@ settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+os.environ["JAXRESERVE_CACHE"] = "off"  # no test reads or fills the user's own cache
 
 
 @pytest.fixture(scope="session")

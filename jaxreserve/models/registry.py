@@ -1,5 +1,6 @@
 """Models by the names that configurations use. A model's settings are in the section of its name."""
 
+from collections.abc import Collection
 from typing import Any, Protocol
 
 from jaxreserve.models.activation.model import Activation, Independence
@@ -34,5 +35,9 @@ MODELS = {model.name: model for model in _CLASSES}
 
 
 def models_for(book: Portfolio) -> list[str]:
-    """The names of the models that this kind of book can feed. The first is the default."""
+    """The names of the models that this kind of book can feed."""
     return [name for name, model in MODELS.items() if model.takes_triangles or book.source.layout != "triangle"]
+
+
+def default_model(book: Portfolio, configured: Collection[str] = ()) -> str:
+    return models_for(book)[0]

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxreserve.errors import InputError, suggestion
+
 if TYPE_CHECKING:
     from jaxreserve.portfolio.portfolio import Portfolio
 
 MISSING = "(missing)"
+MAX_SEGMENTS = 1000
 MIXED_CLAIMS = 0.05  # with no more than this share paying under several, a coverage still describes a claim
 
 
@@ -51,6 +54,20 @@ def claim_covariates(book: "Portfolio") -> pd.DataFrame:
     if split.one_per_claim and len(split.names) > 1:
         typed["coverage"] = pd.Categorical.from_codes(split.lead, split.names)
     return typed
+
+
+def segment_values(book: "Portfolio", name: str) -> pd.Series:
+    """Each claim's value of a covariate, as a category."""
+    covariates = claim_covariates(book)
+    if name not in covariates:
+        raise InputError(
+            f"segment: {name!r} is not a covariate.{suggestion(name, covariates)} List it in data.covariates."
+        )
+    values = covariates[name]
+    values = as_categories(values.map("{:.15g}".format, na_action="ignore") if values.dtype == float else values)
+    if len(values.cat.categories) > MAX_SEGMENTS:
+        raise InputError(f"segment: {name!r} has more than {MAX_SEGMENTS:,} values. Choose a coarser one.")
+    return values.rename(name)
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxreserve.errors import InputError, suggestion
+from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Moment, Times
 from jaxreserve.portfolio.clock import YEARS_AHEAD
-from jaxreserve.portfolio.covariates import as_categories, claim_covariates, coverages
+from jaxreserve.portfolio.covariates import coverages, segment_values
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.context import context, known_amounts
 from jaxreserve.reserve.reducers import Reducer, Totals, by_claim, claim_slots
@@ -18,7 +18,7 @@ from jaxreserve.reserve.reserve import STATUSES, Provenance, Reserve
 CUBE_CELLS = 16_000_000
 LARGEST_CUBE = 250_000_000
 CLAIM_DRAWS = 400  # of each open claim, kept for its quantiles
-MAX_SEGMENTS, DATED_SEGMENTS = 1000, 20  # no more than the second are kept by period too
+DATED_SEGMENTS = 20  # no more than these are kept by period too
 # Months for which periods are monthly, quarterly and yearly. One last period takes the rest.
 _SCHEDULES = [(60, 120, 360), (36, 60, 360), (24, 48, 360), (12, 36, 240), (0, 24, 240), (0, 0, 240), (0, 0, 96)]
 
@@ -43,7 +43,7 @@ class Request:
         if on_triangles and (self.layer is not None or self.segment is not None):
             raise InputError(f"{on_triangles} knows no single claims, so it takes no layer or segment.")
         if self.segment is not None:
-            _segments(book, self.segment)
+            segment_values(book, self.segment)
 
     def window_end(self, book: Portfolio) -> float | None:
         if self.until is not None and book.calendar.days(self.until) <= book.valuation:
@@ -107,25 +107,12 @@ class _Tally:
         return {"mean": mean, "sd": sd, "q05": low, "q50": median, "q95": high}
 
 
-def _segments(book: Portfolio, name: str) -> pd.Series:
-    covariates = claim_covariates(book)
-    if name not in covariates:
-        raise InputError(
-            f"segment: {name!r} is not a covariate.{suggestion(name, covariates)} List it in data.covariates."
-        )
-    values = covariates[name]
-    values = as_categories(values.map("{:.15g}".format, na_action="ignore") if values.dtype == float else values)
-    if len(values.cat.categories) > MAX_SEGMENTS:
-        raise InputError(f"segment: {name!r} has more than {MAX_SEGMENTS:,} values. Choose a coarser one.")
-    return values.rename(name)
-
-
 class Collector:
     def __init__(self, book: Portfolio, request: Request, names: tuple[str, ...] = ()) -> None:
         """``names`` are the model's coverages, by default the book's."""
         self.book, self.draws, self.coverages = book, int(request.draws), names or coverages(book).names
         shape, segment = (len(STATUSES), len(book.origins), len(self.coverages)), request.segment
-        n_open, values = int(book.is_open.sum()), None if segment is None else _segments(book, segment)
+        n_open, values = int(book.is_open.sum()), None if segment is None else segment_values(book, segment)
         self.segments, self.layer, count = values, request.layer, 0 if values is None else len(values.cat.categories)
         dated = 0 < count <= DATED_SEGMENTS
         self.period_ends = period_ends(book, self.draws * max(int(np.prod(shape)), 2 * count * dated))

@@ -14,6 +14,7 @@ _BEGINNINGS = {
     "claims.csv": b"claim_id,origin,paid_to_date,",
     "left-out.csv": b"file,row,reason,amount left out",
     "summary.json": b'{"format":',
+    "batch.csv": b"book,segment,valuation_date,model,seed,",
     "backtest.json": b'[{"model":',
 }
 

@@ -1,6 +1,6 @@
 """A synthetic book with its whole future, and the extracts that an insurer could have made of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ class SyntheticBook:
     valuation_date: str
     covariates: tuple[str, ...] = ()
     exposure: pd.DataFrame | None = None
+    estimates: pd.DataFrame | None = None  # claim, date, incurred
+    evaluations: str | None = None  # where it is seen only in loss runs, their frequency, as pandas names it
 
     @property
     def _accident(self) -> pd.Series:
@@ -34,7 +36,7 @@ class SyntheticBook:
         reported = self.claims["report_date"] <= self.valuation_date
         kept = int(np.searchsorted(np.cumsum(reported & ~self._accident.duplicated(keep="last")), count)) + 1
         payments = self.payments[self.payments["claim"] < kept]
-        return SyntheticBook(self.claims.iloc[:kept], payments, self.valuation_date, self.covariates, self.exposure)
+        return replace(self, claims=self.claims.iloc[:kept], payments=payments)
 
     def transactions(self, with_future: bool = False) -> pd.DataFrame:
         """The extract of the valuation date or, with the future, one made after the last claim has closed."""
@@ -49,6 +51,37 @@ class SyntheticBook:
             ["claim", "payment_date"], kind="stable"
         )
         return claims.rename_axis("claim").reset_index().merge(payments, how="left", on="claim").drop(columns="claim")
+
+    def _loss_runs(self, with_future: bool) -> pd.DataFrame:
+        claims, end = self.claims, pd.Timestamp(self.valuation_date)
+        if with_future:
+            end = max(claims["close_date"].max(), self.payments["payment_date"].max(), end) + pd.DateOffset(years=1)
+        days = pd.date_range(claims["report_date"].min(), end, freq=self.evaluations).to_numpy("datetime64[s]")
+
+        def column(table: pd.DataFrame, name: str) -> NDArray[np.intp]:
+            return np.searchsorted(days, table[name].to_numpy("datetime64[s]"))
+
+        paid, incurred = np.zeros((2, len(claims), len(days) + 1))
+        np.add.at(paid, (self.payments["claim"], column(self.payments, "payment_date")), self.payments["amount"])
+        claim, day = np.nonzero(column(claims, "report_date")[:, None] <= np.arange(len(days)))
+        rows = claims.iloc[claim].reset_index(drop=True)
+        rows.insert(0, "claim_id", "C" + pd.Series(claim + 1).astype("str").str.zfill(7))
+        is_open, paid = (
+            rows["close_date"].to_numpy("datetime64[s]") > days[day],
+            paid.cumsum(axis=1)[claim, day].round(2),
+        )
+        rows = rows.assign(close_date=rows["close_date"].mask(is_open), evaluation_date=days[day], paid=paid)
+        if self.estimates is None:
+            return rows
+        own = self.estimates[self.estimates["claim"] < len(claims)].sort_values("date", kind="stable")
+        incurred[:] = np.nan
+        incurred[own["claim"], column(own, "date")] = own["incurred"]
+        latest = pd.DataFrame(incurred).ffill(axis=1).to_numpy()[claim, day]
+        return rows.assign(incurred=np.where(is_open, np.fmax(latest, paid), paid))
+
+    def extract(self, with_future: bool = False) -> pd.DataFrame:
+        """As the insurer has it: transactions, or loss runs."""
+        return self.transactions(with_future) if self.evaluations is None else self._loss_runs(with_future)
 
     def outcome_by_coverage(self) -> pd.Series:
         later = self.payments[self.payments["payment_date"] > self.valuation_date]

@@ -15,6 +15,7 @@ from jaxreserve.synthetic.book import SyntheticBook
 from jaxreserve.synthetic.copula_books import auto_coverages, gradual_gamma
 from jaxreserve.synthetic.dental import dental
 from jaxreserve.synthetic.large_late import large_late
+from jaxreserve.synthetic.markets import TEST_BED
 
 SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
     "dental": dental,
@@ -24,15 +25,20 @@ SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
     "activation-injuries": partial(activation_patterns, more_injuries=8.0),
     "auto-coverages": auto_coverages,
     "gradual-gamma": gradual_gamma,
+    **TEST_BED,
 }
 
 
-def synthetic_book(scenario: str, claims: int, seed: int) -> SyntheticBook:
-    """A book with exactly ``claims`` reported by its valuation date."""
+def require_scenario(scenario: str) -> None:
     if scenario not in SCENARIOS:
         raise InputError(
             f"There is no scenario {scenario!r}.{suggestion(scenario, SCENARIOS)} Choose from {', '.join(SCENARIOS)}."
         )
+
+
+def synthetic_book(scenario: str, claims: int, seed: int) -> SyntheticBook:
+    """A book with exactly ``claims`` reported by its valuation date."""
+    require_scenario(scenario)
     if claims < 1 or seed < 0:
         raise InputError("Ask for at least one claim, and a seed from 0.")
     return SCENARIOS[scenario](int(1.15 * claims) + 50, np.random.default_rng(seed)).first_reported(claims)

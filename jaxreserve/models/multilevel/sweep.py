@@ -46,7 +46,9 @@ def record(state: State, data: Data) -> tuple[Position, Any]:
 def covariates_step(key: Key, state: State, data: Data) -> tuple[State, Any]:
     if data.book.missing is None:
         return state._replace(x=data.book.x), None
-    files, info = data.book.impute_covariates(key, data.structure, state.position, state.files, state.closing is not None)
+    files, info = data.book.impute_covariates(
+        key, data.structure, state.position, state.files, state.closing is not None
+    )
     return state._replace(files=files, x=lax.optimization_barrier(data.book.matrix(data.structure, files))), info
 
 
@@ -60,7 +62,10 @@ def open_files_step(rounds: int, key: Key, state: State, data: Data) -> tuple[St
 def scales_step(key: Key, state: State, data: Data) -> tuple[State, Any]:
     """The amounts' density is kept up to date, for a kernel that does not take it afresh."""
     family = data.structure.family
-    given = (family.degrees, family.centre * invert(family.parameters(state.amounts.position).within[..., None])[0][..., 0])
+    given = (
+        family.degrees,
+        family.centre * invert(family.parameters(state.amounts.position).within[..., None])[0][..., 0],
+    )
     scales, info = RandomWalk(amounts.scales_log_posterior, moves=3)(key, state.scales, given)
     change = scales.log_density - amounts.scales_log_posterior(state.scales.position, given)
     return state._replace(

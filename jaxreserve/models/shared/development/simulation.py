@@ -17,6 +17,7 @@ from jaxreserve.models.shared.unreported import UnreportedModel
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.reserve.collector import Collector
 from jaxreserve.reserve.reducers import OPEN, REOPENED, UNREPORTED, by_claim
+from samplers.devices import on_cpu
 from samplers.programs import compiled, cores, in_threads
 from samplers.progress import Progress
 
@@ -66,7 +67,7 @@ class Simulator:
         work = n_open + further + (len(self.reopenings.sizes) if self.reopenings else 0)
         draws = min(MOST_DRAWS_PER_CHUNK, 2 ** int(np.log2(max(JOBS_PER_CHUNK / (work + 1), 1))))
         self.capacity = 2 ** int(np.ceil(np.log2(max(draws * (1.25 * further + 1) + n_open, 2**16))))
-        self.shape = Shape(CPU_LANES if jax.default_backend() == "cpu" else GPU_LANES, draws, waits.reopen_within > 0)
+        self.shape = Shape(CPU_LANES if on_cpu() else GPU_LANES, draws, waits.reopen_within > 0)
         self.shared = jax.device_put((self._book(), waits.rule, dynamics.sizes.rule, collector.reducers))
 
     def _book(self) -> Book:
