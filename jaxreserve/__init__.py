@@ -10,6 +10,7 @@ from jaxreserve.models.baselines.odp import OverdispersedPoisson
 from jaxreserve.models.copula.model import Copula
 from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
+from jaxreserve.models.projection.model import Projection
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reserve import Reserve
 from jaxreserve.storage.runs import load
@@ -25,6 +26,7 @@ __all__ = [
     "OverdispersedPoisson",
     "PointProcess",
     "Portfolio",
+    "Projection",
     "Reserve",
     "backtest",
     "batch",

@@ -146,7 +146,7 @@ def _traced(store: _Store, path: Path, function: Callable[..., Any], args: tuple
     (leaves, structure), results = jax.tree.flatten(args), []
 
     def flat(*arrays: Any) -> list[Any]:
-        result = function(*structure.unflatten(arrays))
+        result = function(*jax.tree.unflatten(structure, arrays))
         results.append(jax.tree.map(lambda own: jax.ShapeDtypeStruct((), float), result))
         return jax.tree.leaves(result)
 

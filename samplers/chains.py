@@ -118,10 +118,10 @@ def sample(
         chains = None if member else _Chains(loop, seeds, state, data, threads or cores())
         start, chunks, warm_steps = time.perf_counter(), -(-draws // chunk), -(-warmup // (chunk * thin)) * chunk * thin
         checkpoint = Checkpoint((seed, warm_steps, chunks, chunk, thin, max_steps), (state, data))
-        at = checkpoint.load(
+        saved = checkpoint.load(
             partial(jax.eval_shape, partial(chunk_of_chains, loop, None), seeds, state, data, *_ANY_STEP)
         )
-        at = at or Reached(0, warm_steps + chunks * chunk * thin, thin, state, [], [])
+        at = saved or Reached(0, warm_steps + chunks * chunk * thin, thin, state, [], [])
         done = float(at.steps)
 
         def advance(steps: float) -> None:
@@ -143,7 +143,7 @@ def sample(
                 at = at if warming else at._replace(kept=[*at.kept, more], info=[add_up([*at.info, info])])
                 checkpoint.passed(length, at)
             kept, steps = join(at.kept, 1), at.steps - warm_steps
-            diagnostics = diagnose(monitor(kept)) if monitor else None
+            diagnostics = diagnose(monitor(kept), give_up=steps < max_steps) if monitor else None
             if diagnostics is None or diagnostics.converged or steps >= max_steps:
                 break
             if jax.tree.leaves(kept)[0].shape[1] >= 2 * chunks * chunk:

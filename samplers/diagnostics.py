@@ -29,20 +29,33 @@ class Diagnostics(NamedTuple):
         return self.max_rhat < MAX_RHAT and self.min_ess > MIN_ESS
 
 
-def diagnose(draws: NDArray[np.floating]) -> Diagnostics:
-    """Diagnostics of draws shaped (chains, draws, ...). A quantity that is ever not finite fails."""
+def _spread_of_means(series: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Of the chains' halves, relative to that of the draws: a quick guide to the worst R-hat."""
+    halves = [own.mean(axis=2) for own in np.array_split(series, min(2, series.shape[2]), axis=2)]
+    return np.hstack(halves).var(axis=1) / (series.var(axis=(1, 2)) + 1e-300)
+
+
+def diagnose(draws: NDArray[np.floating], give_up: bool = False) -> Diagnostics:
+    """Diagnostics of draws shaped (chains, draws, ...). A quantity that is ever not finite fails.
+
+    With ``give_up``, the work stops at the first quantities that fail, and the others are left as NaN.
+    """
     from arviz_stats.base import array_stats  # slow to import, and needed only here
 
     series = np.moveaxis(np.asarray(draws, float).reshape(*draws.shape[:2], -1), 2, 0)
     finite = np.isfinite(series).all(axis=(1, 2))
     varies = finite & (series != series[:, :1, :1]).any(axis=(1, 2))
     rhat, ess = np.where(finite, np.nan, np.inf), np.where(finite, np.nan, 0.0)
-    if varies.any():
-        moving = series[varies]
+    order = np.flatnonzero(varies)
+    order = order[np.argsort(-_spread_of_means(series[order]))] if give_up else order
+    for some in filter(len, np.split(order, [2] * give_up)):
+        moving = series[some]
         # One chain can still be compared with itself, in parts.
         parts = moving if draws.shape[0] > 1 else moving[..., : draws.shape[1] // 2 * 2]
         parts = parts.reshape(len(moving), max(draws.shape[0], 2), -1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            rhat[varies] = np.nan_to_num(array_stats.rhat(parts, chain_axis=1, draw_axis=2), nan=np.inf)
-            ess[varies] = np.nan_to_num(array_stats.ess(moving, chain_axis=1, draw_axis=2), nan=0.0)
+            rhat[some] = np.nan_to_num(array_stats.rhat(parts, chain_axis=1, draw_axis=2), nan=np.inf)
+            ess[some] = np.nan_to_num(array_stats.ess(moving, chain_axis=1, draw_axis=2), nan=0.0)
+        if give_up and not Diagnostics(rhat, ess).converged:
+            break
     return Diagnostics(rhat.reshape(draws.shape[2:]), ess.reshape(draws.shape[2:]))

@@ -44,6 +44,7 @@ class _Queue:
     loop: Loop
     most: int  # lanes on a device
     lanes: int = 0  # until its first run
+    fitting: int = 1  # the most that are known to fit in memory
     calls: deque[_Call] = field(default_factory=deque)
 
 
@@ -167,10 +168,11 @@ class Pool:
         seeds, state, data = jax.device_put(stack([(own.seeds, own.state, own.data) for own in filled]), split)
         large = size_in_bytes(calls[0].state) / len(calls[0].seeds) > LARGE_STATE
         program = compiled(chunk_of_runs, (loop, mesh), seeds, state, data, first, warming, thorough=large)[0]
-        if lanes > 1 and _bytes_needed(program) > self._memory:
+        if lanes > queue.fitting and _bytes_needed(program) > self._memory:
             queue.lanes = queue.most = lanes // 2
             return
-        results = []
+        queue.fitting = max(lanes, queue.fitting)
+        results: list[Any] = []
         while len(results) < min(own.left for own in calls) and not self._closed:
             state, *kept = program(seeds, state, data, first + len(results) * loop.length, warming)
             results.append(jax.block_until_ready(kept))

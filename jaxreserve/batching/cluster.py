@@ -39,7 +39,7 @@ def _groups(runs: list[Run], workers: int) -> list[list[Run]]:
 def _gather(
     client: Any, runs: list[Run], options: Options, token: Path | None, finished: Callable[[], None]
 ) -> list[Row]:
-    """Dask retries a dead worker's task. If a group kills several, its runs are tried alone to find the one to blame."""
+    """Dask retries a dead worker's task. If a group kills several, its runs are tried alone."""
     from distributed import KilledWorker, as_completed
 
     waiting, groups, rows = as_completed(loop=client.loop), dict[Any, list[Run]](), dict[str, Row]()

@@ -76,7 +76,7 @@ def plan(settings: BatchSettings, shelf: Shelf) -> list[Run]:
         raise InputError(f"Several books are called {some(twice)}. Give each entry of books a name of its own.")
     runs = []
     for book, entry in books:
-        named = book.config.models or [book.config.model]
+        named: list[Any] = book.config.models or [book.config.model]
         variants: list[Any] = settings.variants or [name and Variant(name, name, {}) for name in named]
         seeds = dict.fromkeys(settings.seeds or [book.config.seed])
         for view, variant, seed in product(_views(book, entry, settings.valuation_dates, shelf), variants, seeds):

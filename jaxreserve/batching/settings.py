@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -18,7 +19,7 @@ from jaxreserve.portfolio.portfolio import Portfolio
 
 
 def _listed(value: Any) -> Any:
-    return list(value) if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) else [value]
+    return list(value) if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
 
 
 def _seeds(value: Any) -> Any:
@@ -98,7 +99,7 @@ def _labelled(entries: Any) -> list[tuple[str | None, Any]]:
 def _book(label: str | None, entry: Any, folder: Path, key: str) -> BookSettings:
     if not isinstance(entry, Mapping | str | PathLike | pd.DataFrame | Portfolio):
         raise InputError(f"{key} must be a path, a table of settings, a DataFrame or a book.")
-    values = (
+    values: Any = (
         dict(entry) if isinstance(entry, Mapping) else {"path" if isinstance(entry, str | PathLike) else "table": entry}
     )
     for table in (values, *(values["data"].values() if isinstance(values.get("data"), dict) else ())):
@@ -119,6 +120,10 @@ def _variant(label: str | None, entry: Any, key: str) -> Variant:
     return Variant(str(values.pop("name", label or described)), model, values)
 
 
+def _taken(values: dict[str, Any], kind: type[Settings]) -> dict[str, Any]:
+    return {key: values.pop(key) for key in kind.model_fields if key in values}
+
+
 def load_batch(source: str | PathLike[str] | None, overrides: Mapping[str, Any]) -> BatchSettings:
     """Paths in a file are relative to the file; those in ``overrides``, to the working directory."""
     if source is not None and not (isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml"):
@@ -127,16 +132,15 @@ def load_batch(source: str | PathLike[str] | None, overrides: Mapping[str, Any])
     folder = Path(source).parent if source is not None and overrides.get("books") is None else Path()
     for key, value in overrides.items():
         if value is not None:
-            values.pop(key, None) if key in ("books", "models") else None
+            if key in ("books", "models", "seeds"):  # these replace the file's, where other tables are merged
+                values.pop(key, None)
             assign(values, key, value)
     if not (books := _labelled(values.pop("books", []))):
         raise InputError('The batch has no books. List them, as in books = ["claims/*.csv"].')
     variants = [_variant(*own, f"models.{n}") for n, own in enumerate(_labelled(values.pop("models", [])), 1)]
     if len({own.label for own in variants}) < len(variants):
         raise InputError('Two models have the same name. Give each its own, as in { name = "first", model = "mack" }.')
-    lists, options = (
-        kind.parse({key: values.pop(key) for key in kind.model_fields if key in values}) for kind in (_Lists, Options)
-    )
+    lists, options = _Lists.parse(_taken(values, _Lists)), Options.parse(_taken(values, Options))
     if "until" in values:
         raise InputError("until belongs to a back-test. Leave it out, or use jaxreserve backtest.")
     return BatchSettings(

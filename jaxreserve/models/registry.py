@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any, Protocol
 
+from jaxreserve.errors import InputError
 from jaxreserve.models.activation.model import Activation, Independence
 from jaxreserve.models.antonio_plat.model import AntonioPlat
 from jaxreserve.models.baselines.mack import Mack
@@ -10,6 +11,7 @@ from jaxreserve.models.baselines.odp import OverdispersedPoisson
 from jaxreserve.models.copula.model import Copula
 from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
+from jaxreserve.models.projection.model import Projection
 from jaxreserve.models.shared.fit import Fit
 from jaxreserve.portfolio.portfolio import Portfolio
 
@@ -22,6 +24,7 @@ class Model(Protocol):
 
 
 _CLASSES: tuple[Any, ...] = (
+    Projection,
     PointProcess,
     Multilevel,
     Activation,
@@ -36,8 +39,22 @@ MODELS = {model.name: model for model in _CLASSES}
 
 def models_for(book: Portfolio) -> list[str]:
     """The names of the models that this kind of book can feed."""
-    return [name for name, model in MODELS.items() if model.takes_triangles or book.source.layout != "triangle"]
+    layout = book.source.layout
+    return [
+        name
+        for name, model in MODELS.items()
+        if (model.takes_triangles or layout != "triangle") and (model is not Projection or layout != "claim-list")
+    ]
 
 
 def default_model(book: Portfolio, configured: Collection[str] = ()) -> str:
-    return models_for(book)[0]
+    """``configured`` are the models that were given settings. Settings for the point process alone ask for it."""
+    if book.source.layout == "triangle":
+        return Mack.name
+    if PointProcess.name in configured and Projection.name not in configured:
+        return PointProcess.name
+    try:
+        Projection().require(book)
+    except InputError:  # a claim list, or a book with hardly any history
+        return PointProcess.name
+    return Projection.name

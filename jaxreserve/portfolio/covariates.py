@@ -91,6 +91,12 @@ def coverages(book: "Portfolio") -> Coverages:
     return _known[book]
 
 
+def payment_coverages(book: "Portfolio") -> NDArray[np.intp]:
+    """Each payment's place among the names. A coverage that is not among them has only amounts of zero."""
+    own = book.tables.payments["coverage"].cat
+    return np.maximum(pd.Index(coverages(book).names).get_indexer(own.categories), 0)[own.codes]
+
+
 def _coverages(book: "Portfolio") -> Coverages:
     claims, payments = book.tables.claims, book.tables.payments
     payments = payments[(payments["amount"] != 0) | (payments["coverage"] != MISSING)]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Times, month_start
 from jaxreserve.portfolio.clock import clock_of_events
-from jaxreserve.portfolio.covariates import coverages
+from jaxreserve.portfolio.covariates import coverages, payment_coverages
 
 if TYPE_CHECKING:
     from jaxreserve.portfolio.portfolio import Portfolio
@@ -96,9 +96,7 @@ def _coverage(
 ) -> tuple[NDArray[np.intp], tuple[str, ...]]:
     split = coverages(book)
     if measure == "paid":
-        own = book.tables.payments["coverage"].cat
-        # A coverage that is not among the names has only amounts of zero.
-        return np.maximum(pd.Index(split.names).get_indexer(own.categories), 0)[own.codes], split.names
+        return payment_coverages(book), split.names
     if not split.one_per_claim:
         raise InputError("Claims in this book pay under several coverages, so they cannot be counted by coverage.")
     return split.lead[claim].astype(np.intp), split.names

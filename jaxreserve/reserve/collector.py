@@ -151,6 +151,10 @@ class Collector:
             tally.collect(first, count, own)
 
     @property
+    def totals(self) -> NDArray[np.float64]:
+        return self._tallies["whole"].cube.reshape(self.draws, -1).sum(axis=1)
+
+    @property
     def mean(self) -> float:
         return float(self._tallies["whole"].cube.sum() / self.draws)
 

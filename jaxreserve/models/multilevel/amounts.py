@@ -117,6 +117,6 @@ def log_posterior(position: Array, data: Amounts) -> Array:
 
 
 def scales_log_posterior(log_scales: Array, data: tuple[Array, Array]) -> Array:
-    """The nuisance scales of the correlation prior, given its degrees and its centre times the correlations' inverse."""
+    """The nuisance scales of the correlation prior, given its degrees, and its centre times the inverse of R."""
     shrink = jnp.exp(-log_scales)
     return -data[0] * log_scales.sum() - jnp.sum(shrink[:, None] * data[1] * shrink) / 2

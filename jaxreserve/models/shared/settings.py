@@ -1,4 +1,4 @@
-"""Settings of the sampler and of the priors on step functions."""
+"""Settings that several models share."""
 
 from typing import Literal
 
@@ -24,3 +24,12 @@ class StepSettings(Settings):
     level_prior: Literal["random-walk", "around-base", "independent-gamma"] = "random-walk"
     gamma_shape: float = Field(2.0, gt=0)
     priors: dict[str, Prior] = {}  # by function, or "all"
+
+
+class ClaimSettings(Settings):
+    """Of a model that regresses on covariates, and takes its unreported claims from the shared parts."""
+
+    covariates: list[str] | None = None  # by default the book's, with coverage and the reporting delay
+    interactions: list[str] = []  # such as "age:sex"
+    ibnr: bool = True
+    limit: float | None = Field(None, gt=0)  # the most that one claim can pay

@@ -29,6 +29,11 @@ def shows_reporting(book: Portfolio, warnings: list[str]) -> bool:
     return True
 
 
+def mostly_unreported(book: Portfolio, unreported: float) -> list[str]:
+    doubt = "More claims are unreported than reported: the book is too young to show its reporting delay."
+    return [doubt] if unreported > len(book) else []
+
+
 @dataclass(frozen=True, repr=False)
 class DevelopmentFit(Fit):
     _dynamics: Dynamics
@@ -52,8 +57,7 @@ class DevelopmentFit(Fit):
         for reason, amount in reasons.items():
             if amount > MUCH_EXTRAPOLATED * reserve:
                 found.append(f"{amount / reserve:.0%} of the reserve is in {reason}. It rests on the model's tail.")
-        if unreported > len(self._book):
-            found.append("More claims are unreported than reported: the book is too young to show its reporting delay.")
+        found += mostly_unreported(self._book, unreported)
         if extrapolation.unfinished > MANY_UNFINISHED * max(self._book.is_open.sum(), 10):
             found.append(
                 f"On average {extrapolation.unfinished:,.1f} claims are still open after "

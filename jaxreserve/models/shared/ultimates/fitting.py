@@ -1,7 +1,7 @@
 """What a fit of ultimates does around its own estimation: unreported claims, diagnostics and timings."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ from jaxreserve.models.shared.development.fit import shows_reporting
 from jaxreserve.models.shared.grids import Floats
 from jaxreserve.models.shared.occurrence import default_terms
 from jaxreserve.models.shared.posterior import Draws, sampler_warnings
-from jaxreserve.models.shared.settings import StepSettings
+from jaxreserve.models.shared.settings import ClaimSettings, StepSettings
 from jaxreserve.models.shared.ultimates.settings import UltimateSettings
 from jaxreserve.models.shared.unreported import UnreportedClaims
 from jaxreserve.portfolio.covariates import claim_covariates
@@ -21,6 +21,7 @@ from samplers import Samples
 from samplers.programs import Stopwatch, in_threads
 
 T = TypeVar("T")
+S = TypeVar("S", bound=ClaimSettings)
 
 
 def _tabulated_arrivals(book: Portfolio) -> Arrivals:
@@ -34,15 +35,15 @@ def unreported_from(book: Portfolio, draws: Draws | None) -> UnreportedClaims | 
     return None if draws is None else UnreportedClaims(_tabulated_arrivals(book), draws)
 
 
-class Fitting:
+class Fitting(Generic[S]):
     """The record of one fit, as it goes."""
 
-    def __init__(self, model: str, book: Portfolio, settings: UltimateSettings, seed: int, progress: bool) -> None:
+    def __init__(self, model: str, book: Portfolio, settings: S, seed: int, progress: bool) -> None:
         self.model, self.book, self.settings, self.seed, self.progress = model, book, settings, seed, progress
         self.warnings: list[str] = []
         self._convergence, self._found_modes, self._watch = Convergence(), True, Stopwatch()
 
-    def chain_options(self, name: str, number: int) -> dict[str, Any]:
+    def chain_options(self: "Fitting[UltimateSettings]", name: str, number: int) -> dict[str, Any]:
         """Arguments of ``sample``."""
         own, label = self.settings, f"Sampling {name}" if self.progress else None
         lengths = {"warmup": own.warmup, "draws": own.samples, "max_steps": own.max_steps}

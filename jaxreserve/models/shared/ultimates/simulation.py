@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxreserve.models.shared.development.fit import MUCH_EXTRAPOLATED
+from jaxreserve.models.shared.development.fit import MUCH_EXTRAPOLATED, mostly_unreported
 from jaxreserve.models.shared.fit import Fit
 from jaxreserve.models.shared.posterior import Draws
 from jaxreserve.models.shared.ultimates.aftermath import Aftermath
@@ -187,6 +187,4 @@ class UltimateFit(Fit):
                 f"The fitted tail is very heavy. Claims are capped at {self._settings.largest_multiple:g} times the "
                 f"largest in the data (largest_multiple); without that, the mean would be at least {capped:.0%} higher."
             )
-        if unreported > len(self._book):
-            found.append("More claims are unreported than reported: the book is too young to show its reporting delay.")
-        return found
+        return found + mostly_unreported(self._book, unreported)

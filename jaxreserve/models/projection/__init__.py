@@ -1,0 +1,1 @@
+"""The default model: each claim's outstanding amount, learned from how claims in like states went on."""

@@ -1,0 +1,123 @@
+"""Past steps, in cells of like states. A simulated claim takes its next step from a donor in its cell.
+
+It pays the same share of its value as the donor did, and keeps the same share. Shares are scaled so that in each cell
+they add up to 1 on average: then a claim's draws have its value as their mean, and the book's own scatter and timing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxreserve.models.projection.features import Histories
+from jaxreserve.models.projection.states import Flags, Indices, States
+from jaxreserve.models.projection.values import Values
+from jaxreserve.models.shared.grids import Floats
+from jaxreserve.portfolio.covariates import coverages, payment_coverages
+
+FEWEST_DONORS, OWN_GROUP = 50, 300
+VALUE_BANDS, AGE_BANDS = 16, 6
+
+
+class Donors(NamedTuple):
+    start: Any  # these two are by cell; the first cells are of closed claims, by steps since the closing
+    count: Any
+    pays: Any  # the rest are by donor. These two are multiples of the claim's value.
+    keeps: Any
+    chance: Any  # that the claim goes on
+    next_cell: Any
+    closes: Any
+    wait: Any  # days before the step begins
+    length: Any  # days
+    coverage: Any  # (donors, coverages) running shares of the payment; None where each claim has its own coverage
+
+
+class Cells(NamedTuple):
+    donors: Donors
+    of_row: Indices  # where it is open and has a value
+    of_new: Indices  # by claim
+    reopening: Floats  # by steps since the closing: the chance of an event, for each unit of size
+
+
+def _bands(values: Floats, donor: Flags, most: int, fewest: int, power: float = 0.0) -> Indices:
+    """Each has enough donors. With a ``power``, they narrow towards the largest values."""
+    ordered = np.sort(values[donor])
+    running, cuts, above = np.cumsum(ordered**power), [], len(ordered)
+    parts = int(np.clip(len(ordered) // fewest, 1, most))
+    for place in np.searchsorted(running, running[-1] * np.arange(parts - 1, 0, -1) / parts):
+        first = int(np.searchsorted(ordered, ordered[max(min(place, above - fewest), 0)]))
+        if first >= fewest:
+            cuts.append(ordered[first])
+            above = first
+    return np.searchsorted(np.sort(cuts), values, "right")
+
+
+def _cells(group: Indices, value: Floats, age: Floats | None, donor: Flags) -> Indices:
+    """By group, where it is large enough; then by value, and then by age."""
+    sizes = np.bincount(group[donor], minlength=group.max() + 1)
+    group, cell, count = np.where(sizes >= OWN_GROUP, np.arange(len(sizes)), sizes.argmax())[group], 0 * group, 0
+    for members in (np.flatnonzero(group == own) for own in np.unique(group)):
+        band = _bands(value[members], donor[members], VALUE_BANDS, FEWEST_DONORS * (1 if age is None else 3), 0.5)
+        for rows in (members[band == own] for own in range(band.max() + 1)):
+            within = 0 * rows if age is None else _bands(age[rows], donor[rows], AGE_BANDS, FEWEST_DONORS)
+            cell[rows], count = count + within, count + int(within.max()) + 1
+    return cell
+
+
+def _by_coverage(states: States) -> tuple[Indices, Floats | None]:
+    """Each row's group, which is its claim's coverage or the one that has paid most; and its payments' shares."""
+    book, split = states.book, coverages(states.book)
+    if split.one_per_claim or len(split.names) == 1:
+        return split.lead[states.claim].astype(np.intp) * split.one_per_claim, None
+    size = len(split.names)
+    place, amount = states.of_payment * size + payment_coverages(book), book.tables.payments["amount"].abs()
+    paid = np.bincount(place, amount, len(states.claim) * size).reshape(-1, size)
+    so_far = np.column_stack([states.running(own) for own in paid.T])
+    shares = paid.cumsum(axis=1) / np.maximum(paid.sum(axis=1, keepdims=True), 1e-300)
+    return np.where(so_far.any(axis=1), so_far.argmax(axis=1), size), shares
+
+
+def find_donors(states: States, known: Histories, values: Values, pace: Floats) -> Cells:
+    (group, shares), life, rows, firsts = (
+        _by_coverage(states),
+        values.afterlife,
+        values.rows,
+        np.flatnonzero(states.first),
+    )
+    step_days, lags = states.ends[-1] - states.ends[-2], len(life.quiet)
+    moved, entered = states.step[rows] < states.now, (states.learned & ~states.lumped)[firsts]
+    of_row = np.zeros(len(group), np.intp)
+    of_row[rows] = lags + _cells(group[rows], values.open.values, known.age[rows], moved)
+    of_new = of_row.max() + 1 + _cells(group[firsts] * (shares is None), values.new.values, None, entered)
+
+    by_lag = np.argsort(life.lag, kind="stable")
+    row = np.concatenate([rows[moved] + 1, firsts[entered]])
+    cell = np.concatenate([of_row[rows[moved]], of_new[entered]])
+    worth = np.concatenate([values.open.values[moved], values.new.values[entered]]) + 1e-300
+    order = np.argsort(cell, kind="stable")
+    row, cell, worth, count = row[order], cell[order], worth[order], np.bincount(cell)
+    level = np.bincount(cell, (known.amount + values.after)[row] / worth) / np.maximum(count, 1)
+    # Events after closing are picked evenly, so each is scaled by its weight.
+    usual = life.weight.mean() if len(by_lag) else 0.0
+    scale = np.concatenate([life.weight[by_lag] / (usual or 1.0), 1 / (worth * np.maximum(level, 0.05)[cell])])
+    row, start = np.concatenate([life.rows[by_lag], row]), len(by_lag) + np.cumsum(count) - count
+    start[:lags] = np.searchsorted(life.lag[by_lag], np.arange(lags), "right")
+    count[:lags] = len(by_lag) - start[:lags]
+
+    reopening, is_open = count[:lags] * usual / life.quiet, states.is_open[row]
+    events = reopening[0] * life.size[row]
+    donors = Donors(
+        start.astype(np.int32),
+        count.astype(np.int32),
+        known.amount[row] * scale,
+        np.where(is_open, values.after[row], np.maximum(events, 1)) * scale,
+        np.where(is_open, 1.0, np.minimum(events, 1)),
+        of_row[row].astype(np.int32),
+        ~is_open,
+        np.pad((life.lag[by_lag] - 1) * step_days, (0, len(row) - len(by_lag))),
+        np.where(
+            states.first[row], np.clip(states.ends[states.step[row]] - states.report[row], 0, step_days), step_days
+        )
+        * pace[states.step[row]],
+        None if shares is None else shares[row],
+    )
+    return Cells(donors, of_row, of_new, reopening)

@@ -1,0 +1,98 @@
+"""What is known of a claim at the end of a step, as the columns of a regression. Amounts are at today's prices."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxreserve.models.projection.calendar_effects import log_age
+from jaxreserve.models.projection.states import DUST, Flags, Indices, States
+from jaxreserve.models.projection.terms import Covariates, Terms
+from jaxreserve.models.shared.grids import Floats
+
+SLOPE_SD, BEND_SD, CROSS_SD, TREND_SD = 0.7, 0.3, 0.15, 0.01
+TREND = "years ago"
+
+
+class Histories(NamedTuple):
+    """By row."""
+
+    amount: Floats
+    paid: Floats
+    age: Floats  # years of work
+    case: Floats | None
+
+    @classmethod
+    def of(cls, states: States, index: Floats, age: Floats, with_case: bool) -> "Histories":
+        amount, case = states.amount / index[states.step], states.case_reserve() if with_case else None
+        return cls(
+            amount, np.maximum(states.running(amount), 0), age, None if case is None else case / index[states.step]
+        )
+
+
+def _years_ago(states: States, rows: Indices) -> Floats:
+    return (states.now - states.step[rows]).astype(float) * states.years_per_step
+
+
+def open_terms(states: States, known: Histories, covariates: Covariates, rows: Indices, sample: Flags) -> Terms:
+    payments = states.book.tables.payments["amount"].to_numpy()
+    count = np.bincount(states.of_payment, payments > 0, len(states.claim)).astype(float)
+    single = np.zeros(len(count))
+    np.maximum.at(single, states.of_payment, payments / states.money)
+    # A lumped past is taken to have been paid evenly.
+    steps = np.where(states.lumped, np.maximum(known.age / states.years_per_step, 1), 1.0)
+    single *= np.abs(known.amount) / np.maximum(np.abs(states.amount), DUST) / steps
+    latest = states.latest(known.amount > 0)[rows]
+    largest = pd.Series(single).groupby(states.claim).cummax().to_numpy()[rows]
+    count = states.running(count * np.sqrt(steps))[rows]
+
+    paid, terms = known.paid[rows], Terms(sample)
+    has_paid = paid > DUST
+    floor = 0.05 * np.median(paid[has_paid]) if has_paid.any() else 1.0
+    size, age, number = np.log(paid + floor), log_age(states, known.age[rows]), np.log(np.maximum(count, 1))
+    quiet = log_age(states, known.age[rows] - known.age[latest])
+
+    def share(part: Floats) -> Floats:
+        return np.clip(part / (paid + floor), 0, 1)
+
+    def centred(values: Floats) -> Floats:
+        return (values - np.average(values, weights=has_paid + 1e-9)) * has_paid
+
+    terms.curve("log age", age, SLOPE_SD, BEND_SD, (0.25, 0.5, 0.8, 0.95))
+    terms.add("has paid", has_paid, 2 * SLOPE_SD)
+    terms.add("log age, if unpaid", (age - age.mean()) * ~has_paid, SLOPE_SD)
+    terms.curve("log paid", size, SLOPE_SD, BEND_SD, (0.25, 0.6, 0.9), has_paid, centre=0.5)
+    terms.curve("log payments", number, SLOPE_SD, BEND_SD, (0.6, 0.9), has_paid)
+    terms.curve("log time since a payment", quiet, SLOPE_SD, BEND_SD, (0.8,), has_paid)
+    terms.add("log paid, by log age", centred(size) * centred(age), CROSS_SD)
+    terms.add("log paid, by log payments", centred(size) * centred(number), CROSS_SD)
+    terms.add("log paid, by time since a payment", centred(size) * centred(quiet), CROSS_SD)
+    last, several = share(known.amount[latest] / steps[latest]), count > 1.5
+    terms.add("last step's share of paid", centred(last), SLOPE_SD)
+    terms.add("log of that share", centred(np.log(last + 0.02)), BEND_SD)
+    terms.add("largest payment's share", centred(share(largest)) * several, SLOPE_SD)
+    terms.add("largest payment's share, by log payments", centred(share(largest)) * number, SLOPE_SD)
+    terms.add("one payment is most of many", np.maximum(share(largest) - 0.5, 0) * (count > 2.5), 4 * SLOPE_SD)
+    terms.add("has reopened", states.running(~states.is_open * 1.0)[rows] > 0, SLOPE_SD)
+    if known.case is not None:
+        case = known.case[rows]
+        has_case = case > DUST
+        held = np.log(np.where(has_case, case, 0) + floor)
+        terms.several(
+            ["has a case reserve", "case reserve unknown"], np.array([has_case, np.isnan(case)]), 2 * SLOPE_SD
+        )
+        terms.curve("log case reserve", held, SLOPE_SD, BEND_SD, (0.25, 0.6, 0.9), has_case, centre=0.4)
+        middle = held[has_case].mean() if has_case.any() else 0.0
+        terms.add("log case reserve, by log age", (held - middle) * has_case * (age - age.mean()), CROSS_SD)
+        terms.add("log case reserve, by log paid", (held - middle) * has_case * centred(size), CROSS_SD / 2)
+    covariates.add_to(terms, states.claim[rows])
+    terms.add(TREND, _years_ago(states, rows), TREND_SD)
+    return terms
+
+
+def new_terms(states: States, covariates: Covariates, sample: Flags) -> Terms:
+    """By claim, as it is reported."""
+    terms = Terms(sample)
+    covariates.add_to(terms, slice(None))
+    terms.add(TREND, _years_ago(states, np.flatnonzero(states.first)), TREND_SD)
+    return terms

@@ -1,0 +1,80 @@
+"""All that a simulation needs of a fit. It is stored as it stands, so its fields are part of the stored format."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxreserve.models.projection.calendar_effects import Prices
+from jaxreserve.models.projection.donors import Donors, find_donors
+from jaxreserve.models.projection.features import Histories
+from jaxreserve.models.projection.states import States
+from jaxreserve.models.projection.terms import Covariates
+from jaxreserve.models.projection.values import Values
+from jaxreserve.models.shared.grids import Floats
+
+
+class Outlook(NamedTuple):
+    """Values are at today's prices, in units of ``money``. A loading is on a draw's standard normal numbers."""
+
+    money: float
+    step_days: float
+    oldest: float  # days from its report, at which any claim has been seen open
+    donors: Donors
+    value: Floats  # by claim: of an open one; or a closed one's expected number of events
+    cell: Any
+    new_value: Floats  # by claim: of an unreported one like it
+    new_cell: Any
+    loading: Floats  # (numbers, open claims), of their log values
+    new_loading: Floats  # (numbers,)
+    closed_loading: Floats
+    prices: Prices | None
+
+    def stored(self) -> dict[str, Any]:
+        return self._asdict() | {"donors": self.donors._asdict(), "prices": self.prices and self.prices._asdict()}
+
+    @classmethod
+    def restored(cls, own: dict[str, Any]) -> "Outlook":
+        parts: dict[str, Any] = {"donors": Donors(**own["donors"]), "prices": own["prices"] and Prices(**own["prices"])}
+        return cls(**own | parts)
+
+
+def _relative_error(parts: Floats) -> float:
+    """Of a sum of independent parts; at most 1."""
+    return float(min(np.linalg.norm(parts) / (abs(parts.sum()) + 1e-300), 1.0))
+
+
+def outlook_of(
+    states: States, known: Histories, covariates: Covariates, values: Values, pace: Floats, prices: Prices | None
+) -> Outlook:
+    cells, life, last, found = find_donors(states, known, values, pace), values.afterlife, states.last, values.open
+    is_open, lag, place = states.is_open[last], states.now - states.step[last], np.searchsorted(values.rows, last)
+    value = cells.reopening[lag] * life.size[last]
+    value[is_open] = found.values[place[is_open]]
+
+    # Unreported claims share the error of the young open claims that they become, and have an error of their own.
+    new, young = (
+        values.new.at_valuation(),
+        np.flatnonzero(states.first[values.rows] & (states.step[values.rows] < states.now)),
+    )
+    entries = np.flatnonzero(states.first & states.learned)
+    carried = (
+        found.matrix[:, young] @ found.values[young] / max(np.abs((known.amount + values.after)[entries]).sum(), 1e-300)
+    )
+    typical = np.average(
+        new.matrix, 1, new.values * (np.expm1(covariates.log_delay) + 1e-9)
+    )  # long delays go unseen most
+    size = len(found.root)
+    return Outlook(
+        states.money,
+        float(states.ends[-1] - states.ends[-2]),
+        float((states.ends[states.step] - states.report)[states.is_open].max()),
+        cells.donors,
+        value,
+        np.where(is_open, cells.of_row[last], lag).astype(np.int32),
+        new.values,
+        cells.of_new.astype(np.int32),
+        np.pad(found.root.T @ found.matrix[:, place[is_open]], ((0, 2), (0, 0))),
+        np.append(carried @ found.root, [np.linalg.norm(typical @ new.root), 0.0]),
+        np.append(np.zeros(size + 1), _relative_error(life.weight * (known.amount + values.after)[life.rows])),
+        prices,
+    )

@@ -1,0 +1,15 @@
+"""The ``[projection]`` section of a configuration."""
+
+from pydantic import Field
+
+from jaxreserve.models.shared.settings import ClaimSettings
+
+
+class ProjectionSettings(ClaimSettings):
+    case_reserves: bool = True  # use them, where the book has them
+    estimate_inflation: bool = True  # unless the run is given its inflation
+    estimate_pace: bool = True
+    step_months: float | None = Field(None, gt=0, le=24)  # by default from the claims' usual life
+    tail_years: float = Field(15.0, gt=0)  # at the oldest ages, what is still to come fades at this rate besides
+    model_risk: float = Field(0.04, ge=0, le=1)  # the standard deviation of a log factor on the whole reserve
+    horizon_years: float = Field(60.0, gt=0, le=100)
