@@ -21,7 +21,7 @@ from samplers.devices import cores, devices, jax_settings, on_cpu
 from samplers.programs import compiled, shapes_of, size_in_bytes
 from samplers.steps import LARGE_STATE, Loop, Stint, add_up, chunk_of_runs, join, spread_over, stack
 
-CPU_LANES, CPU_BYTES = 8, 2**21  # for one core: beyond these, wider programs only spill out of its cache
+CPU_LANES, CPU_BYTES = 4, 2**21  # for one core: beyond these, wider programs only spill out of its cache
 WORKSPACE = 12  # times a run's state and data, as a first guess of the memory that it needs
 _SETTLING, _PATIENCE = 0.05, 2.0  # seconds without a new call, before a program runs with lanes to spare
 

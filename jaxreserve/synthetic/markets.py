@@ -113,7 +113,9 @@ class Market:
             pd.DataFrame(table).assign(coverage=pd.Categorical.from_codes(injury * 1, ["damage", "injury"])),
             pd.DataFrame({"claim": claim, "payment_date": _dates(when), "amount": amount}),
             VALUATION,
-            estimates=self._estimates(size, reported, closed, rng) if self.case_reserves else None,
+            estimates=self._estimates(np.maximum(paid, size / 2), reported, closed, rng)
+            if self.case_reserves
+            else None,
             evaluations=self.evaluations,
         )
 
@@ -146,5 +148,6 @@ TEST_BED: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
     "annuities": Market(years=12, spread=1.0, life=0.7, life_shape=1.5, annuities=0.12),
     "reopenings": replace(_QUICK, years=8, spread=1.15, life=0.8, reopening=0.15, recovering=0.1),
     "case-reserves": Market(years=7, spread=1.35, last_weight=5.0, payments=1.5, case_reserves=True, evaluations="QE"),
+    "young-book": Market(years=4, spread=1.4, life=0.7, annuities=0.1, case_reserves=True, evaluations="YE"),
     "yearly": Market(life=1.4, life_shape=1.5, last_weight=2.0, inflation=((_LONG_AGO, 0.03),), evaluations="YE"),
 }

@@ -13,6 +13,7 @@ PACE_TREND_SD, PACE_CHANGE_SD = 0.02, 0.02  # of the log pace's yearly slope, an
 RATE, RATE_SD, RATE_CHANGE_SD = 0.02, 0.04, 0.025  # likewise of log prices
 RATE_MEMORY = 3.0  # years, in which a rate's distance from its long-run level falls to 1 / e
 PRICE_POWER = 0.5
+UNABSORBED = 0.5  # of an error in past prices. The rest is in what open claims have paid too, and cancels.
 
 
 def _path_prior(states: States, trend_sd: float, change_sd: float) -> tuple[Floats, Floats]:
@@ -126,7 +127,7 @@ def fit_prices(states: States, covariates: Covariates, age: Floats, pace: Floats
     slopes, spread = position[len(x) :], np.linalg.inv(curvature)[len(x) :, len(x) :]
     lasting = RATE_SD**2 * np.linalg.solve(prior, np.ones(len(prior)))
     recency = np.bincount(step, minlength=len(levels)) / len(step)
-    views = np.array([lasting, np.arange(len(prior)) == len(prior) - 1, -recency @ levels])
+    views = np.array([lasting, np.arange(len(prior)) == len(prior) - 1, -UNABSORBED * recency @ levels])
     covariance = views @ spread @ views.T
     covariance[0, 0] += RATE_SD**2 * (1 - lasting.sum())
     rates = RATE + views[:2] @ (slopes - RATE)

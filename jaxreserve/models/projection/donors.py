@@ -83,7 +83,7 @@ def find_donors(states: States, known: Histories, values: Values, pace: Floats) 
         values.rows,
         np.flatnonzero(states.first),
     )
-    step_days, lags = states.ends[-1] - states.ends[-2], len(life.quiet)
+    step_days, lags = states.ends[-1] - states.ends[-2], len(life.shut)
     moved, entered = states.step[rows] < states.now, (states.learned & ~states.lumped)[firsts]
     of_row = np.zeros(len(group), np.intp)
     of_row[rows] = lags + _cells(group[rows], values.open.values, known.age[rows], moved)
@@ -103,7 +103,7 @@ def find_donors(states: States, known: Histories, values: Values, pace: Floats) 
     start[:lags] = np.searchsorted(life.lag[by_lag], np.arange(lags), "right")
     count[:lags] = len(by_lag) - start[:lags]
 
-    reopening, is_open = count[:lags] * usual / life.quiet, states.is_open[row]
+    reopening, is_open = count[:lags] * usual / life.shut, states.is_open[row]
     events = reopening[0] * life.size[row]
     donors = Donors(
         start.astype(np.int32),

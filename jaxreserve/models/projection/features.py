@@ -10,7 +10,7 @@ from jaxreserve.models.projection.states import DUST, Flags, Indices, States
 from jaxreserve.models.projection.terms import Covariates, Terms
 from jaxreserve.models.shared.grids import Floats
 
-SLOPE_SD, BEND_SD, CROSS_SD, TREND_SD = 0.7, 0.3, 0.15, 0.01
+SLOPE_SD, BEND_SD, CROSS_SD, TREND_SD = 0.7, 0.3, 0.15, 0.007
 TREND = "years ago"
 
 

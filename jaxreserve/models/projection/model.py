@@ -112,7 +112,9 @@ class Projection:
         prices = fit_prices(states, covariates, age, pace) if estimated else None
         known = Histories.of(states, prices.levels if prices else level, age, settings.case_reserves)
         values = fit_values(states, known, covariates, settings.tail_years)
-        fitting.maximised("the open claims' values", values.converged)
+        fitting.maximised(
+            "", values.converged, "The open claims' values did not settle, and may be far too high. Lower tail_years."
+        )
         outlook = outlook_of(states, known, covariates, values, pace, prices)
         return outlook, summaries.tables(states, known, values, pace, prices)
 

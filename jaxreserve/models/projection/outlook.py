@@ -12,6 +12,8 @@ from jaxreserve.models.projection.terms import Covariates
 from jaxreserve.models.projection.values import Values
 from jaxreserve.models.shared.grids import Floats
 
+LARGEST_ERROR = 0.8  # of one claim's log value. With more, its mean would rest on draws that hardly ever come.
+
 
 class Outlook(NamedTuple):
     """Values are at today's prices, in units of ``money``. A loading is on a draw's standard normal numbers."""
@@ -47,8 +49,12 @@ def outlook_of(
     states: States, known: Histories, covariates: Covariates, values: Values, pace: Floats, prices: Prices | None
 ) -> Outlook:
     cells, life, last, found = find_donors(states, known, values, pace), values.afterlife, states.last, values.open
-    is_open, lag, place = states.is_open[last], states.now - states.step[last], np.searchsorted(values.rows, last)
-    value = cells.reopening[lag] * life.size[last]
+    is_open, lag, place = (
+        states.is_open[last],
+        states.now - states.step[life.closing[last]],
+        np.searchsorted(values.rows, last),
+    )
+    value = cells.reopening[lag] * life.size[life.closing[last]]
     value[is_open] = found.values[place[is_open]]
 
     # Unreported claims share the error of the young open claims that they become, and have an error of their own.
@@ -63,7 +69,8 @@ def outlook_of(
     typical = np.average(
         new.matrix, 1, new.values * (np.expm1(covariates.log_delay) + 1e-9)
     )  # long delays go unseen most
-    size = len(found.root)
+    size, loading = len(found.root), found.root.T @ found.matrix[:, place[is_open]]
+    loading *= LARGEST_ERROR / np.maximum(np.linalg.norm(loading, axis=0), LARGEST_ERROR)
     return Outlook(
         states.money,
         float(states.ends[-1] - states.ends[-2]),
@@ -73,7 +80,7 @@ def outlook_of(
         np.where(is_open, cells.of_row[last], lag).astype(np.int32),
         new.values,
         cells.of_new.astype(np.int32),
-        np.pad(found.root.T @ found.matrix[:, place[is_open]], ((0, 2), (0, 0))),
+        np.pad(loading, ((0, 2), (0, 0))),
         np.append(carried @ found.root, [np.linalg.norm(typical @ new.root), 0.0]),
         np.append(np.zeros(size + 1), _relative_error(life.weight * (known.amount + values.after)[life.rows])),
         prices,

@@ -10,6 +10,8 @@ class ProjectionSettings(ClaimSettings):
     estimate_inflation: bool = True  # unless the run is given its inflation
     estimate_pace: bool = True
     step_months: float | None = Field(None, gt=0, le=24)  # by default from the claims' usual life
-    tail_years: float = Field(15.0, gt=0)  # at the oldest ages, what is still to come fades at this rate besides
-    model_risk: float = Field(0.04, ge=0, le=1)  # the standard deviation of a log factor on the whole reserve
+    tail_years: float = Field(
+        2.0, gt=0
+    )  # at the greatest age in the data, a value gives way to its anchor in this time
+    model_risk: float = Field(0.03, ge=0, le=1)  # the standard deviation of a log factor on the whole reserve
     horizon_years: float = Field(60.0, gt=0, le=100)

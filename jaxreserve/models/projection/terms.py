@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxreserve.models.shared.design import Design
+from jaxreserve.errors import some
+from jaxreserve.models.shared.design import Design, Variable
 from jaxreserve.models.shared.grids import Floats
 from jaxreserve.portfolio.covariates import claim_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
 
 WIDE, COVARIATE_SD = 10.0, 0.2
+MOST_COLUMNS = 120  # of covariates, by default
 
 
 class Terms:
@@ -37,7 +39,7 @@ class Terms:
             return
         values = np.clip(values, np.quantile(seen, 0.005), seen.max())
         self.add(name, (values - np.median(seen)) * among, sd, centre)
-        for share, knot in dict(zip(shares, np.quantile(seen, shares), strict=True)).items():
+        for share, knot in zip(shares, np.quantile(seen, shares), strict=True):
             side = np.maximum(values - knot, 0) if share >= 0.5 else np.minimum(values - knot, 0)
             self.add(f"{name}, {'above' if share >= 0.5 else 'below'} its {share:.0%} point", side * among, bend)
 
@@ -69,7 +71,19 @@ class Covariates(NamedTuple):
     def of(cls, book: Portfolio, names: list[str] | None, interactions: list[str], warnings: list[str]) -> "Covariates":
         """Missing values have effects of their own, and rare levels are pooled."""
         frame, claims = claim_covariates(book), book.tables.claims
-        design = Design.learn(frame, [*(frame if names is None else names), *interactions], "projection.covariates")
+        if names is None:
+            widths = {name: len(Variable.learn(name, own, False).slots(False, True)) for name, own in frame.items()}
+            narrow = sorted(widths, key=widths.__getitem__)
+            left_out = narrow[
+                int(np.searchsorted(np.cumsum([widths[name] for name in narrow]), MOST_COLUMNS, "right")) :
+            ]
+            if left_out:
+                warnings.append(
+                    f"There are too many covariates and levels to use all, so these are left out: {some(left_out)}. "
+                    "Choose among them in projection.covariates."
+                )
+            names = [name for name in widths if name not in left_out]
+        design = Design.learn(frame, [*names, *interactions], "projection.covariates")
         matrix, row = design.collapsed(frame, warnings)
         delay = np.maximum((claims["report"] - claims["occurrence"]).to_numpy(), 0)
         return cls(design.names[1:], matrix[1:], row, np.log1p(delay))

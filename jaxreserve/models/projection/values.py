@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxreserve.models.projection.afterlife import Afterlife
 from jaxreserve.models.projection.features import TREND, Histories, new_terms, open_terms
 from jaxreserve.models.projection.states import Flags, Indices, States
 from jaxreserve.models.projection.terms import Covariates, Terms
@@ -19,33 +20,10 @@ from jaxreserve.models.shared.grids import Floats
 
 CARRY = 0.8  # the share of a later surprise that is laid at an earlier state's door, for each step between them
 POWER = 1.5  # an outcome's variance goes as this power of its mean
-SIZE_POWER = 0.7  # a closed claim's chance of paying again goes as this power of what it has paid
-LEAST_EXPOSURE = 0.25  # of all closed claims: an event later than most have been watched counts as one among these
-TAIL_DOUBT = 1.0  # the standard deviation of the tail's discount, as a share of it
+TAIL_POWER, LONGEST_LIFE = 3, 10.0  # see `_tail`; years
+TAIL_DOUBT = 0.7  # the standard deviation of the log of a tail's anchor
+MOST_FEEDBACK = 0.85  # of an error in the values on themselves, as far as their covariance goes
 FORESIGHT, MOST_ITERATIONS = 0.75, 80
-
-
-class Afterlife(NamedTuple):
-    """What closed claims go on to do. A claim's chance of each event is its size times that event's weight."""
-
-    rows: Indices  # of the events
-    lag: Indices  # steps since the closing
-    weight: Floats  # for a claim that has just closed
-    quiet: Floats  # by lag: the share of claims that have had no event
-    size: Floats  # by row
-
-    @classmethod
-    def of(cls, states: States, known: Histories) -> "Afterlife":
-        size = (known.paid + 0.02) ** SIZE_POWER
-        closed = np.flatnonzero(~states.is_open & states.learned)
-        following = np.minimum(closed + 1, len(size) - 1)
-        again = (following > closed) & ~states.first[following]
-        watched = np.where(again, states.step[following], states.now) - states.step[closed]
-        exposed, events = (np.bincount(watched, own, len(states.ends)) for own in (size[closed], again * size[closed]))
-        exposed = np.maximum(np.cumsum(exposed[::-1])[::-1], LEAST_EXPOSURE * size[closed].sum())
-        quiet = np.cumprod(1 - np.minimum(events / exposed, 0.9))
-        lag = watched[again]
-        return cls(following[again], lag, quiet[lag - 1] / exposed[lag], quiet, size)
 
 
 class Estimate(NamedTuple):
@@ -87,11 +65,11 @@ def _solve(
     trace: sparse.csr_array,
     start: float,
     ceiling: float,
-    fading: Floats,
+    anchored: Floats,
 ) -> tuple[Estimate, bool]:
     """Newton's method on the estimating equations. ``trace`` spreads each step's surprise over earlier states.
 
-    ``fading`` is, for each step, the log of what the tail's discount takes from the value at its end.
+    ``anchored`` is, for each step, the part of the value at its end that comes from the tail's anchor.
     """
     matrix, precision, claim = terms.matrix, terms.precision, np.unique(claim, return_inverse=True)[1]
     x, centre = matrix[:, used], terms.centre + np.log(start) * (np.arange(len(matrix)) == 0)
@@ -109,16 +87,42 @@ def _solve(
         slope = (direct - FORESIGHT * carried) / dispersion + np.diag(precision)
         change = np.linalg.solve(slope, traces.T @ surprise / dispersion - precision * (position - centre))
         moved = np.abs(change @ matrix)
-        position = position + change * min(1.0, 1.0 / max(moved.max(), 1e-300)) * (1.0 if number < 12 else 0.6)
-        if converged := bool(number >= 4 and moved @ values < 1e-3 * values.sum()):
+        position = position + change * min(1.0, 1.0 / max(moved.max(), 1e-300)) * min(1.0, 12 / (number + 1))
+        if converged := bool(number >= 4 and moved @ values < 2e-3 * values.sum()):
             break
-    inverse = np.linalg.inv((direct - 0.97 * carried) / dispersion + np.diag(precision))
-    # Claims are independent, and each one's luck has pulled on the coefficients. So have the prior's centre,
-    # and the choice of the tail.
-    pulls = np.array([np.bincount(claim, own * surprise) for own in traces.T]) / dispersion
-    pulls = np.column_stack([pulls, TAIL_DOUBT * traces.T @ (onward * fading) / dispersion])
+    # Claims are independent, and each one's luck has pulled on the coefficients. So has the choice of the tail.
+    pulls = np.column_stack(
+        [np.array([np.bincount(claim, own * surprise) for own in traces.T]), TAIL_DOUBT * anchored @ traces]
+    )
+    root = _covariance_root(direct / dispersion, carried / dispersion, pulls / dispersion, precision)
+    return Estimate(terms.names, matrix, position, ceiling, root), converged
+
+
+def _covariance_root(direct: Floats, carried: Floats, pulls: Floats, precision: Floats) -> Floats:
+    """The sandwich of the equations. In no direction is it wider than the prior."""
+    inverse, sd = np.linalg.inv(direct + np.diag(precision)), precision[:, None] ** -0.5
+    feedback = inverse @ carried
+    feedback *= MOST_FEEDBACK / max(np.abs(np.linalg.eigvals(feedback)).max(), MOST_FEEDBACK)
+    inverse = np.linalg.solve(np.eye(len(sd)) - feedback, inverse) / sd
     spreads, axes = np.linalg.eigh(inverse @ (pulls @ pulls.T + np.diag(precision)) @ inverse.T)
-    return Estimate(terms.names, matrix, position, ceiling, axes * np.sqrt(np.abs(spreads)) @ axes.T), converged
+    return sd * (axes * np.sqrt(np.clip(spreads, 0, 1)) @ axes.T)
+
+
+def _tail(states: States, known: Histories, rows: Indices, following: Indices, years: float) -> tuple[Floats, Floats]:
+    """For these open rows, the share of the value that is replaced by an anchor; and that anchor.
+
+    Near the greatest age in the data, nothing later is left to hold a value in place. There it gives way to the case
+    reserve; or without one, to the claim's rate of paying so far, for as long as old claims go on.
+    """
+    age, before = known.age[rows] + states.years_per_step / 2, following - 1
+    old = before[known.age[before] >= np.quantile(known.age[before], 0.75)]
+    weight = np.sqrt(known.paid[old]) + 1e-9
+    life = min(states.years_per_step / (np.average(~states.is_open[old + 1], weights=weight) + 1e-9), LONGEST_LIFE)
+    anchor = known.paid[rows] / age * life
+    if known.case is not None:
+        anchor = np.where(known.case[rows] > 0, known.case[rows], anchor)
+    nearness = np.minimum(known.age[rows] / known.age[following].max(), 1) ** TAIL_POWER
+    return -np.expm1(-states.years_per_step / years * nearness), anchor
 
 
 def _traces(continues: Flags) -> sparse.csr_array:
@@ -131,31 +135,35 @@ def _traces(continues: Flags) -> sparse.csr_array:
 
 
 def fit_values(states: States, known: Histories, covariates: Covariates, tail_years: float) -> Values:
-    """Where old claims hardly ever close, the equations alone would let them pay for ever. ``tail_years`` ends that."""
     rows = np.flatnonzero(states.is_open & (states.learned | (states.step == states.now)))
-    afterlife, has_next = Afterlife.of(states, known), states.step[rows] < states.now
+    afterlife, has_next = Afterlife.of(states, known.paid), states.step[rows] < states.now
     used, following = np.flatnonzero(has_next), rows[has_next] + 1
-    oldest, place = np.quantile(known.age[following], 0.99), np.minimum(used + 1, len(rows) - 1)
-    kept = np.exp(-states.years_per_step / tail_years * np.clip(2 * known.age[rows] / oldest - 1, 0, 1))
+    place, (given_up, anchor) = np.minimum(used + 1, len(rows) - 1), _tail(states, known, rows, following, tail_years)
 
     def after(values: Floats) -> Floats:
-        result, events = np.zeros(len(states.claim)), afterlife.rows
-        result[rows] = values * kept
-        # An event may end in another closing, and so on: the value of that is a geometric series.
-        again = min(float(afterlife.weight @ (afterlife.size * ~states.is_open)[events]), 0.9)
-        rate = afterlife.weight @ (known.amount + result)[events] / (1 - again)
-        return np.where(states.is_open, result, rate * afterlife.size)
+        result = np.zeros(len(states.claim))
+        result[rows] = values + given_up * (anchor - values)
+        return result + afterlife.size * (afterlife.weight @ (known.amount + result)[afterlife.rows])
 
     def outcome(values: Floats) -> tuple[Floats, Floats, Indices]:
-        later = after(values)[following]
-        return known.amount[following] + later, later * states.is_open[following], place
+        onward = (values * (1 - given_up))[place] * states.is_open[following]
+        return (known.amount + after(values))[following], onward, place
 
     start = max(known.amount[following].sum(), 1e-3) / (np.sum(~states.is_open[following]) + 1)
     # No state is worth more than twice the largest claim that the book knows of.
     ceiling = 2 * float(np.max(known.paid + (0 if known.case is None else np.fmax(known.case, 0))))
     terms = open_terms(states, known, covariates, rows, has_next)
     trace = _traces(states.was_open[rows[used]])
-    found, converged = _solve(terms, used, states.claim[following], outcome, trace, start, ceiling, np.log(kept[place]))
+    found, converged = _solve(
+        terms,
+        used,
+        states.claim[following],
+        outcome,
+        trace,
+        start,
+        ceiling,
+        (given_up * anchor)[place] * states.is_open[following],
+    )
 
     firsts, later = np.flatnonzero(states.first), after(found.values)
     entered = (states.learned & ~states.lumped)[firsts]

@@ -53,10 +53,10 @@ class Fitting(Generic[S]):
         self.warnings += sampler_warnings(name, run)
         self._convergence.add(name, run, log_density)
 
-    def maximised(self, name: str, converged: bool) -> None:
+    def maximised(self, name: str, converged: bool, warning: str = "") -> None:
         if not converged:
             self._found_modes = False
-            self.warnings.append(f"The likelihood of {name} has no clear maximum. Use fewer covariates.")
+            self.warnings.append(warning or f"The likelihood of {name} has no clear maximum. Use fewer covariates.")
 
     def _arrivals(self, warnings: list[str]) -> tuple[UnreportedClaims, Samples] | None:
         if not self.settings.ibnr:
