@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint
+.PHONY: demo test test-long lint bench
 
 demo: .venv/.base
 	$(BIN)/jaxreserve demo
@@ -11,6 +11,10 @@ test: .venv/.dev
 
 test-long: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2 -m long
+
+# make bench QUICK=1, DEVICE=gpu, or STUDIES="coal cache"
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks.suite $(STUDIES) $(if $(QUICK),--quick) $(if $(DEVICE),--device $(DEVICE))
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxreserve as jr
+from benchmarks.tables import Tables, show
 
 DRAWS = 10_000
 
@@ -60,12 +61,12 @@ def compare(name: str, cells: pd.DataFrame, repeats: int) -> dict[str, Any]:
     }
 
 
-def main() -> None:
+def tables(quick: bool) -> Tables:
     warnings.simplefilter("ignore")
     genins = pd.read_csv(Path(cl.__file__).parent / "utils" / "data" / "genins.csv")
-    rows = [compare("GenIns", genins, 3), compare("40 x 40", made_up_triangle(40), 1)]
-    print(pd.DataFrame(rows).round(3).to_string(index=False))
+    cases = [("GenIns", genins, 3), ("40 x 40", made_up_triangle(40), 1)][: 1 if quick else 2]
+    return {"": pd.DataFrame([compare(*case) for case in cases])}
 
 
 if __name__ == "__main__":
-    main()
+    show(tables(False))

@@ -7,6 +7,7 @@ import pandas as pd
 
 import jaxreserve as jr
 from benchmarks.model_books import model_book
+from benchmarks.tables import Tables, percent
 
 
 def ranks(form: str, claims: int, seed: int) -> dict[str, float]:
@@ -20,6 +21,14 @@ def ranks(form: str, claims: int, seed: int) -> dict[str, float]:
         name: ((draws[name] < truth).sum() + rng.random() * ((draws[name] == truth).sum() + 1)) / (len(draws) + 1)
         for name, truth in book.outcome().items()
     }
+
+
+def tables(quick: bool) -> Tables:
+    rows = []
+    for form in ["printed"] if quick else ["extended", "printed"]:
+        table = pd.DataFrame([ranks(form, 2000, seed) for seed in range(5 if quick else 200)])
+        rows.append({"form": form, "books": len(table)} | dict(((table > 0.05) & (table < 0.95)).mean().map(percent)))
+    return {"": pd.DataFrame(rows)}
 
 
 def main() -> None:

@@ -15,9 +15,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from benchmarks.tables import Tables, show
 from samplers import diagnose
 from samplers.programs import cores
 
+DATA = Path(__file__).parents[2] / "shared/data/classics/coal.csv"
 YEARS = np.array([1861, 1889, 1911, 1939, 1956]) - 1851
 JUMP_CHANCE, FIRST_SD, STEP_SD = 0.03, 1.5, 0.7
 Floats = NDArray[np.float64]
@@ -119,12 +121,8 @@ def on_every_core(chain: Callable[..., Result], events: Floats, *settings: Any) 
     return np.concatenate(draws), max(seconds), max(other)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared/data/classics/coal.csv")
-    events = np.bincount((np.loadtxt(parser.parse_args().data, skiprows=1) - 1851).astype(int), minlength=112).astype(
-        float
-    )
+def tables(quick: bool, data: Path = DATA) -> Tables:
+    events = np.bincount((np.loadtxt(data, skiprows=1) - 1851).astype(int), minlength=112).astype(float)
     trials: list[tuple[str, str, Callable[[], Result]]] = []
     for chains, moves in ((32, 16), (128, 16), (512, 16)):
         trials.append(("samplers", f"{chains} chains, {moves} moves", lambda c=chains, m=moves: ours(events, c, m)))
@@ -136,15 +134,20 @@ def main() -> None:
         trials.append(("BayesBay", label, lambda s=steps: on_every_core(_bayesbay_chain, events, *s, 150_000)))
 
     rows = []
-    for sampler, setting, trial in trials:
+    for sampler, setting, trial in trials[1::3] if quick else trials:
         draws, seconds, other = trial()
         ess = diagnose(draws).min_ess
         row = {"sampler": sampler, "setting": setting, "ESS": ess, "seconds": seconds, "compile and warm-up": other}
         rows.append(row | {"ESS/s": ess / seconds, "jumps": draws[..., -1].mean(), "1889": draws[..., 1].mean()})
     table = pd.DataFrame(rows)
-    best = table.groupby("sampler")["ESS/s"].max()
-    print(table.round(2).to_string(index=False))
-    print("Ours over each peer's best:", (best["samplers"] / best.drop("samplers")).round().to_dict())
+    best = table.loc[table.groupby("sampler", sort=False)["ESS/s"].idxmax()]
+    return {"": best.assign(**{"ours over it": best["ESS/s"].iloc[0] / best["ESS/s"]})}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=DATA)
+    show(tables(False, parser.parse_args().data))
 
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import jaxreserve as jr
-from benchmarks.panel import markdown
 from benchmarks.reference import copula as reference
+from benchmarks.tables import Tables, show
 from jaxreserve.models.copula.likelihood import Form, Rows, Sample
 from jaxreserve.models.copula.stages import three_stages
 from jaxreserve.models.shared.ultimates.severity import Prior
@@ -134,31 +134,32 @@ def beside_scipy(sizes: tuple[int, ...] = (1000, 20_000)) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def replicated(quick: bool, count: int = 100) -> Tables:
+    table, cost = replications(10 if quick else count)
+    cells = table.assign(
+        cell=[f"{row.bias * 1e4:.0f}, {row.se * 1e4:.0f} ({row.paper * 1e4:.0f})" for row in table.itertuples()],
+        case=table["size"].astype(str) + ", " + table["dependence"],
+    )
+    overall = pd.DataFrame([{"our SE over the paper's, median": (table["se"] / table["paper"]).median()} | cost])
+    return {"": cells.pivot_table("cell", "parameter", "case", "first", sort=False).reset_index(), "In all": overall}
+
+
+def dependence(quick: bool) -> Tables:
+    return {"": dependence_findings()}
+
+
+def speed(quick: bool) -> Tables:
+    return {"": beside_scipy((1000,) if quick else (1000, 20_000))}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--part", nargs="+", default=["tables", "figures", "speed"], choices=["tables", "figures", "speed"]
-    )
+    parts = {"tables": lambda quick: replicated(quick, options.replications), "figures": dependence, "speed": speed}
+    parser.add_argument("--part", nargs="+", default=list(parts), choices=list(parts))
     parser.add_argument("--replications", type=int, default=100)
     options = parser.parse_args()
-    if "tables" in options.part:
-        table, cost = replications(options.replications)
-        cells = table.assign(
-            cell=[f"{row.bias * 1e4:.0f}, {row.se * 1e4:.0f} ({row.paper * 1e4:.0f})" for row in table.itertuples()]
-        )
-        wide = cells.assign(case=cells["size"].astype(str) + ", " + cells["dependence"]).pivot_table(
-            "cell", "parameter", "case", "first", sort=False
-        )
-        print("Bias, SE (the paper's SE), in ten-thousandths\n", markdown(wide.reset_index()), cost, sep="\n")
-        print(
-            "Our SE over the paper's:",
-            (table["se"] / table["paper"]).quantile([0.05, 0.5, 0.95]).round(2).tolist(),
-            flush=True,
-        )
-    if "figures" in options.part:
-        print(dependence_findings().round(2).to_string(index=False), flush=True)
-    if "speed" in options.part:
-        print(beside_scipy().round(4).to_string(index=False))
+    for name in options.part:
+        show(parts[name](False))
 
 
 if __name__ == "__main__":

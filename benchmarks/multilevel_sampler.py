@@ -19,6 +19,7 @@ from numpyro.infer.initialization import init_to_value
 
 import jaxreserve as jr
 from benchmarks.reference import multilevel as reference
+from benchmarks.tables import Tables
 from jaxreserve.models.multilevel.posterior import prepare
 from jaxreserve.models.multilevel.problem import pose
 from jaxreserve.models.shared.design import columns
@@ -143,7 +144,7 @@ def nuts(problem: Any, mode: Any, draws: int, warmup: int) -> list[tuple[dict[st
 def compare(claims: int, censored: bool, draws: int) -> pd.DataFrame:
     problem = posed(claims, censored)
     with jax.enable_x64():
-        row, found, mode = ours(problem, 8 * draws)
+        row, found, mode = ours(problem, (8 if censored else 32) * draws)
         others = nuts(problem, mode, draws, draws // 5)
     rows = [row | {"parameters": found.shape[-1]}]
     for own, theirs in others:
@@ -153,6 +154,12 @@ def compare(claims: int, censored: bool, draws: int) -> pd.DataFrame:
         amounts="censored" if censored else "closed", rate=lambda t: t["ESS"] / t["seconds"]
     )
     return table.assign(times=table["rate"].iloc[0] / table["rate"])
+
+
+def tables(quick: bool) -> Tables:
+    table = pd.concat([compare(1500, False, 60)] if quick else [compare(8000, own, 200) for own in (False, True)])
+    names = {"rate": "smallest ESS a second", "compile": "compile, s", "warm-up": "warm-up, s", "times": "ours over it"}
+    return {"": table[["amounts", "sampler", "ESS", *names]].rename(columns=names)}
 
 
 def main() -> None:

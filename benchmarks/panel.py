@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 import jaxreserve as jr
+from benchmarks.tables import Tables, percent, show
 from jaxreserve.config import load_config
 from jaxreserve.models.registry import models_for
 from jaxreserve.studies.backtest import Backtest
@@ -24,17 +25,12 @@ CASES: dict[str, list[str | float]] = {
 }
 
 
-def markdown(table: pd.DataFrame) -> str:
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows) + "\n"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", nargs="+", help="only these")
-    chosen, parts = parser.parse_args().model, []
-    for name, dates in CASES.items():
+def tables(quick: bool, chosen: list[str] | None = None) -> Tables:
+    parts, chosen = [], chosen or (["projection", "mack"] if quick else None)
+    for name, dates in list(CASES.items())[-1 if quick else 0 :]:
         config = load_config(CONFIGS / f"{name}.toml", {})
+        if not config.files():
+            raise FileNotFoundError(f"{config.data.path} is not there")
         book = config.read_all()
         models = {model: config.build_model(model) for model in models_for(book)}
         models |= {"mack, yearly": jr.Mack(grain="year"), "point-process, printed": jr.PointProcess(form="printed")}
@@ -43,25 +39,22 @@ def main() -> None:
     scores = pd.concat(parts, ignore_index=True)
 
     # A star marks an actual outside the 90% interval.
-    cell = (scores["mean"] / scores["actual"]).map("{:.2f}".format) + scores["inside"].map({False: "*"}).fillna("")
+    cell = (scores["mean"] / scores["actual"]).map("{:.2f}".format) + scores["inside"].map({False: "\\*"}).fillna("")
     cases = scores.assign(
         cell=cell.where(scores["error"].isna(), "failed"), actual=scores["actual"].map("{:,.0f}".format)
     )
     ratios = cases.pivot_table("cell", ["book", "valuation_date", "actual"], "model", "first", sort=False)
-    print(markdown(ratios.reset_index()))
-    ranking = Backtest(scores, pd.DataFrame(), pd.DataFrame()).ranking()
-    ranking = ranking.join(scores.groupby("model")["claim_inside"].mean())[
-        ["absolute_error", "relative_crps", "inside", "claim_inside"]
-    ]
-    print(markdown(ranking.map(lambda share: "" if pd.isna(share) else f"{share:.1%}").reset_index()))
-    print(
-        "Not converged:", scores[scores["converged"].eq(False)][["book", "valuation_date", "model"]].to_numpy().tolist()
-    )
-    print(
-        scores.assign(compile=scores["seconds"].str["compile"])
-        .groupby(["model", "book"], sort=False)["compile"]
-        .agg(lambda s: s.round(1).tolist())
-    )
+    ranking = Backtest(scores, pd.DataFrame(), pd.DataFrame()).ranking()[["absolute_error", "relative_crps", "inside"]]
+    ranking = ranking.join(scores.groupby("model")["claim_inside"].mean()).map(percent)
+    ranking.columns = ["Mean absolute error", "CRPS over actual", "Cases inside 90%", "Open claims inside 90%"]
+    ranking["Not converged"] = scores["converged"].eq(False).groupby(scores["model"]).sum()
+    return {"": ratios.reset_index(), "In all": ranking.reset_index()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", nargs="+", help="only these")
+    show(tables(False, parser.parse_args().model))
 
 
 if __name__ == "__main__":

@@ -3,13 +3,15 @@
 import argparse
 import json
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from benchmarks.panel import CONFIGS
-from benchmarks.scale import run_command
+from benchmarks.scale import figures, run_command
+from benchmarks.tables import Tables, show
 
 # The scenario, its claims, and the draws.
 CASES = {
@@ -26,16 +28,19 @@ def measure(model: str, folder: Path, share: float = 1.0) -> dict[str, Any]:
     config = str(CONFIGS / f"{model}.toml")
     cost = run_command("run", config, "--set", f"data.path={file.as_posix()}", "--draws", str(draws), "--out", str(out))
     summary = json.loads((out / "summary.json").read_text())
-    book = {"model": model, "claims": summary["claims"]["reported"], "open": summary["claims"]["open"], "draws": draws}
-    return book | cost | summary["seconds"] | summary["diagnostics"]
+    diagnostics = {"R-hat": summary["diagnostics"]["max_rhat"], "ESS": summary["diagnostics"]["min_ess"]}
+    return {"Model": f"`{model}`", "Draws": draws} | figures(cost, summary) | diagnostics
+
+
+def tables(quick: bool, models: Iterable[str] = CASES) -> Tables:
+    with tempfile.TemporaryDirectory() as folder:
+        return {"": pd.DataFrame([measure(model, Path(folder), 0.02 if quick else 1.0) for model in models])}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", nargs="+", default=list(CASES), choices=list(CASES))
-    with tempfile.TemporaryDirectory() as folder:
-        rows = [measure(model, Path(folder)) for model in parser.parse_args().model]
-    print(pd.DataFrame(rows).round(3).to_string(index=False))
+    show(tables(False, parser.parse_args().model))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import pandas as pd
 from statsmodels.discrete.discrete_model import MNLogit
 
 import jaxreserve as jr
+from benchmarks.tables import Tables
 from jaxreserve.models.activation import regressions
 from jaxreserve.models.activation.periods import by_period
 from jaxreserve.models.shared.design import Design
@@ -76,6 +77,10 @@ def compare(claims: int) -> dict[str, Any]:
     seconds = theirs(x.T[row], pattern, best, value - 1)
     shape = {"claims": claims, "distinct rows": x.shape[1], "columns": len(x), "patterns": pattern.max() + 1}
     return shape | cost | {"optimiser": best, "MNLogit": seconds, "times faster": seconds / cost["seconds"]}
+
+
+def tables(quick: bool) -> Tables:
+    return {"": pd.DataFrame([compare(30_000 if quick else 650_000)])}
 
 
 def main() -> None:

@@ -4,22 +4,24 @@ import tempfile
 import time
 from pathlib import Path
 
+import pandas as pd
+
 import jaxreserve as jr
+from benchmarks.tables import Tables, show
 from jaxreserve.outputs import write_run
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 
-def main() -> None:
+def tables(quick: bool) -> Tables:
     made = synthetic_book("large-late", 5000, 0)
-    fit = jr.PointProcess().fit(jr.read(made.transactions()).as_of(made.valuation_date))
+    fit = jr.Projection().fit(jr.read(made.transactions()).as_of(made.valuation_date))
     reserve = fit.simulate()
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         write_run(Path(folder), reserve, fit)
-        print(f"The report, workbook, tables and stored run: {time.perf_counter() - start:.1f} s")
-        for path in sorted(Path(folder).glob("[a-z]*.*")):
-            print(f"{path.name}: {path.stat().st_size / 1e6:.2f} MB")
+        sizes = {f"{path.name}, MB": path.stat().st_size / 1e6 for path in sorted(Path(folder).glob("[fr]*.*"))}
+        return {"": pd.DataFrame([{"Seconds": time.perf_counter() - start} | sizes])}
 
 
 if __name__ == "__main__":
-    main()
+    show(tables(False))

@@ -12,11 +12,19 @@ from typing import Any
 
 import pandas as pd
 
+from benchmarks.tables import Tables, show
+
+SIZES, FORMS = [20_000, 100_000, 1_000_000], ["printed", "extended"]
+
 
 def run_command(*arguments: str) -> dict[str, float]:
     """The wall-clock seconds and peak memory of one ``jaxreserve`` command."""
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "jaxreserve", *arguments], stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        [sys.executable, "-m", "jaxreserve", *arguments],
+        stdout=subprocess.DEVNULL,
+        env={"JAXRESERVE_CACHE": "off", **os.environ},
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"jaxreserve {' '.join(arguments)} failed")
@@ -26,33 +34,36 @@ def run_command(*arguments: str) -> dict[str, float]:
     }
 
 
-def measure(file: Path, form: str) -> dict[str, Any]:
-    out = file.parent / "out"
-    cost = run_command("run", str(file), "--out", str(out), "--set", f"point_process.form={form}")
-    summary = json.loads((out / "summary.json").read_text())
-    book = {"claims": summary["claims"]["reported"], "open": summary["claims"]["open"], "form": form}
-    return (
-        book
-        | cost
-        | summary["seconds"]
-        | summary["diagnostics"]
-        | {"reserve": round(summary["reserve"]["total"]["mean"])}
-    )
+def figures(cost: dict[str, float], summary: dict[str, Any]) -> dict[str, Any]:
+    row = {"Claims": summary["claims"]["reported"], "Open": summary["claims"]["open"], "Whole, s": cost["seconds"]}
+    row |= {name.capitalize(): seconds for name, seconds in summary["seconds"].items()}
+    return row | {"Peak GB": cost["GB"], "Converged": summary["diagnostics"]["converged"]}
+
+
+def measured(sizes: list[int], forms: list[str], scenario: str = "large-late") -> Tables:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        file, out = f"{folder}/claims.csv", Path(folder) / "out"
+        for claims in sizes:
+            run_command("simulate", scenario, "--claims", str(claims), "--out", file)
+            for form in forms:
+                settings = ["--model", "point-process", "--set", f"point_process.form={form}"]
+                cost = run_command("run", file, "--out", str(out), *settings)
+                rows.append({"Form": form} | figures(cost, json.loads((out / "summary.json").read_text())))
+    return {"": pd.DataFrame(rows)}
+
+
+def tables(quick: bool) -> Tables:
+    return measured([5000], ["extended"]) if quick else measured(SIZES, FORMS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--claims", type=int, nargs="+", default=[20_000, 100_000, 1_000_000])
-    parser.add_argument("--forms", nargs="+", default=["printed", "extended"])
+    parser.add_argument("--claims", type=int, nargs="+", default=SIZES)
+    parser.add_argument("--forms", nargs="+", default=FORMS)
     parser.add_argument("--scenario", default="large-late")
     options = parser.parse_args()
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        for claims in options.claims:
-            file = Path(folder) / "claims.csv"
-            run_command("simulate", options.scenario, "--claims", str(claims), "--out", str(file))
-            rows += [measure(file, form) for form in options.forms]
-    print(pd.DataFrame(rows).round(3).to_string(index=False))
+    show(measured(options.claims, options.forms, options.scenario))
 
 
 if __name__ == "__main__":

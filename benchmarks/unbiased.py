@@ -5,12 +5,14 @@ against each book's own outcome. Chains are short, since a mean over many books 
 """
 
 import argparse
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxreserve as jr
+from benchmarks.tables import Tables, show
 from jaxreserve.synthetic.scenarios import expected_outstanding, synthetic_book
 from samplers.programs import cores, in_threads
 
@@ -29,9 +31,9 @@ STUDIES: dict[str, tuple[str, str, int, dict[str, tuple[dict[str, Any], int]]]] 
     ),
     "activation": (
         "Activation",
-        "activation-patterns",
-        300_000,
-        {name: ({"open_claims": name}, books) for name, books in (("paid-share", 12), ("settled-only", 3))},
+        "activation-injuries",
+        150_000,
+        {name: ({"open_claims": name}, books) for name, books in (("paid-share", 28), ("settled-only", 2))},
     ),
     "copula": (
         "Copula",
@@ -56,9 +58,12 @@ def one_book(model: Any, scenario: str, claims: int, seed: int, draws: int) -> p
     return table
 
 
-def study(name: str, share: float = 1.0, draws: int = 200, only: list[str] | None = None) -> pd.DataFrame:
+def study(
+    name: str, share: float = 1.0, draws: int = 200, only: list[str] | None = None, size: float = 1.0
+) -> pd.DataFrame:
     model, scenario, claims, variants = STUDIES[name]
-    expected, rows = expected_outstanding(scenario) * claims, []
+    claims = max(int(claims * size), 1000)
+    expected, rows = expected_outstanding(scenario, books=max(int(50 * size), 2)) * claims, []
     for variant, (settings, books) in variants.items():
         if only and variant not in only:
             continue
@@ -72,8 +77,14 @@ def study(name: str, share: float = 1.0, draws: int = 200, only: list[str] | Non
             row["standard error"] = np.hypot(table["mean"].sem(), ratio * error) / mean
             row["inside 90%"] = table["actual"].between(table["q05"], table["q95"]).mean()
             rows.append(row | {"cost over actual": table["cost"].mean() if "cost" in table else np.nan})
-        print(pd.DataFrame(rows[-len(expected) :]).round(3).to_string(index=False), flush=True)
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).dropna(axis=1, how="all")
+
+
+def _tables(name: str, quick: bool) -> Tables:
+    return {"": study(name, 0.0, only=["paid-share"], size=0.04) if quick else study(name)}
+
+
+multilevel, activation, copula = (partial(_tables, name) for name in STUDIES)
 
 
 def main() -> None:
@@ -83,7 +94,7 @@ def main() -> None:
     parser.add_argument("--share", type=float, default=1.0, help="of the books")
     options = parser.parse_args()
     for name in options.model:
-        study(name, options.share, only=options.variant)
+        show({"": study(name, options.share, only=options.variant)})
 
 
 if __name__ == "__main__":

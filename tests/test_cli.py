@@ -8,6 +8,9 @@ import pytest
 
 import jaxreserve as jr
 from jaxreserve import cli
+from jaxreserve.batching.books import Shelf
+from jaxreserve.batching.plan import plan
+from jaxreserve.batching.settings import load_batch
 from jaxreserve.config import load_config
 
 FIGURES = {"mean", "sd", "mcse", "quantiles", "tvar"}
@@ -92,6 +95,11 @@ def test_bad_input_exits_with_two_and_a_message(command, line, message):
 def test_every_shipped_configuration_is_valid(path):
     config = load_config(path, {})
     assert config.data.path.is_absolute()
+
+
+def test_the_shipped_batch_is_valid():
+    settings = load_batch(Path(__file__).parents[1] / "configs" / "batches" / "inflation.toml", {})
+    assert len(plan(settings, Shelf())) == 60
 
 
 def test_importing_changes_no_setting_makes_no_array_and_needs_no_other_sampler():

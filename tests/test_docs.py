@@ -26,6 +26,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         commands = [shlex.split(line, comments=True) for line in code.splitlines() if line.startswith("jaxreserve ")]
         if language == "python":
             exec(code, namespace)
+        elif language == "toml" and code.startswith("books"):
+            Path("study.toml").write_text(code)
         elif language == "toml":
             Path("example.toml").write_text(code)
             load_config("example.toml", {})

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import jaxreserve as jr
-from jaxreserve.models.shared.development import lanes
 from jaxreserve.models.shared.development.simulation import Simulator
 from jaxreserve.reserve.collector import Collector, Request
 from jaxreserve.synthetic.scenarios import synthetic_book
@@ -104,19 +103,6 @@ def test_no_claim_pays_beyond_its_limit():
     assert (limited.claims["paid_to_date"] + limited.claims["q95"]).max() == pytest.approx(limit)
     actual = rows["amount"][(rows["payment_date"] > VALUATION) & (rows["occurrence_date"] <= VALUATION)].sum()
     assert limited.summary()["mean"]["total"] == pytest.approx(actual, rel=0.15)
-
-
-def test_the_sweeps_and_the_simulator_lower_for_cuda(fit):
-    from jaxreserve.models.shared.components import starting_point
-
-    with jax.enable_x64():
-        for block, _ in fit._blocks:
-            state = starting_point(block.components, np.random.default_rng(0))
-            traced = jax.jit(block.kernel).trace(jax.random.key(0), state, block.data)
-            assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-        simulator = Simulator(fit._dynamics, Collector(fit._book, Request(DRAWS)), 0)
-        traced = jax.jit(lanes.run_jobs, static_argnums=0).trace(simulator.shape, *simulator.calls(0)[0][0])
-        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize(

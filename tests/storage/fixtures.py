@@ -1,6 +1,6 @@
 """Writes a small stored run of each model: python tests/storage/fixtures.py
 
-A format's folder is written once, and never again: its files stand for those that users have kept.
+A model's files in a format's folder are written once, and never again: they stand for those that users have kept.
 """
 
 import json
@@ -15,13 +15,14 @@ from jaxreserve.synthetic.scenarios import synthetic_book
 DRAWS = 20
 SHORT = {"chains": 2, "warmup": 25, "samples": 25, "max_steps": 0}
 SETTINGS = {"point-process": SHORT | {"form": "printed"}, "multilevel": SHORT | {"ibnr": False}}
-SETTINGS |= {name: {"ibnr": False} for name in ("activation", "independence", "copula")}
+SETTINGS |= {name: {"ibnr": False} for name in ("activation", "independence", "copula", "projection")}
 
 if __name__ == "__main__":
     regression.NORMAL_DRAWS = DRAWS
     folder, made = Path(__file__).parent / f"format-{FORMAT}", synthetic_book("large-late", 400, 0)
-    book, figures = jr.read(made.transactions()).as_of("2018-12-31"), {}
-    for name, model in MODELS.items():
+    book, kept = jr.read(made.transactions()).as_of("2018-12-31"), folder / "figures.json"
+    figures = json.loads(kept.read_text()) if kept.exists() else {}
+    for name, model in [(name, model) for name, model in MODELS.items() if name not in figures]:
         fit = model(**SETTINGS.get(name, {})).fit(book.with_inflation(0.02) if name == "antonio-plat" else book)
         extras = {"layer": (2000, 5000), "segment": "coverage"} if name == "antonio-plat" else {}
         reserve = fit.simulate(DRAWS, **extras).with_basis(discount={1: 0.02, 5: 0.03})
@@ -30,4 +31,4 @@ if __name__ == "__main__":
         figures[name] = {key: reserve.summary().loc["total", key] for key in ("mean", "sd")} | {
             "paid": book.paid_to_date
         }
-    (folder / "figures.json").write_text(json.dumps(figures, indent=2) + "\n")
+    kept.write_text(json.dumps(figures, indent=2) + "\n")

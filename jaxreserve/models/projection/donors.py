@@ -12,7 +12,7 @@ from jaxreserve.models.projection.features import Histories
 from jaxreserve.models.projection.states import Flags, Indices, States
 from jaxreserve.models.projection.values import Values
 from jaxreserve.models.shared.grids import Floats
-from jaxreserve.portfolio.covariates import coverages, payment_coverages
+from jaxreserve.portfolio.covariates import coverages
 
 FEWEST_DONORS, OWN_GROUP = 50, 300
 VALUE_BANDS, AGE_BANDS = 16, 6
@@ -63,22 +63,17 @@ def _cells(group: Indices, value: Floats, age: Floats | None, donor: Flags) -> I
     return cell
 
 
-def _by_coverage(states: States) -> tuple[Indices, Floats | None]:
-    """Each row's group, which is its claim's coverage or the one that has paid most; and its payments' shares."""
-    book, split = states.book, coverages(states.book)
-    if split.one_per_claim or len(split.names) == 1:
-        return split.lead[states.claim].astype(np.intp) * split.one_per_claim, None
-    size = len(split.names)
-    place, amount = states.of_payment * size + payment_coverages(book), book.tables.payments["amount"].abs()
-    paid = np.bincount(place, amount, len(states.claim) * size).reshape(-1, size)
-    so_far = np.column_stack([states.running(own) for own in paid.T])
-    shares = paid.cumsum(axis=1) / np.maximum(paid.sum(axis=1, keepdims=True), 1e-300)
-    return np.where(so_far.any(axis=1), so_far.argmax(axis=1), size), shares
+def _groups(states: States, known: Histories) -> tuple[Indices, Floats | None]:
+    """By row: its claim's coverage or costliest one, and where there are several, how its payments divide."""
+    if known.coverages is not None:
+        return known.coverages.gravest(states), known.coverages.running_shares
+    split = coverages(states.book)
+    return split.lead[states.claim].astype(np.intp) * split.one_per_claim, None
 
 
 def find_donors(states: States, known: Histories, values: Values, pace: Floats) -> Cells:
     (group, shares), life, rows, firsts = (
-        _by_coverage(states),
+        _groups(states, known),
         values.afterlife,
         values.rows,
         np.flatnonzero(states.first),

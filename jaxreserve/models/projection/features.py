@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.models.projection.calendar_effects import log_age
+from jaxreserve.models.projection.coverage_histories import CoverageHistories
 from jaxreserve.models.projection.states import DUST, Flags, Indices, States
 from jaxreserve.models.projection.terms import Covariates, Terms
 from jaxreserve.models.shared.grids import Floats
 
 SLOPE_SD, BEND_SD, CROSS_SD, TREND_SD = 0.7, 0.3, 0.15, 0.007
+MOST_COVERAGES = 12  # with terms of their own
 TREND = "years ago"
 
 
@@ -21,12 +23,17 @@ class Histories(NamedTuple):
     paid: Floats
     age: Floats  # years of work
     case: Floats | None
+    coverages: CoverageHistories | None
 
     @classmethod
     def of(cls, states: States, index: Floats, age: Floats, with_case: bool) -> "Histories":
         amount, case = states.amount / index[states.step], states.case_reserve() if with_case else None
         return cls(
-            amount, np.maximum(states.running(amount), 0), age, None if case is None else case / index[states.step]
+            amount,
+            np.maximum(states.running(amount), 0),
+            age,
+            None if case is None else case / index[states.step],
+            CoverageHistories.of(states),
         )
 
 
@@ -85,6 +92,13 @@ def open_terms(states: States, known: Histories, covariates: Covariates, rows: I
         middle = held[has_case].mean() if has_case.any() else 0.0
         terms.add("log case reserve, by log age", (held - middle) * has_case * (age - age.mean()), CROSS_SD)
         terms.add("log case reserve, by log paid", (held - middle) * has_case * centred(size), CROSS_SD / 2)
+    if (split := known.coverages) is not None:
+        whole = states.running(split.paid.sum(axis=0))[rows] + 1e-300
+        for k in np.argsort(-split.paid.sum(axis=1), kind="stable")[:MOST_COVERAGES]:
+            named, part = split.since[k][states.claim[rows]] <= states.step[rows], states.running(split.paid[k])[rows]
+            terms.add(f"has {split.names[k]}", named, SLOPE_SD)
+            terms.add(f"has {split.names[k]}, unpaid", named & (part == 0), SLOPE_SD)
+            terms.add(f"share paid under {split.names[k]}", part / whole, BEND_SD)
     covariates.add_to(terms, states.claim[rows])
     terms.add(TREND, _years_ago(states, rows), TREND_SD)
     return terms

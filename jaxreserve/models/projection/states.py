@@ -74,6 +74,9 @@ class States:
         amount = np.bincount(self.of_payment, self.book.tables.payments["amount"], len(self.claim)) / self.money
         return np.where(np.abs(amount) > DUST, amount, 0.0)
 
+    def step_of(self, times: Floats) -> Indices:
+        return _step_of(self.ends, times)
+
     def running(self, values: NDArray[np.number]) -> Floats:
         """Sums within each claim, up to and including each row."""
         return pd.Series(values).groupby(self.claim).cumsum().to_numpy()

@@ -1,0 +1,23 @@
+"""The demo twice, each time in a new process, with a cache of programs that is empty at first."""
+
+import json
+import os
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import pandas as pd
+
+from benchmarks.scale import run_command
+from benchmarks.tables import Tables
+
+
+def tables(quick: bool) -> Tables:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, JAXRESERVE_CACHE=f"{folder}/cache"):
+        for name in ("First", "Second"):
+            cost = run_command("demo", "--out", f"{folder}/out")
+            seconds = json.loads(Path(folder, "out", "summary.json").read_text())["seconds"]
+            rows.append({"Run": name, "Whole, s": cost["seconds"], "Compile or load, s": seconds["compile"]})
+    table = pd.DataFrame(rows)
+    return {"": table.assign(**{"Over the first": table["Whole, s"] / table["Whole, s"][0]})}

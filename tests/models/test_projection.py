@@ -1,0 +1,156 @@
+"""The projection finds known answers, keeps the rules of every model, and is the default where it can be."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxreserve as jr
+from jaxreserve.config import load_config
+from jaxreserve.models.projection import states
+from jaxreserve.models.projection.calendar_effects import Prices
+from jaxreserve.synthetic.markets import TEST_BED, Market
+from jaxreserve.synthetic.scenarios import synthetic_book
+
+VALUATION, DRAWS = "2024-12-31", 256
+MADE = synthetic_book("reopenings", 2000, 0)
+ROWS = MADE.transactions(with_future=True)
+
+
+def fitted(rows, **settings):
+    return jr.Projection(**{"ibnr": False} | settings).fit(jr.read(rows).as_of(VALUATION))
+
+
+def open_value(fit):
+    return fit._outlook.value[fit._book.is_open].sum() * fit._outlook.money
+
+
+def test_a_book_without_memory_gets_the_value_that_it_must_have():
+    """Each month a claim pays its own fixed amount, and then closes with a chance of 1 in 8: it is worth 8 of them."""
+    rng, count = np.random.default_rng(0), 6000
+    start, months, size = rng.integers(0, 120, count), rng.geometric(1 / 8, count), rng.lognormal(5, 1, count)
+    claim = np.repeat(np.arange(count), months)
+    month = start[claim] + 1 + np.arange(len(claim)) - (np.cumsum(months) - months)[claim]
+    rows = pd.DataFrame({"claim_id": claim, "occurrence_date": start[claim], "close_date": (start + months)[claim]})
+    book = jr.read(rows.assign(payment_date=month, amount=size[claim]), time_unit="month").as_of(119)
+    reserve = jr.Projection().fit(book).simulate(DRAWS)
+    claims = reserve.claims[reserve.claims["paid_to_date"] > 0]
+    exact = 8 * size[claims["claim_id"].astype(int)]
+    assert claims["mean"].sum() == pytest.approx(exact.sum(), rel=0.06)
+    assert np.corrcoef(np.log(claims["mean"]), np.log(exact))[0, 1] > 0.97
+    assert reserve.cash_flows()["cumulative_share"].iloc[1] == pytest.approx(1 - (7 / 8) ** 13, abs=0.05)
+
+
+def test_the_simulation_has_the_fitted_values_as_its_mean():
+    fit = fitted(ROWS, estimate_inflation=False)
+    total, outlook = fit.simulate(20 * DRAWS).summary().loc["total"], fit._outlook
+    donors, closed = outlook.donors, ~fit._book.is_open
+    worth = np.zeros(len(donors.start))  # of a unit of value in each cell
+    for _ in range(400):
+        running = np.append(0, np.cumsum(donors.pays + donors.chance * donors.keeps * worth[donors.next_cell]))
+        worth = (running[donors.start + donors.count] - running[donors.start]) / np.maximum(donors.count, 1)
+    assert worth[outlook.cell[~closed]] == pytest.approx(1.0, abs=0.01)
+    assert abs(total["mean"] - outlook.money * outlook.value @ worth[outlook.cell]) < 4 * total["mcse"]
+
+
+@pytest.mark.parametrize(("rate", "speed"), [(0.0, 1.0), (0.08, 1.0), (0.0, 1.5)])
+def test_inflation_and_pace_are_found_and_told_apart(rate, speed):
+    made = Market(inflation=((-20, rate),), speed=tuple((year - 4, speed ** (year / 3)) for year in (1, 2, 3)))(
+        12_000, np.random.default_rng(1)
+    )
+    tables = fitted(made.transactions()).tables
+    steps = tables["steps"].set_index(pd.to_datetime(tables["steps"]["step_end"]))
+    assert steps["price_index"].asof("2019-12-31") == pytest.approx((1 + rate) ** -5, rel=0.08)
+    assert steps["pace"].asof("2019-12-31") == pytest.approx(1 / speed, rel=0.08)
+
+
+def test_doubt_about_prices_widens_the_range_and_leaves_the_mean():
+    prices = Prices(np.ones(1), np.array([0.03, 0.03]), np.diag([1e-4, 4e-4, 4e-4]))
+    paths = prices.paths(np.random.default_rng(0), 40_000, 41, 0.25)
+    assert paths.mean(axis=0) == pytest.approx(np.exp(0.03 * 0.25 * np.arange(41)), rel=0.005)
+    assert np.all(np.diff(np.log(paths).std(axis=0)) > 0)
+
+
+def test_case_reserves_sharpen_the_claims_values():
+    made = synthetic_book("case-reserves", 3000, 0)
+    later = made.payments[made.payments["payment_date"] > VALUATION].groupby("claim")["amount"].sum()
+
+    def error(**settings):
+        claims = fitted(made.extract(), **settings).simulate(DRAWS).claims
+        return (claims["mean"] - (claims["claim_id"].str[1:].astype(int) - 1).map(later).fillna(0)).abs().mean()
+
+    assert error() < 0.9 * error(case_reserves=False)
+
+
+def test_future_payments_do_not_change_the_draws_and_units_only_scale_them():
+    cube = fitted(ROWS).simulate(DRAWS).cube
+    assert np.array_equal(fitted(MADE.transactions()).simulate(DRAWS).cube, cube)
+    assert fitted(ROWS.assign(amount=1024 * ROWS["amount"])).simulate(DRAWS).cube == pytest.approx(1024 * cube)
+
+
+def test_the_default_gives_every_part_and_comes_back_from_its_file(tmp_path):
+    reserve = jr.run(ROWS, valuation_date=VALUATION, draws=DRAWS, out=tmp_path)
+    summary, outcome = reserve.summary(), MADE.outcome()
+    assert (reserve.to_dict()["model"], reserve.diagnostics["converged"], reserve.warnings) == ("projection", True, [])
+    for part in ("total", "ibnr"):
+        assert abs(summary["mean"][part] - outcome[part]) < 3 * summary["sd"][part]
+    assert summary["mean"]["reopened"] > 0
+    assert np.array_equal(jr.load(tmp_path / "fit.zip").simulate(DRAWS).cube, reserve.cube)
+
+
+def test_given_inflation_replaces_the_estimate_and_a_limit_holds():
+    book = jr.read(ROWS).as_of(VALUATION)
+    fits = [jr.Projection(ibnr=False).fit(book.with_inflation(0.0, future)) for future in (0.0, 0.1)]
+    level, rising = (fit.simulate(DRAWS).summary()["mean"]["total"] for fit in fits)
+    assert "inflation" not in fits[0].tables
+    assert 1.05 < rising / level < 1.25
+    claims = fitted(ROWS, limit=20_000).simulate(DRAWS).claims
+    assert (claims["q95"] + claims["paid_to_date"].clip(upper=20_000)).max() == pytest.approx(20_000)
+
+
+def test_a_loss_run_and_a_sample_of_claims_give_about_the_value_of_the_whole_ledger(monkeypatch):
+    made = TEST_BED["yearly"](10_000, np.random.default_rng(0))
+    whole, runs = open_value(fitted(made.transactions())), made.extract()
+    assert open_value(fitted(runs)) == pytest.approx(whole, rel=0.1)
+    assert open_value(fitted(runs[runs["evaluation_date"] > "2020"])) == pytest.approx(whole, rel=0.12)
+    monkeypatch.setattr(states, "MOST_LEARNED", 5000)
+    assert whole != open_value(fitted(made.transactions())) == pytest.approx(whole, rel=0.12)
+
+
+def test_claims_that_pay_under_several_coverages_are_split_as_they_go_on_to_pay():
+    made = synthetic_book("accident-benefits", 8000, 0)
+    fit = jr.Projection(ibnr=False).fit(jr.read(made.transactions()).as_of(made.valuation_date))
+    means, actual = fit.simulate(DRAWS).summary("coverage")["mean"], made.outcome_by_coverage()
+    assert (means / means.sum() - actual / actual.sum()).abs().max() < 0.05
+
+
+@given(st.integers(0, 10**6), st.sampled_from([None, 1.0, 12.0]))
+def test_steps_hold_every_payment_and_end_in_the_books_own_state(seed, months):
+    book = jr.read(synthetic_book("reopenings", 40, seed).transactions())
+    own = states.in_steps(book, months)
+    assert own.money * np.bincount(own.claim, own.amount) == pytest.approx(book.paid)
+    assert np.array_equal(own.is_open[own.last], book.is_open)
+    assert (own.step[own.last][book.is_open] == own.now).all()
+    assert (np.diff(own.step)[own.was_open[1:]] == 1).all()
+
+
+def test_a_small_book_is_warned_of():
+    assert "half or twice" in " ".join(
+        fitted(synthetic_book("hidden-size", 150, 0).transactions()).simulate(DRAWS).warnings
+    )
+
+
+def test_the_point_process_is_the_default_where_it_has_settings_or_the_book_has_no_histories():
+    def default(rows, **settings):
+        config = load_config(rows, settings)
+        return config.model_for(config.read())[0].name
+
+    rows = MADE.transactions()
+    listed = rows.groupby(["claim_id", "occurrence_date", "report_date"], as_index=False).agg(
+        close_date=("close_date", "first"), paid=("amount", "sum")
+    )
+    assert default(rows) == "projection"
+    assert {default(rows, point_process={"form": "printed"}), default(listed), default(rows[:30])} == {"point-process"}
+    with pytest.raises(jr.InputError, match="no payment dates"):
+        jr.Projection().fit(jr.read(listed))
