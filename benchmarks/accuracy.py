@@ -29,8 +29,15 @@ ABLATIONS = {
 }
 
 
+def _seeds(name: str, seeds: range) -> list[int]:
+    """Books of one seed have much the same claims in every scenario, so each scenario has a hundred of its own."""
+    return [seed + 100 * list(BOOKS).index(name) * (seed >= FIRST_SEED) for seed in seeds]
+
+
 def run(names: list[str], seeds: range, models: dict[str, Any], draws: int = 500) -> pd.DataFrame:
-    books = {name: {"scenario": BOOKS[name][0], "claims": BOOKS[name][1], "seeds": seeds} for name in names}
+    books = {
+        name: {"scenario": BOOKS[name][0], "claims": BOOKS[name][1], "seeds": _seeds(name, seeds)} for name in names
+    }
     table = jr.batch(books=books, models=models, draws=draws, progress=True)
     return table.assign(scenario=table["book"].str.rpartition("-")[0], miss=(table["mean"] / table["actual"] - 1).abs())
 
@@ -63,7 +70,12 @@ def beside_chain_ladder(seeds: range, names: list[str]) -> Tables:
         }
 
     aside = ours["scenario"].isin(SET_ASIDE)
-    groups = {"Scenarios set aside": aside, "The others": ~aside, "All": aside | True}
+    groups = {
+        "Scenarios set aside": aside,
+        "Those but future-inflation": aside & (ours["scenario"] != "future-inflation"),
+        "The others": ~aside,
+        "All": aside | True,
+    }
     groups["Well-behaved"] = ~ours["scenario"].isin(ILL_BEHAVED)
     blends = {
         f"{weight:.0%}": ((1 - weight) * ours["mean"] + weight * ladder["mean"]) / ours["actual"] - 1
@@ -88,7 +100,9 @@ def ablations(quick: bool) -> Tables:
     seeds = range(FIRST_SEED, FIRST_SEED + (1 if quick else 30))
     names, rows = sorted({name for own in ABLATIONS.values() for name in own}), []
     actual = {
-        f"{name}-{seed}": synthetic_book(*BOOKS[name], seed).outcome()["rbns"] for name in names for seed in seeds
+        f"{name}-{seed}": synthetic_book(*BOOKS[name], seed).outcome()["rbns"]
+        for name in names
+        for seed in _seeds(name, seeds)
     }
 
     def errors(own: list[str], **settings: Any) -> pd.Series:

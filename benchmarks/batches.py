@@ -58,7 +58,7 @@ def beside_a_loop(quick: bool) -> Tables:
 
 def every_model(quick: bool) -> Tables:
     names = ["projection", "odp"] if quick else MODELS
-    table = pd.DataFrame([{"Model": f"`{name}`"} | timed(name, 2 if quick else 8) for name in names])
+    table = pd.DataFrame([{"Model": f"`{name}`"} | timed(name, 2 if quick else 6) for name in names])
     return {"": table.assign(**{"Without compiling": 60 * table["Books"] / (table["Whole, s"] - table["Compile, s"])})}
 
 

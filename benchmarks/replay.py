@@ -7,7 +7,7 @@ import jaxreserve as jr
 from benchmarks.tables import Tables
 from jaxreserve.synthetic.scenarios import synthetic_book
 
-SCENARIOS, DATES, FIRST_SEED = ["hidden-size", "inflation"], ["2021-12-31", "2024-12-31"], 2000
+SCENARIOS, DATES, FIRST_SEED = ["hidden-size", "inflation"], ["2021-12-31", "2024-12-31"], 5000
 BANDS = {
     "Paid so far": ([-np.inf, 0, 5000, 25_000, np.inf], ["nothing", "to 5,000", "to 25,000", "more"]),
     "Years since the report": ([-1, 0.5, 1.5, 3, np.inf], ["to 0.5", "to 1.5", "to 3", "more"]),

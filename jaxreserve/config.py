@@ -3,6 +3,7 @@
 import datetime
 import hashlib
 import math
+import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,7 +25,7 @@ from jaxreserve.reserve.basis import Basis
 from jaxreserve.reserve.collector import Request
 
 Input: TypeAlias = str | PathLike[str] | pd.DataFrame
-_SIDE_TABLES = ("exposure", "payments")
+SIDE_TABLES = ("exposure", "payments")
 
 
 class Layer(Settings):
@@ -87,10 +88,12 @@ class Config(Basis):
         return [path for own in named for path in (sorted(own.iterdir()) if own.is_dir() else [own]) if path.is_file()]
 
     def hashes(self) -> dict[str, str]:
-        hashes = {}
+        hashes: dict[str, str] = {}
         for path in self.files():
             with path.open("rb") as file:
-                hashes[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
+                hashes[path.as_posix() if path.name in hashes else path.name] = hashlib.file_digest(
+                    file, "sha256"
+                ).hexdigest()
         return hashes
 
     def read_all(self, with_record: bool = True) -> Portfolio:
@@ -149,10 +152,10 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"{path.name} is not valid TOML: {error}. Text needs straight quotes, and paths / for \\."
         ) from None
     data = values.get("data")
-    tables = [data, *(data.get(name) for name in _SIDE_TABLES)] if isinstance(data, dict) else []
+    tables = [data, *(data.get(name) for name in SIDE_TABLES)] if isinstance(data, dict) else []
     for section, key in [(values, "out"), *((table, "path") for table in tables)]:
         if isinstance(section, dict) and isinstance(section.get(key), str):
-            section[key] = path.parent / Path(section[key]).expanduser()
+            section[key] = path.parent / os.path.expanduser(section[key])
     return {name.replace("-", "_") if name in MODELS else name: value for name, value in values.items()}
 
 
@@ -174,7 +177,7 @@ def load_config(source: Input | None, overrides: Mapping[str, Any]) -> Config:
     data = values.pop("data", {})
     if not isinstance(data, dict):
         raise InputError('data must be a table of settings, such as data.path = "claims.csv".')
-    for name in _SIDE_TABLES:
+    for name in SIDE_TABLES:
         if isinstance(data.get(name), pd.DataFrame | str | PathLike):
             data = data | {name: {"table" if isinstance(data[name], pd.DataFrame) else "path": data[name]}}
     data = data | ({"table": source} if isinstance(source, pd.DataFrame) else {})

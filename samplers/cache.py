@@ -60,7 +60,7 @@ def _make_private(folder: Path) -> None:
 
 def _prune(folder: Path) -> None:
     with suppress(OSError):  # another process may be pruning too
-        files, total = [(path.stat(), path) for path in folder.glob("jax-*/*")], 0
+        files, total = [(path.stat(), path) for path in folder.glob(f"jax-[0-9]*-{'[0-9a-f]' * 8}/*")], 0
         for found, path in sorted(files, key=lambda own: -own[0].st_mtime):
             if (total := total + found.st_size) > LARGEST_BYTES:
                 path.unlink()
@@ -99,7 +99,8 @@ def _described(value: Any, store: _Store) -> Any:
         case None | bool() | int() | float() | str():
             return value
         case tuple() | list():
-            return [type(value).__name__, *(_described(own, store) for own in value)]
+            kind = type(value).__name__ if type(value) in (tuple, list) else _named(type(value), store)
+            return [kind, *(_described(own, store) for own in value)]
         case dict():
             return _described(list(value.items()), store)
         case partial():
@@ -111,6 +112,13 @@ def _described(value: Any, store: _Store) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return [_named(type(value), store), _described(vars(value), store)]
     raise _Unknown
+
+
+def _containers(structure: Any, store: _Store) -> list[Any]:
+    """Their methods may be traced, so they too must be the packages' own."""
+    kind = structure.node_data() and structure.node_data()[0]
+    own = [] if kind is None or kind.__module__ == "builtins" else _named(kind, store)
+    return [*own, *(name for child in structure.children() for name in _containers(child, store))]
 
 
 def _outline(tree: Any, store: _Store) -> Any:
@@ -169,7 +177,8 @@ def traceable(function: Callable[..., Any], static: tuple[Any, ...], args: tuple
         return whole
     store, (leaves, structure) = _stores[0], jax.tree.flatten(args)
     try:
-        name = _digest(store.code, _platform(), _described(whole, store), structure, list(map(jax.typeof, leaves)))
+        shapes = (structure, _containers(structure, store))
+        name = _digest(store.code, _platform(), _described(whole, store), shapes, list(map(jax.typeof, leaves)))
         program, result = _traced(store, store.folder / f"traced-{name}", whole, args)
     except _Unknown:
         return whole

@@ -187,6 +187,7 @@ def in_threads(
 
     def run(item: T) -> R:
         _thread.abandoned = abandoned
+        stop_if_abandoned()
         with jax_settings():
             return task(item)
 

@@ -84,19 +84,19 @@ class Book:
 class Shelf:
     """The books read most lately, since runs of one book come together."""
 
-    _kept: OrderedDict[tuple[str, str], Loaded] = field(default_factory=OrderedDict)
+    _kept: OrderedDict[tuple[str, str], tuple[threading.Lock, list[Loaded]]] = field(default_factory=OrderedDict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def load(self, book: Book) -> Loaded:
         key = (book.name, book.digest)
         with self._lock:
-            loaded = self._kept.pop(key, None)
-        loaded = book._load() if loaded is None else loaded
-        with self._lock:
-            self._kept[key] = loaded
+            self._kept[key] = reading, loaded = self._kept.pop(key, (threading.Lock(), []))
             if len(self._kept) > KEPT_BOOKS:
                 self._kept.popitem(last=False)
-        return loaded
+        with reading:
+            if not loaded:
+                loaded.append(book._load())
+        return loaded[0]
 
 
 def segment_of(book: Portfolio, column: str, value: str) -> Portfolio:
@@ -113,32 +113,41 @@ def segment_of(book: Portfolio, column: str, value: str) -> Portfolio:
 
 
 def _paths(pattern: Path) -> list[Path]:
-    if pattern.exists() or not any(sign in str(pattern) for sign in "*?["):
+    folder = next(own for own in (pattern, *pattern.parents) if own.exists())  # its name may look like a pattern
+    rest = pattern.relative_to(folder).as_posix()
+    if not any(sign in rest for sign in "*?["):
         return [pattern]
-    found = sorted(map(Path, glob.glob(str(pattern), recursive=True)))
+    found = sorted(folder / name for name in glob.glob(rest, root_dir=folder, recursive=True))
     if not found:
         raise InputError(f"No file matches {pattern}. Check the pattern.")
     return found
 
 
+def _contents(config: Config) -> list[Any]:
+    return [list(config.hashes().values()), config.data]
+
+
 def books_of(entry: BookSettings, shared: dict[str, Any], number: int) -> Iterator[Book]:
     """A file that cannot be opened gives a book with a fault, so that it fails alone."""
     overrides = shared | {f"data.{key}": value for key, value in entry.data.items()}
-    if entry.segments not in (None, "coverage") and entry.scenario is None:
-        listed = entry.data.get("covariates", shared.get("data", {}).get("covariates"))
-        if listed is None and (entry.path is None or entry.path.suffix.lower() != ".toml"):
-            overrides["data.covariates"] = [entry.segments]
     plain = load_config(None, overrides)  # a wrong setting is named before any work is done
+    if plain.data.path is not None:
+        raise InputError("data.path would replace the books of a batch. Name each file in books, and leave it out.")
+    is_claims_file = entry.scenario is None and (entry.path is None or entry.path.suffix.lower() != ".toml")
+    if is_claims_file and entry.segments not in (None, "coverage") and not plain.data.covariates:
+        overrides["data.covariates"] = [entry.segments]
     if entry.scenario is not None:
         require_scenario(entry.scenario)
         for seed in dict.fromkeys(entry.seeds):
             source = Scenario(entry.scenario, entry.claims, seed)
-            yield Book(f"{entry.name or entry.scenario}-{seed}", plain, source, None, digest([source, plain.data]))
+            yield Book(
+                f"{entry.name or entry.scenario}-{seed}", plain, source, None, digest([source, _contents(plain)])
+            )
     elif isinstance(entry.table, Portfolio):
         yield Book(entry.name or f"book-{number}", plain, entry.table, None, digest(entry.table))
     elif entry.path is None:
         config = load_config(entry.table, overrides)
-        yield Book(entry.name or f"book-{number}", config, None, None, digest(config.data))
+        yield Book(entry.name or f"book-{number}", config, None, None, digest(_contents(config)))
     else:
         paths = _paths(entry.path)
         alike = len({path.name.split(".")[0] for path in paths}) < len(paths)
@@ -147,6 +156,6 @@ def books_of(entry: BookSettings, shared: dict[str, Any], number: int) -> Iterat
             name = name if not entry.name else entry.name if paths == [entry.path] else f"{entry.name}-{name}"
             try:
                 config = load_config(path, overrides)
-                yield Book(name, config, None, None, digest([config.hashes(), config.data]))
+                yield Book(name, config, None, None, digest(_contents(config)))
             except (InputError, OSError) as error:
                 yield Book(name, plain, None, str(error))

@@ -32,7 +32,7 @@ def _on_worker(runs: list[Run], options: Options, token: Path | None) -> list[Ro
 
 def _groups(runs: list[Run], workers: int) -> list[list[Run]]:
     size = min(-(-len(runs) // (GROUPS_PER_WORKER * workers)), LARGEST_GROUP)
-    alike = [list(own) for _, own in groupby(runs, lambda run: run.label)]
+    alike = [list(own) for _, own in groupby(runs, lambda run: run.config.model)]
     return [own[first : first + size] for own in alike for first in range(0, len(own), size)]
 
 

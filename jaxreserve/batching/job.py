@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxreserve import jobs
 from jaxreserve.batching import results
 from jaxreserve.batching.books import Shelf
 from jaxreserve.batching.cluster import run_on_cluster
@@ -35,8 +36,14 @@ def run_batch(settings: BatchSettings, progress: bool) -> pd.DataFrame:
     rows = {run.name: row for run in runs if (row := results.stored_row(options.out, run))}
     if rows and progress:
         say(f"{len(rows):,} of {len(runs):,} runs are in {options.out} already.")
+    folders = [options.out / row["run"] for row in rows.values() if "run" in row] if options.out else []
+    for folder in folders if options.reports else ():
+        if not (folder / "report.html").exists():
+            jobs.report(folder, {})
     # Runs of one model and of like size go side by side, so that they can share a program.
-    left = sorted((run for run in runs if run.name not in rows), key=lambda run: (run.label or "", -run.book.size))
+    left = sorted(
+        (run for run in runs if run.name not in rows), key=lambda run: (run.config.model or "", -run.book.size)
+    )
     with progress_bar("Running the batch" if progress else None) as show:
         done = itertools.count(len(rows) + 1)
         show(len(rows), len(runs))

@@ -58,7 +58,8 @@ def run_here(runs: list[Run], options: Options, finished: Callable[[], None] = l
                 raise
             except Exception as error:  # whatever it was, the other runs go on
                 reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-                row = results.failure(run, reason)
+                # Another process may have finished the same run meanwhile, and cleared its work away.
+                row = results.stored_row(options.out, run) or results.failure(run, reason)
         finished()
         return row
 

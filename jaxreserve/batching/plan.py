@@ -83,4 +83,4 @@ def plan(settings: BatchSettings, shelf: Shelf) -> list[Run]:
             config = view.config.model_copy(update={"seed": seed})
             config = config.with_model(variant.model, variant.settings) if variant else config
             runs.append(replace(view, label=variant and variant.label, config=config))
-    return runs
+    return list({run.name: run for run in runs}.values())  # a date may be written in two ways

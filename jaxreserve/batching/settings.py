@@ -1,6 +1,7 @@
 """A batch's own keys. Any other key or section is that of a run, and holds for all of them."""
 
 import datetime
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
-from jaxreserve.config import assign, read_toml
+from jaxreserve.config import SIDE_TABLES, assign, read_toml
 from jaxreserve.errors import InputError, Settings
 from jaxreserve.machine import Device
 from jaxreserve.models.registry import MODELS
@@ -96,15 +97,22 @@ def _labelled(entries: Any) -> list[tuple[str | None, Any]]:
     return [(None, own) for own in (entries if isinstance(entries, list | tuple) else [entries])]
 
 
+def _placed(value: Any, folder: Path) -> Any:
+    """A path, or a table with one, made absolute: a cluster's workers have working directories of their own."""
+    if isinstance(value, Mapping):
+        return {key: _placed(own, folder) if key == "path" else own for key, own in value.items()}
+    return (folder / os.path.expanduser(value)).absolute() if isinstance(value, str | PathLike) else value
+
+
 def _book(label: str | None, entry: Any, folder: Path, key: str) -> BookSettings:
     if not isinstance(entry, Mapping | str | PathLike | pd.DataFrame | Portfolio):
         raise InputError(f"{key} must be a path, a table of settings, a DataFrame or a book.")
     values: Any = (
         dict(entry) if isinstance(entry, Mapping) else {"path" if isinstance(entry, str | PathLike) else "table": entry}
     )
-    for table in (values, *(values["data"].values() if isinstance(values.get("data"), dict) else ())):
-        if isinstance(table, dict) and isinstance(table.get("path"), str | PathLike):
-            table["path"] = (folder / Path(table["path"]).expanduser()).absolute()
+    values = values | {key: _placed(values[key], folder) for key in ["path"] if key in values}
+    if isinstance(data := values.get("data"), Mapping):
+        values["data"] = {key: _placed(own, folder) if key in SIDE_TABLES else own for key, own in data.items()}
     return BookSettings.parse(({"name": label} if label else {}) | values, key)
 
 
@@ -132,9 +140,17 @@ def load_batch(source: str | PathLike[str] | None, overrides: Mapping[str, Any])
     folder = Path(source).parent if source is not None and overrides.get("books") is None else Path()
     for key, value in overrides.items():
         if value is not None:
-            if key in ("books", "models", "seeds"):  # these replace the file's, where other tables are merged
-                values.pop(key, None)
+            # These replace the file's, where other tables are merged.
+            if (one := key.removesuffix("s")) in ("book", "model", "valuation_date", "seed"):
+                values = {name: own for name, own in values.items() if name not in (one, f"{one}s")}
             assign(values, key, value)
+    for key in ("model", "valuation_date", "seed"):
+        if key in values and f"{key}s" in values:
+            raise InputError(f"The batch has both {key} and {key}s. Keep one.")
+        if key in values:
+            values[f"{key}s"] = [values.pop(key)]
+    if isinstance(data := values.get("data"), Mapping):
+        values["data"] = {key: _placed(own, Path()) if key in SIDE_TABLES else own for key, own in data.items()}
     if not (books := _labelled(values.pop("books", []))):
         raise InputError('The batch has no books. List them, as in books = ["claims/*.csv"].')
     variants = [_variant(*own, f"models.{n}") for n, own in enumerate(_labelled(values.pop("models", [])), 1)]

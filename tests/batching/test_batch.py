@@ -85,6 +85,31 @@ def test_segments_are_books_of_their_own_and_their_names_stay_text(folder):
     assert ",=north" not in Path("out/batch.csv").read_text()
 
 
+def test_a_changed_file_is_a_new_run_though_a_side_file_has_its_name(folder):
+    def name():
+        book = {"path": "books/a.csv", "data": {"exposure": "Q4 [final]/a.csv"}}
+        return plan(load_batch(None, {"books": book}), Shelf())[0].name
+
+    names = set()
+    for path, rows in (("Q4 [final]/a.csv", 5), ("Q4 [final]/a.csv", 6), ("books/a.csv", 7)):
+        write_table(ROWS[:rows], Path(path))
+        names.add(name())
+    assert len(names) == 3
+    assert [run.book.name for run in plan(load_batch(None, {"books": "Q4 [final]/*.csv"}), Shelf())] == ["a"]
+
+
+def test_the_batch_has_the_last_word_over_a_books_own_configuration(folder):
+    Path("own.toml").write_text('models = ["odp"]\nvaluation_dates = [2020-12-31]\n[data]\npath = "books/a.csv"\n')
+    (own,), (ours,) = (
+        plan(load_batch(None, {"books": "own.toml"} | keys), Shelf())
+        for keys in ({}, {"model": "mack", "valuation_date": "2022-12-31"})
+    )
+    assert [(run.label, run.labels["valuation_date"]) for run in (own, ours)] == [
+        ("odp", "2020-12-31"),
+        ("mack", "2022-12-31"),
+    ]
+
+
 def test_books_and_models_can_be_objects():
     books = {"frame": ROWS, "view": jr.read(ROWS).as_of("2020-12-31"), "made": {"scenario": "dental", "claims": 500}}
     table = jr.batch(books=books, models={"mine": jr.Mack(tail=1.1)}, draws=50)
@@ -116,6 +141,7 @@ def test_a_run_keeps_its_identity_in_any_order_and_company(seeds, models, kept):
         ({"books": {"path": "books/a.csv", "segment": "region"}}, "books.1.segment is not a setting"),
         ({"books": "books/a.csv", "models": ["mak"]}, "Did you mean 'mack'"),
         ({"books": "books/a.csv", "models": [{"model": "mack", "grian": 3}]}, "Did you mean 'grain'"),
+        ({"books": "books/a.csv", "data": {"path": "books/b.csv"}}, "would replace the books"),
         ({"books": "books/a.csv", "seeds": [-1]}, "seeds"),
         ({"books": "books/a.csv", "drawz": 5}, "Did you mean 'draws'"),
         ({"books": "books/a.csv", "out": "books/a.csv"}, "is a file"),

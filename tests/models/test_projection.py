@@ -43,7 +43,7 @@ def test_a_book_without_memory_gets_the_value_that_it_must_have():
 
 
 def test_the_simulation_has_the_fitted_values_as_its_mean():
-    fit = fitted(ROWS, estimate_inflation=False)
+    fit = fitted(ROWS.assign(amount=ROWS["amount"].abs()), estimate_inflation=False)
     total, outlook = fit.simulate(20 * DRAWS).summary().loc["total"], fit._outlook
     donors, closed = outlook.donors, ~fit._book.is_open
     worth = np.zeros(len(donors.start))  # of a unit of value in each cell
@@ -93,8 +93,10 @@ def test_the_default_gives_every_part_and_comes_back_from_its_file(tmp_path):
     reserve = jr.run(ROWS, valuation_date=VALUATION, draws=DRAWS, out=tmp_path)
     summary, outcome = reserve.summary(), MADE.outcome()
     assert (reserve.to_dict()["model"], reserve.diagnostics["converged"], reserve.warnings) == ("projection", True, [])
-    for part in ("total", "ibnr"):
-        assert abs(summary["mean"][part] - outcome[part]) < 3 * summary["sd"][part]
+    assert summary["q05"]["total"] < outcome["total"] < summary["q95"]["total"]
+    # A few dozen unreported claims can hold one very large one, so their range is set against the generator's mean.
+    expected = synthetic_book("reopenings", 200_000, 0).outcome()["ibnr"] / 100
+    assert summary["q05"]["ibnr"] < expected < summary["q95"]["ibnr"]
     assert summary["mean"]["reopened"] > 0
     assert np.array_equal(jr.load(tmp_path / "fit.zip").simulate(DRAWS).cube, reserve.cube)
 
@@ -133,6 +135,53 @@ def test_steps_hold_every_payment_and_end_in_the_books_own_state(seed, months):
     assert np.array_equal(own.is_open[own.last], book.is_open)
     assert (own.step[own.last][book.is_open] == own.now).all()
     assert (np.diff(own.step)[own.was_open[1:]] == 1).all()
+
+
+def total_of(rows, **settings):
+    reserve = fitted(rows, **settings).simulate(DRAWS)
+    return reserve.summary()["mean"]["total"], " ".join(reserve.warnings)
+
+
+def test_large_recoveries_are_predicted_and_do_not_blow_up():
+    rows = synthetic_book("hidden-size", 3000, 1).transactions(with_future=True)
+    chosen = rows["claim_id"].str[-2:] < "15"
+    rows["close_date"] += pd.to_timedelta(200 * chosen, "D")
+    back = (
+        rows[chosen]
+        .groupby("claim_id", as_index=False)
+        .agg(dict.fromkeys(rows.columns[1:], "first") | {"amount": "sum"})
+    )
+    rows = pd.concat(
+        [rows, back.assign(amount=-0.8 * back["amount"], payment_date=back["close_date"])], ignore_index=True
+    )
+    actual = rows["amount"][(rows["payment_date"] > VALUATION) & (rows["report_date"] <= VALUATION)].sum()
+    assert total_of(rows)[0] == pytest.approx(actual, rel=0.3)
+
+
+def test_claims_that_nobody_closed_are_named_and_add_little():
+    rows = synthetic_book("hidden-size", 3000, 1).transactions()
+    total, warnings = total_of(rows.assign(close_date=rows["close_date"].mask(rows["claim_id"].str[-1] == "0")))
+    assert total == pytest.approx(total_of(rows)[0], rel=0.15)
+    assert "give their closing dates" in warnings
+
+
+def test_case_reserves_that_go_missing_or_pass_all_experience_are_told_of():
+    runs = synthetic_book("case-reserves", 2000, 0).extract()
+    last = runs["evaluation_date"] == VALUATION
+    total, warnings = total_of(runs.assign(incurred=runs["incurred"].mask(last, runs["paid"])))
+    assert total == total_of(runs, case_reserves=False)[0]
+    assert "case reserves are not used" in warnings
+    one = runs.index[last & runs["close_date"].isna()][0]
+    total, warnings = total_of(runs.assign(incurred=runs["incurred"].mask(runs.index == one, 1e8)))
+    assert total > 0.7e8
+    assert runs["claim_id"][one] in warnings
+
+
+def test_a_loss_run_that_starts_late_expects_as_much_of_its_closed_claims():
+    runs = Market(life=0.8, reopening=0.15, evaluations="YE")(8000, np.random.default_rng(0)).extract()
+    whole, late = (fitted(own) for own in (runs, runs[runs["evaluation_date"] > "2023"]))
+    whole, late = (own._outlook.value[~own._book.is_open].sum() for own in (whole, late))
+    assert late == pytest.approx(whole, rel=0.25)
 
 
 def test_a_small_book_is_warned_of():

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreserve.models.projection.states import Indices, States
+from jaxreserve.models.projection.states import MOST_STEPS, Indices, States
 from jaxreserve.models.shared.grids import Floats
 
 SIZE_POWER = 0.7  # a closed claim's rate of events goes as this power of what it had paid
-LEAST_EXPOSURE = 0.25  # of all closings: an event later than most have been watched counts as one among these
+LEAST_EXPOSURE = 0.25  # of the most at any lag: an event later than most have been watched counts among these
 
 
 class Afterlife(NamedTuple):
@@ -19,6 +19,7 @@ class Afterlife(NamedTuple):
     weight: Floats
     shut: Floats  # by lag: the share of claims that have not reopened
     closing: Indices  # by row: that in which the claim last closed
+    closed_in: Indices  # by row: the step of that closing, which in a loss run may be before its first
     size: Floats  # by row: zero unless the claim closes in it
 
     @classmethod
@@ -26,11 +27,17 @@ class Afterlife(NamedTuple):
         closes, was_closed = ~states.is_open & (states.was_open | states.first), ~states.was_open & ~states.first
         closing, size = states.latest(closes), closes * (paid + 0.02) ** SIZE_POWER
         rows = np.flatnonzero(was_closed & states.learned)
-        lag, reopens = states.step[rows] - states.step[closing[rows]], states.is_open[rows]
-        watched = states.now - states.step
+        statuses, unseen = states.book.tables.statuses, np.zeros(len(size), np.intp)
+        first_closed, old = statuses[statuses["closed"]].groupby("claim")["time"].min(), closes & states.lumped
+        days = states.ends[states.step[old]] - first_closed.reindex(states.claim[old]).to_numpy()
+        unseen[old] = np.clip(np.nan_to_num(days) // states.step_days, 0, MOST_STEPS)
+        closed_in, lags = (states.step - unseen)[closing], len(states.ends) + int(unseen.max())
+
+        lag, reopens, watched = states.step[rows] - closed_in[rows], states.is_open[rows], states.now - closed_in
         watched[closing[rows[reopens]]] = lag[reopens]
-        exposed = np.cumsum(np.bincount(watched, size * states.learned, len(states.ends))[::-1])[::-1]
-        exposed = np.maximum(exposed, LEAST_EXPOSURE * exposed[0])
-        leaving = np.bincount(lag, size[closing[rows]] * reopens, len(states.ends)) / exposed
+        change = np.bincount(watched, size * states.learned, lags) - np.bincount(unseen, size * states.learned, lags)
+        exposed = np.cumsum(change[::-1])[::-1]
+        exposed = np.maximum(exposed, LEAST_EXPOSURE * exposed.max() + 1e-9)
+        leaving = np.bincount(lag, size[closing[rows]] * reopens, lags) / exposed
         shut = np.cumprod(1 - np.minimum(leaving, 0.9))
-        return cls(rows, lag, shut[lag - 1] / exposed[lag], shut, closing, size)
+        return cls(rows, lag, shut[lag - 1] / exposed[lag], shut, closing, closed_in, size)

@@ -2,6 +2,7 @@
 
 It pays the same share of its value as the donor did, and keeps the same share. Shares are scaled so that in each cell
 they add up to 1 on average: then a claim's draws have its value as their mean, and the book's own scatter and timing.
+Recoveries come on top of that.
 """
 
 from typing import Any, NamedTuple
@@ -78,7 +79,7 @@ def find_donors(states: States, known: Histories, values: Values, pace: Floats) 
         values.rows,
         np.flatnonzero(states.first),
     )
-    step_days, lags = states.ends[-1] - states.ends[-2], len(life.shut)
+    step_days, lags = states.step_days, len(life.shut)
     moved, entered = states.step[rows] < states.now, (states.learned & ~states.lumped)[firsts]
     of_row = np.zeros(len(group), np.intp)
     of_row[rows] = lags + _cells(group[rows], values.open.values, known.age[rows], moved)
@@ -90,7 +91,7 @@ def find_donors(states: States, known: Histories, values: Values, pace: Floats) 
     worth = np.concatenate([values.open.values[moved], values.new.values[entered]]) + 1e-300
     order = np.argsort(cell, kind="stable")
     row, cell, worth, count = row[order], cell[order], worth[order], np.bincount(cell)
-    level = np.bincount(cell, (known.amount + values.after)[row] / worth) / np.maximum(count, 1)
+    level = np.bincount(cell, (known.outgo + values.after)[row] / worth) / np.maximum(count, 1)
     # Events after closing are picked evenly, so each is scaled by its weight.
     usual = life.weight.mean() if len(by_lag) else 0.0
     scale = np.concatenate([life.weight[by_lag] / (usual or 1.0), 1 / (worth * np.maximum(level, 0.05)[cell])])

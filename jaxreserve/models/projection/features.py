@@ -13,28 +13,45 @@ from jaxreserve.models.shared.grids import Floats
 
 SLOPE_SD, BEND_SD, CROSS_SD, TREND_SD = 0.7, 0.3, 0.15, 0.007
 MOST_COVERAGES = 12  # with terms of their own
+STOPPED = 0.07  # the chance of a payment, over that in the two steps after one
 TREND = "years ago"
 
 
 class Histories(NamedTuple):
     """By row."""
 
-    amount: Floats
+    amount: Floats  # net of recoveries
     paid: Floats
     age: Floats  # years of work
+    quiet: Floats  # likewise, since the last payment or the report
     case: Floats | None
     coverages: CoverageHistories | None
 
     @classmethod
-    def of(cls, states: States, index: Floats, age: Floats, with_case: bool) -> "Histories":
-        amount, case = states.amount / index[states.step], states.case_reserve() if with_case else None
+    def of(cls, states: States, index: Floats, age: Floats, case: Floats | None) -> "Histories":
+        amount, latest = states.amount / index[states.step], states.latest(states.amount > 0)
+        paid, quiet = np.maximum(states.running(amount), 0), age - age[latest] * (amount[latest] > 0)
         return cls(
-            amount,
-            np.maximum(states.running(amount), 0),
-            age,
-            None if case is None else case / index[states.step],
-            CoverageHistories.of(states),
+            amount, paid, age, quiet, None if case is None else case / index[states.step], CoverageHistories.of(states)
         )
+
+    @property
+    def outgo(self) -> Floats:
+        """Values are of these alone, since a log link cannot hold a claim that will recover more than it pays."""
+        return np.maximum(self.amount, 0)
+
+    def silence(self, states: States) -> Floats:
+        """By row, how far its quiet is past that at which claims all but stop paying, as a multiple of that."""
+        rows = np.flatnonzero(states.was_open)
+        steps = (self.quiet[rows - 1] / states.years_per_step).astype(int)
+        seen, paying = (np.append(0, np.cumsum(np.bincount(steps, own))) for own in (None, self.amount[rows] > 0))
+        first = np.arange(2, len(seen) - 1)
+        last = np.minimum(first + first // 2, len(seen) - 1)
+        stopped = (paying[last] - paying[first] + 2) * seen[2 % len(seen)] < STOPPED * paying[2 % len(seen)] * (
+            seen[last] - seen[first]
+        )
+        limit = first[stopped.argmax()] * states.years_per_step if stopped.any() else np.inf
+        return np.maximum(self.quiet / limit - 1, 0)
 
 
 def _years_ago(states: States, rows: Indices) -> Floats:
@@ -57,7 +74,7 @@ def open_terms(states: States, known: Histories, covariates: Covariates, rows: I
     has_paid = paid > DUST
     floor = 0.05 * np.median(paid[has_paid]) if has_paid.any() else 1.0
     size, age, number = np.log(paid + floor), log_age(states, known.age[rows]), np.log(np.maximum(count, 1))
-    quiet = log_age(states, known.age[rows] - known.age[latest])
+    quiet = log_age(states, known.quiet[rows])
 
     def share(part: Floats) -> Floats:
         return np.clip(part / (paid + floor), 0, 1)
@@ -80,6 +97,7 @@ def open_terms(states: States, known: Histories, covariates: Covariates, rows: I
     terms.add("largest payment's share", centred(share(largest)) * several, SLOPE_SD)
     terms.add("largest payment's share, by log payments", centred(share(largest)) * number, SLOPE_SD)
     terms.add("one payment is most of many", np.maximum(share(largest) - 0.5, 0) * (count > 2.5), 4 * SLOPE_SD)
+    terms.add("beyond the usual wait for a payment", np.minimum(known.silence(states)[rows], 2), 4 * SLOPE_SD)
     terms.add("has reopened", states.running(~states.is_open * 1.0)[rows] > 0, SLOPE_SD)
     if known.case is not None:
         case = known.case[rows]

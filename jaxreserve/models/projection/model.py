@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError
-from jaxreserve.models.projection import summaries
+from jaxreserve.models.projection import doubts, summaries
 from jaxreserve.models.projection.calendar_effects import fit_pace, fit_prices, worked
 from jaxreserve.models.projection.features import Histories
 from jaxreserve.models.projection.outlook import Outlook, outlook_of
@@ -48,18 +48,18 @@ class ProjectionFit(Fit):
             counts, late = Simulator(self._outlook, self._unreported, self._settings, collector, provenance.seed).run(
                 show
             )
-        doubts, (low, high) = mostly_unreported(self._book, counts.mean()), np.quantile(collector.totals, [0.05, 0.95])
+        found, (low, high) = mostly_unreported(self._book, counts.mean()), np.quantile(collector.totals, [0.05, 0.95])
         if late > MUCH_EXTRAPOLATED * collector.mean > 0:
-            doubts.append(
+            found.append(
                 f"{late / collector.mean:.0%} of the reserve is paid longer after the report than any claim in the "
                 "data has run. It rests on the model's tail (tail_years)."
             )
         if high > max(WIDE_RANGE * low, 0):
-            doubts.append(
+            found.append(
                 "A few claims decide this reserve, or the book shows little of how claims like them end. The outcome "
                 "could well be half or twice the mean."
             )
-        provenance = replace(provenance, warnings=provenance.warnings + doubts)
+        provenance = replace(provenance, warnings=provenance.warnings + found)
         known = self._settings.ibnr and self._book.source.has_report_dates
         spent = provenance.after_simulating(watch.running + watch.compiling, watch.compiling)
         return collector.reserve(spent, counts if known else None)
@@ -102,15 +102,13 @@ class Projection:
     ) -> tuple[Outlook, dict[str, pd.DataFrame]]:
         book, settings, level = states.book, self._settings, np.ones(len(states.ends))
         covariates = Covariates.of(book, settings.covariates, settings.interactions, fitting.warnings)
-        if not book.clock.regular:
-            fitting.warnings.append(
-                f"Evaluations are unevenly spaced, and are fitted as if {book.clock.days_per_tick:.0f} days apart. "
-                "The reserve's timing is then rough."
-            )
-        pace = fit_pace(states, covariates) if settings.estimate_pace else level
-        age, estimated = worked(states, pace), settings.estimate_inflation and book.inflation is None
+        comparable = doubts.shows_calendar(book, fitting.warnings)
+        pace = fit_pace(states, covariates) if comparable and settings.estimate_pace else level
+        age, estimated = worked(states, pace), comparable and settings.estimate_inflation and book.inflation is None
         prices = fit_prices(states, covariates, age, pace) if estimated else None
-        known = Histories.of(states, prices.levels if prices else level, age, settings.case_reserves)
+        case = doubts.usable_case_reserves(states, fitting.warnings) if settings.case_reserves else None
+        known = Histories.of(states, prices.levels if prices else level, age, case)
+        fitting.warnings += doubts.odd_claims(states, known)
         values = fit_values(states, known, covariates, settings.tail_years)
         fitting.maximised(
             "", values.converged, "The open claims' values did not settle, and may be far too high. Lower tail_years."

@@ -45,17 +45,24 @@ def _relative_error(parts: Floats) -> float:
     return float(min(np.linalg.norm(parts) / (abs(parts.sum()) + 1e-300), 1.0))
 
 
+def beyond_experience(states: States, known: Histories) -> Floats:
+    """By claim, its case reserve above the most that any claim has paid. The data cannot say that this is too much."""
+    if known.case is None:
+        return np.zeros(len(states.last))
+    return np.fmax(known.case[states.last] - known.paid.max(), 0) * states.is_open[states.last]
+
+
 def outlook_of(
     states: States, known: Histories, covariates: Covariates, values: Values, pace: Floats, prices: Prices | None
 ) -> Outlook:
     cells, life, last, found = find_donors(states, known, values, pace), values.afterlife, states.last, values.open
     is_open, lag, place = (
         states.is_open[last],
-        states.now - states.step[life.closing[last]],
+        states.now - life.closed_in[last],
         np.searchsorted(values.rows, last),
     )
     value = cells.reopening[lag] * life.size[life.closing[last]]
-    value[is_open] = found.values[place[is_open]]
+    value[is_open] = np.maximum(found.values[place[is_open]], beyond_experience(states, known)[is_open])
 
     # Unreported claims share the error of the young open claims that they become, and have an error of their own.
     new, young = (
@@ -73,7 +80,7 @@ def outlook_of(
     loading *= LARGEST_ERROR / np.maximum(np.linalg.norm(loading, axis=0), LARGEST_ERROR)
     return Outlook(
         states.money,
-        float(states.ends[-1] - states.ends[-2]),
+        states.step_days,
         float((states.ends[states.step] - states.report)[states.is_open].max()),
         cells.donors,
         value,

@@ -34,9 +34,13 @@ class States:
     def now(self) -> int:
         return len(self.ends) - 1
 
+    @cached_property
+    def step_days(self) -> float:
+        return float(np.median(np.diff(self.ends)))
+
     @property
     def years_per_step(self) -> float:
-        return float(self.ends[-1] - self.ends[-2]) / self.book.calendar.days_per_year
+        return self.step_days / self.book.calendar.days_per_year
 
     @cached_property
     def first(self) -> Flags:
@@ -86,8 +90,8 @@ class States:
         return np.maximum.accumulate(np.where(among | self.first, np.arange(len(among)), 0))
 
     def case_reserve(self) -> Floats | None:
-        """At each step's end, and NaN where there is none."""
-        book, estimates = self.book, self.book.tables.incurred
+        """At each step's end, from the latest estimate that is not blank; NaN where there is none."""
+        book, estimates = self.book, self.book.tables.incurred.dropna()
         if not len(estimates):
             return None
         wanted, span = self.claim * len(self.ends) + self.step, len(self.ends)

@@ -35,11 +35,11 @@ def tables(
     rows, size = values.rows[moved] + 1, len(states.ends)
     before, paid, after = (
         states.money * np.bincount(states.step[rows], own, size)
-        for own in (values.open.values[moved], known.amount[rows], values.after[rows])
+        for own in (values.open.values[moved], known.outgo[rows], values.after[rows])
     )
     steps = {"step_end": list(map(states.book.calendar.show, states.ends)), "pace": pace}
     steps |= {} if prices is None else {"price_index": prices.levels}
-    steps |= {"value_at_start": before, "paid": paid, "value_at_end": after}
+    steps |= {"value_at_start": before, "paid_before_recoveries": paid, "value_at_end": after}
     coefficients = [_coefficients("open claims", values.open), _coefficients("new claims", values.new)]
     found = {
         "steps": pd.DataFrame(steps)[before > 0].reset_index(drop=True),

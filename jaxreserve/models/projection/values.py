@@ -112,16 +112,18 @@ def _tail(states: States, known: Histories, rows: Indices, following: Indices, y
     """For these open rows, the share of the value that is replaced by an anchor; and that anchor.
 
     Near the greatest age in the data, nothing later is left to hold a value in place. There it gives way to the case
-    reserve; or without one, to the claim's rate of paying so far, for as long as old claims go on.
+    reserve; or without one, to the claim's rate of paying so far, for as long as old claims go on. So it does
+    for a claim that has fallen silent, whose rate then fades.
     """
-    age, before = known.age[rows] + states.years_per_step / 2, following - 1
+    age, silence = known.age[rows] + states.years_per_step / 2, known.silence(states)
+    before = following[silence[following - 1] == 0] - 1
     old = before[known.age[before] >= np.quantile(known.age[before], 0.75)]
     weight = np.sqrt(known.paid[old]) + 1e-9
     life = min(states.years_per_step / (np.average(~states.is_open[old + 1], weights=weight) + 1e-9), LONGEST_LIFE)
-    anchor = known.paid[rows] / age * life
+    anchor = known.paid[rows] / age * life * np.exp(-4 * silence[rows])
     if known.case is not None:
         anchor = np.where(known.case[rows] > 0, known.case[rows], anchor)
-    nearness = np.minimum(known.age[rows] / known.age[following].max(), 1) ** TAIL_POWER
+    nearness = np.minimum(known.age[rows] / known.age[following].max(), 1) ** TAIL_POWER + np.minimum(silence[rows], 1)
     return -np.expm1(-states.years_per_step / years * nearness), anchor
 
 
@@ -143,13 +145,13 @@ def fit_values(states: States, known: Histories, covariates: Covariates, tail_ye
     def after(values: Floats) -> Floats:
         result = np.zeros(len(states.claim))
         result[rows] = values + given_up * (anchor - values)
-        return result + afterlife.size * (afterlife.weight @ (known.amount + result)[afterlife.rows])
+        return result + afterlife.size * (afterlife.weight @ (known.outgo + result)[afterlife.rows])
 
     def outcome(values: Floats) -> tuple[Floats, Floats, Indices]:
         onward = (values * (1 - given_up))[place] * states.is_open[following]
-        return (known.amount + after(values))[following], onward, place
+        return (known.outgo + after(values))[following], onward, place
 
-    start = max(known.amount[following].sum(), 1e-3) / (np.sum(~states.is_open[following]) + 1)
+    start = max(known.outgo[following].sum(), 1e-3) / (np.sum(~states.is_open[following]) + 1)
     # No state is worth more than twice the largest claim that the book knows of.
     ceiling = 2 * float(np.max(known.paid + (0 if known.case is None else np.fmax(known.case, 0))))
     terms = open_terms(states, known, covariates, rows, has_next)
@@ -167,7 +169,7 @@ def fit_values(states: States, known: Histories, covariates: Covariates, tail_ye
 
     firsts, later = np.flatnonzero(states.first), after(found.values)
     entered = (states.learned & ~states.lumped)[firsts]
-    seen, worth = np.flatnonzero(entered), (known.amount + later)[firsts[entered]]
+    seen, worth = np.flatnonzero(entered), (known.outgo + later)[firsts[entered]]
     terms, alone = new_terms(states, covariates, entered), _traces(np.zeros(len(seen), bool))
     new, _ = _solve(
         terms, seen, seen, lambda _: (worth, 0 * worth, seen), alone, max(worth.mean(), 1e-3), ceiling, 0 * worth
