@@ -1,7 +1,7 @@
 """The default model beside chain ladder on the test bed, run through ``batch``.
 
-The model was designed on seeds 0 to 23 of the scenarios that are not in ``SET_ASIDE``. The figures that count are from
-seeds 1000 on. An error is that of the mean reserve, relative to what really followed.
+The model was designed on seeds below 10,000, and tuned on the scenarios that are not in ``SET_ASIDE``. The figures
+that count are from the seeds above. An error is that of the mean reserve, relative to what really followed.
 """
 
 import argparse
@@ -19,7 +19,7 @@ SET_ASIDE = ["late-settlement", "changing-mix", "catastrophe", "future-inflation
 BOOKS = {name: (name, 3000) for name in TEST_BED} | {"300 claims": ("hidden-size", 300)}
 ILL_BEHAVED = ["annuities", "young-book", "300 claims"]  # where a warning is no false alarm
 LADDERS = {f"by {grain}": jr.Mack(grain=grain) for grain in ("year", "quarter", "month")}
-FIRST_SEED = 1000
+FIRST_SEED = 10_000
 BLEND_WEIGHTS = (0.15, 0.3, 0.5)
 # Each leaves out one part of the model, on the scenario that the part is for and on one that it is not.
 ABLATIONS = {

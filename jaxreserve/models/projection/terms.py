@@ -91,4 +91,4 @@ class Covariates(NamedTuple):
     def add_to(self, terms: Terms, claim: Any) -> None:
         for name, values in zip(self.names, self.matrix, strict=True):
             terms.add(name, values[self.row[claim]], COVARIATE_SD * (3 if name.startswith("coverage=") else 1))
-        terms.add("log report delay", self.log_delay[claim], COVARIATE_SD / 2)
+        terms.add("log report delay", self.log_delay[claim], COVARIATE_SD)

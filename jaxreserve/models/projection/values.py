@@ -21,6 +21,7 @@ from jaxreserve.models.shared.grids import Floats
 CARRY = 0.8  # the share of a later surprise that is laid at an earlier state's door, for each step between them
 POWER = 1.5  # an outcome's variance goes as this power of its mean
 TAIL_POWER, LONGEST_LIFE = 3, 10.0  # see `_tail`; years
+MOST_RUNOFF, RUNOFF_CLOSINGS = 2.0, 50  # see `_runoff`
 TAIL_DOUBT = 0.7  # the standard deviation of the log of a tail's anchor
 MOST_FEEDBACK = 0.85  # of an error in the values on themselves, as far as their covariance goes
 FORESIGHT, MOST_ITERATIONS = 0.75, 80
@@ -108,23 +109,36 @@ def _covariance_root(direct: Floats, carried: Floats, pulls: Floats, precision: 
     return sd * (axes * np.sqrt(np.clip(spreads, 0, 1)) @ axes.T)
 
 
+def _runoff(paid: Floats, promised: Floats, closings: int) -> float:
+    """What old claims paid over what an anchor promised for them. It is held near 1 where few have closed."""
+    ratio = paid.sum() / promised.sum() if promised.sum() > 0 else MOST_RUNOFF
+    return float(np.clip(ratio, 1 / MOST_RUNOFF, MOST_RUNOFF) ** (closings / (closings + RUNOFF_CLOSINGS)))
+
+
 def _tail(states: States, known: Histories, rows: Indices, following: Indices, years: float) -> tuple[Floats, Floats]:
     """For these open rows, the share of the value that is replaced by an anchor; and that anchor.
 
     Near the greatest age in the data, nothing later is left to hold a value in place. There it gives way to the case
     reserve; or without one, to the claim's rate of paying so far, for as long as old claims go on. So it does
-    for a claim that has fallen silent, whose rate then fades.
+    for a claim that has fallen silent, whose rate then fades. Either anchor is scaled by how it has fared on old
+    claims, since handlers may reserve low, and the last payment may be the largest.
     """
-    age, silence = known.age[rows] + states.years_per_step / 2, known.silence(states)
+    silence, step = known.silence(states), states.years_per_step
     before = following[silence[following - 1] == 0] - 1
     old = before[known.age[before] >= np.quantile(known.age[before], 0.75)]
-    weight = np.sqrt(known.paid[old]) + 1e-9
-    life = min(states.years_per_step / (np.average(~states.is_open[old + 1], weights=weight) + 1e-9), LONGEST_LIFE)
-    anchor = known.paid[rows] / age * life * np.exp(-4 * silence[rows])
+    weight, closes = np.sqrt(known.paid[old]) + 1e-9, ~states.is_open[old + 1]
+    life = min(step / (np.average(closes, weights=weight) + 1e-9), LONGEST_LIFE)
+    rate = known.paid / (known.age + step / 2)
+    anchor = (
+        rate[rows] * life * np.exp(-4 * silence[rows]) * _runoff(known.outgo[old + 1], rate[old] * step, closes.sum())
+    )
     if known.case is not None:
-        anchor = np.where(known.case[rows] > 0, known.case[rows], anchor)
+        left = np.where(closes, 0.0, known.case[old + 1])
+        held = (known.case[old] > 0) & ~np.isnan(left)
+        runoff = _runoff(known.outgo[old + 1][held], (known.case[old] - left)[held], closes[held].sum())
+        anchor = np.where(known.case[rows] > 0, runoff * known.case[rows], anchor)
     nearness = np.minimum(known.age[rows] / known.age[following].max(), 1) ** TAIL_POWER + np.minimum(silence[rows], 1)
-    return -np.expm1(-states.years_per_step / years * nearness), anchor
+    return -np.expm1(-step / years * nearness), anchor
 
 
 def _traces(continues: Flags) -> sparse.csr_array:
