@@ -28,7 +28,6 @@ from samplers import diagnose, gibbs, sample
 from samplers.programs import Stopwatch, in_threads
 
 CHAINS = 2
-DENSE_WARMUP = 150  # with fewer, NumPyro's last window is too short to settle the step size
 
 
 def posed(claims: int, censored: bool) -> Any:
@@ -107,7 +106,6 @@ def nuts(problem: Any, mode: Any, draws: int, warmup: int) -> list[tuple[dict[st
         mass = {names: covariance if dense else np.diag(covariance)} | (
             {("more",): np.ones(len(arguments[3]))} if len(arguments[3]) else {}
         )
-        settling = max(warmup, DENSE_WARMUP * dense)
         initialise, step = hmc.hmc(potential, algo="NUTS")
         began = time.perf_counter()
         options = {
@@ -116,7 +114,7 @@ def nuts(problem: Any, mode: Any, draws: int, warmup: int) -> list[tuple[dict[st
             "adapt_mass_matrix": False,
             "step_size": 0.2,
         }
-        states = [initialise(start, settling, rng_key=jax.random.key(n), **options) for n in range(CHAINS)]
+        states = [initialise(start, warmup, rng_key=jax.random.key(n), **options) for n in range(CHAINS)]
         advance, shown = jax.jit(step).lower(states[0]).compile(), jax.jit(constrain)
         compiled = time.perf_counter()
 
@@ -127,7 +125,7 @@ def nuts(problem: Any, mode: Any, draws: int, warmup: int) -> list[tuple[dict[st
                 kept.append(jax.device_get((state.z, state.num_steps)))
             return state, kept
 
-        states = [state for state, _ in in_threads(partial(run, length=settling), states, CHAINS)]
+        states = [state for state, _ in in_threads(partial(run, length=warmup), states, CHAINS)]
         warmed = time.perf_counter()
         chains = [kept for _, kept in in_threads(partial(run, length=draws if dense else draws // 3), states, CHAINS)]
         seconds = time.perf_counter() - warmed
@@ -159,9 +157,9 @@ def compare(claims: int, censored: bool, draws: int) -> pd.DataFrame:
 
 
 def tables(quick: bool) -> Tables:
-    table = pd.concat([compare(1500, False, 60)] if quick else [compare(8000, own, 120) for own in (False, True)])
+    table = pd.concat([compare(1500, False, 60)] if quick else [compare(8000, own, 200) for own in (False, True)])
     names = {"rate": "smallest ESS a second", "compile": "compile, s", "warm-up": "warm-up, s", "times": "ours over it"}
-    return {"": table[["amounts", "sampler", "ESS", "leapfrogs", *names]].rename(columns=names)}
+    return {"": table[["amounts", "sampler", "ESS", *names]].rename(columns=names)}
 
 
 def main() -> None:
