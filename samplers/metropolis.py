@@ -41,7 +41,9 @@ def select(taken: Array, new: Any, old: Any) -> Any:
 
 def pick(uniform: Array, log_weights: Array) -> Array:
     """An index on the first axis, with chances in proportion to the weights."""
-    weights = lax.optimization_barrier(jnp.exp(log_weights - reduce(jnp.maximum, log_weights)))
+    top = reduce(jnp.maximum, log_weights)
+    top = lax.optimization_barrier(top) if len(log_weights) > 4 else top  # or it is found again for each weight
+    weights = lax.optimization_barrier(jnp.exp(log_weights - top))
     running = list(accumulate(weights))
     target = uniform * running[-1]
     return lax.optimization_barrier(sum((own < target for own in running[:-1]), jnp.zeros(target.shape, jnp.int32)))

@@ -17,7 +17,7 @@ from jaxreserve.errors import InputError, Settings
 from jaxreserve.reserve.context import versions
 from jaxreserve.storage.records import RECORDS
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "jaxreserve.json"
 _NAMES = {kind: name for name, kind in RECORDS.items()}
 _SAMPLE = 2**18  # bytes of an array that are tried, to see if it is worth compressing

@@ -1,9 +1,10 @@
-"""Writes a small stored run of each model: python tests/storage/fixtures.py
+"""Writes a small stored run of each model that is named: python tests/storage/fixtures.py MODEL ...
 
 A model's files in a format's folder are written once, and never again: they stand for those that users have kept.
 """
 
 import json
+import sys
 from pathlib import Path
 
 import jaxreserve as jr
@@ -16,14 +17,16 @@ DRAWS = 20
 SHORT = {"chains": 2, "warmup": 25, "samples": 25, "max_steps": 0}
 SETTINGS = {"point-process": SHORT | {"form": "printed"}, "multilevel": SHORT | {"ibnr": False}}
 SETTINGS |= {name: {"ibnr": False} for name in ("activation", "independence", "copula", "projection")}
+SETTINGS["activation"] |= {"stabilisation": 2}
 
 if __name__ == "__main__":
     regression.NORMAL_DRAWS = DRAWS
     folder, made = Path(__file__).parent / f"format-{FORMAT}", synthetic_book("large-late", 400, 0)
     book, kept = jr.read(made.transactions()).as_of("2018-12-31"), folder / "figures.json"
     figures = json.loads(kept.read_text()) if kept.exists() else {}
-    for name, model in [(name, model) for name, model in MODELS.items() if name not in figures]:
-        fit = model(**SETTINGS.get(name, {})).fit(book.with_inflation(0.02) if name == "antonio-plat" else book)
+    folder.mkdir(exist_ok=True)
+    for name in [name for name in sys.argv[1:] if name not in figures]:
+        fit = MODELS[name](**SETTINGS.get(name, {})).fit(book.with_inflation(0.02) if name == "antonio-plat" else book)
         extras = {"layer": (2000, 5000), "segment": "coverage"} if name == "antonio-plat" else {}
         reserve = fit.simulate(DRAWS, **extras).with_basis(discount={1: 0.02, 5: 0.03})
         fit.save(folder / f"{name}-fit.zip")

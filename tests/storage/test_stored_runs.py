@@ -22,7 +22,11 @@ from jaxreserve.storage import archive
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 KEPT = Path(__file__).parent / "format-1"
-FIGURES = json.loads((KEPT / "figures.json").read_text())
+FIGURES = {
+    f"{path.parent.name}/{model}": figures
+    for path in sorted(KEPT.parent.glob("format-*/figures.json"))
+    for model, figures in json.loads(path.read_text()).items()
+}
 ROWS = synthetic_book("large-late", 600, 0).transactions()
 
 
@@ -30,25 +34,28 @@ def contents(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_every_model_has_a_kept_run():
-    assert set(FIGURES) == set(MODELS)
+def test_every_model_and_every_format_has_a_kept_run():
+    formats, models = map(set, zip(*(name.split("/") for name in FIGURES), strict=True))
+    assert models == set(MODELS)
+    assert formats == {f"format-{number + 1}" for number in range(archive.FORMAT)}
 
 
 @pytest.mark.parametrize("model", FIGURES)
 def test_a_kept_run_opens_and_rebuilds_its_report(model, tmp_path):
-    reserve, fit = (jr.load(KEPT / f"{model}-{kind}.zip") for kind in ("reserve", "fit"))
+    reserve, fit = (jr.load(KEPT.parent / f"{model}-{kind}.zip") for kind in ("reserve", "fit"))
     summary = reserve.to_dict()
-    assert (summary["model"], summary["paid_to_date"]) == (model, FIGURES[model]["paid"])
+    assert (summary["model"], summary["paid_to_date"]) == (Path(model).name, FIGURES[model]["paid"])
     assert summary["reserve"]["total"]["mean"] == pytest.approx(FIGURES[model]["mean"], rel=1e-12)
     assert fit.tables.keys() == reserve.tables.keys()
     reserve.write(tmp_path)
     assert f"{FIGURES[model]['mean']:,.0f}" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("model", FIGURES)
+@pytest.mark.parametrize(
+    "model", [pytest.param(name, marks=[pytest.mark.long] * ("projection" not in name)) for name in FIGURES]
+)
 def test_a_kept_fit_simulates_the_same_reserve(model):
-    total, kept = jr.load(KEPT / f"{model}-fit.zip").simulate(400).summary().loc["total"], FIGURES[model]
+    total, kept = jr.load(KEPT.parent / f"{model}-fit.zip").simulate(400).summary().loc["total"], FIGURES[model]
     assert abs(total["mean"] - kept["mean"]) < 4 * np.hypot(total["mcse"], total["sd"] / np.sqrt(20))
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from jaxreserve.errors import counted, some
-from jaxreserve.models.activation import incomplete, regressions, remainder
+from jaxreserve.models.activation import incomplete, regressions
 from jaxreserve.models.activation.periods import NEVER, Periods
 from jaxreserve.models.activation.remainder import Claims, Complete, Model, Rows
 from jaxreserve.models.activation.settings import SEVERITIES, ActivationSettings
@@ -178,7 +178,7 @@ class Estimation:
         ), owed
 
     def _remainder(self) -> tuple[Model, Estimate, ShareModel | None, Tail]:
-        periods, files, last, size = self.periods, self.files, self.last, len(self.x)
+        periods, files, last = self.periods, self.files, self.last
         later = files if last == 1 else files.since(periods.start_of(last))
         owed, active, seen = (
             Owed.of(periods.paid(last, True), later.life),
@@ -206,13 +206,21 @@ class Estimation:
         done, _ = self._rows(np.flatnonzero(closed), flags, owed, seen)
         sizes = closing.size_scale(owed.paid[:, seen].sum(axis=0))
         lives = closing.Lives(
-            done.claims.with_pattern, None, done.latent.present, done.latent.log_life, None, done.weight, sizes
+            np.vstack([done.claims.x, done.claims.active]),
+            None,
+            done.latent.present,
+            done.latent.log_life,
+            None,
+            done.weight,
+            sizes,
         )
-        starts.append((*closing.starting_point(lives), remainder.closing_prior(size, len(active))))
+        entry = None if last == 1 else np.mean((later.start - files.start)[seen])
+        start, scale = closing.starting_point(lives, entry)
+        starts.append((start, scale, Prior(0 * start, closing.prior_sd(len(start), entry))))
 
         positions, scales, priors = zip(*starts, strict=True)
         codes = np.array([FAMILIES.index(self.families["severity", last, k]) for k in range(len(active))], np.int32)
-        model = Model(codes, late, sizes, Prior(*map(np.concatenate, zip(*priors, strict=True))))
+        model = Model(codes, late, sizes, Prior(*map(np.concatenate, zip(*priors, strict=True))), entry)
         rows = np.flatnonzero(files.is_open & (periods.lasted >= last))
         unfinished, owing = self._rows(rows, flags, owed, seen)
         complete = Complete(model, done, unfinished._replace(latent=Latent.guess(owing)))

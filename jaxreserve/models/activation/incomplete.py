@@ -22,7 +22,7 @@ from samplers.optimize import Laplace
 from samplers.programs import call
 
 COPIED_ROWS, FEWEST_COPIES, MOST_COPIES = 8000, 2, 16
-EM_STEPS, AVERAGED = 16, 6
+EM_STEPS, AVERAGED, OVERSHOOT = 16, 6, 0.7
 LEAST_INFORMATION = 0.08  # that open claims leave in any direction, as a share of what complete ones would have
 
 
@@ -86,7 +86,9 @@ def expectation_maximisation(data: Data, start: Floats, scale: Floats, seed: int
         found = find_mode(
             log_posterior, position, data.complete, scale=scale, blocks=blocks, tolerance=0.05, rounds=rounds
         )
-        position, scale = found.mode, found.factor
+        # EM creeps where much is missing, so its early steps are lengthened.
+        hurried = 0 < step < EM_STEPS - AVERAGED - 1
+        position, scale = found.mode + hurried * OVERSHOOT * (found.mode - position), found.factor
         path.append(position)
         if last:
             break

@@ -83,9 +83,9 @@ def activate(
     """The next period's pattern, which holds the last."""
     if masks is None:
         return pattern, active | _happens(key, coefficients @ x)
-    pattern = pick(
-        streams.uniform(key, pattern.shape), lax.optimization_barrier(coefficients @ x + take(barred, pattern))
-    )
+    # As a product, since looking up columns does not vectorise.
+    steps = barred @ (pattern == jnp.arange(barred.shape[1], dtype=pattern.dtype)[:, None]).astype(barred.dtype)
+    pattern = pick(streams.uniform(key, pattern.shape), lax.optimization_barrier(coefficients @ x + steps))
     return pattern, take(masks, pattern)
 
 

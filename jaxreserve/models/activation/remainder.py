@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxreserve.models.shared.ultimates import closing, imputation
+from jaxreserve.models.shared.ultimates import imputation
 from jaxreserve.models.shared.ultimates.closing import Closing
 from jaxreserve.models.shared.ultimates.imputation import CANDIDATES, Latent, Law, Owed
 from jaxreserve.models.shared.ultimates.severity import Prior
@@ -34,11 +34,6 @@ class Claims(NamedTuple):
     newly: Any  # (coverages, claims)
     active: Any
 
-    @property
-    def with_pattern(self) -> Any:
-        """An active coverage keeps a claim open even if it never pays, so a long life is no proof that it will."""
-        return self.x.__array_namespace__().concat([self.x, self.active.astype(self.x.dtype)])
-
 
 class Model(NamedTuple):
     """What is fixed."""
@@ -47,6 +42,7 @@ class Model(NamedTuple):
     late: Any  # by coverage: whether one that is not active by j* can pay all the same
     sizes: Any  # the closing model's scale
     prior: Prior
+    entry: Any = None  # the claims' mean age as they enter j*; None if that is 1, and in fits stored in format 1
 
     def split(self, position: Any, columns: int) -> list[Any]:
         """The coefficients of paying and of the severities, by coverage, and the closing model's."""
@@ -58,7 +54,8 @@ class Model(NamedTuple):
         paying, severities, lives = self.split(position, len(claims.x))
         odds = payment_odds(paying, claims)
         odds = jnp.where(claims.active | self.late[:, None], odds, _NEVER)
-        lives = Closing.of(lives, claims.with_pattern, self.sizes)
+        # An active coverage keeps a claim open even if it never pays, so a long life is no proof that it will.
+        lives = Closing.of(lives, claims.x, self.sizes, self.entry, claims.active)
         return Remainder(odds, severities[:, :-SHAPES] @ claims.x, severities[:, -SHAPES:], self.families, lives)
 
 
@@ -146,8 +143,3 @@ class Complete(NamedTuple):
 def log_posterior(position: Array, data: Complete) -> Array:
     terms = sum(data.model.at(position, own.claims).log_likelihood(own.latent) @ own.weight for own in data[1:])
     return terms + data.model.prior.log_density(position)
-
-
-def closing_prior(columns: int, coverages: int) -> Prior:
-    sd = closing.prior_sd(columns + 2 * coverages + closing.OWN)
-    return Prior(0 * sd, sd)

@@ -59,7 +59,7 @@ def coefficients(outlook: ActivationOutlook, design: Design) -> Coefficients:
         extras = ["newly active", "not active"][: 1 + int(fitted.model.late[k])]
         logistic(f"payment, from period {last}", name, Estimate(best[0][k], draws[0][:, k], own.is_mode), extras)
         amounts(f"severity, from period {last}", last, k, Estimate(best[1][k], draws[1][:, k], own.is_mode))
-    closing.describe(table, design, names, draws[2], [f"active {name}" for name in names])
+    closing.describe(table, design, names, draws[2], [f"active {name}" for name in names], fitted.model.entry)
     return table
 
 

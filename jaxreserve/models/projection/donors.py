@@ -3,6 +3,9 @@
 It pays the same share of its value as the donor did, and keeps the same share. Shares are scaled so that in each cell
 they add up to 1 on average: then a claim's draws have its value as their mean, and the book's own scatter and timing.
 Recoveries come on top of that.
+
+Shares compound, so a claim's value can drift far above those of its cell's donors. It then takes their scatter on only
+a part of it, and pays off the rest at their pace. That leaves the mean as it is, and keeps the far tail in bounds.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +20,7 @@ from jaxreserve.portfolio.covariates import coverages
 
 FEWEST_DONORS, OWN_GROUP = 50, 300
 VALUE_BANDS, AGE_BANDS = 16, 6
+REACH = 2.0  # times the greatest value of a cell's donors
 
 
 class Donors(NamedTuple):
@@ -30,6 +34,7 @@ class Donors(NamedTuple):
     wait: Any  # days before the step begins
     length: Any  # days
     coverage: Any  # (donors, coverages) running shares of the payment; None where each claim has its own coverage
+    reach: Any = None  # by cell, the greatest value that its donors can speak for; None in fits stored in format 1
 
 
 class Cells(NamedTuple):
@@ -92,6 +97,8 @@ def find_donors(states: States, known: Histories, values: Values, pace: Floats) 
     order = np.argsort(cell, kind="stable")
     row, cell, worth, count = row[order], cell[order], worth[order], np.bincount(cell)
     level = np.bincount(cell, (known.outgo + values.after)[row] / worth) / np.maximum(count, 1)
+    reach = np.where(np.arange(len(count)) < lags, np.inf, 0.0)
+    np.maximum.at(reach, cell, REACH * worth)
     # Events after closing are picked evenly, so each is scaled by its weight.
     usual = life.weight.mean() if len(by_lag) else 0.0
     scale = np.concatenate([life.weight[by_lag] / (usual or 1.0), 1 / (worth * np.maximum(level, 0.05)[cell])])
@@ -115,5 +122,6 @@ def find_donors(states: States, known: Histories, values: Values, pace: Floats) 
         )
         * pace[states.step[row]],
         None if shares is None else shares[row],
+        reach,
     )
     return Cells(donors, of_row, of_new, reopening)

@@ -35,6 +35,14 @@ class Book(NamedTuple):
     days_per_price: Any  # between the points of a draw's price path
 
 
+def _shared_out(value: Array, reach: Array | None, donor: Donors) -> tuple[Array, Array]:
+    """What a claim pays of its value in this step, and what it keeps."""
+    risky = value if reach is None else jnp.minimum(value, reach)
+    outgo = jnp.maximum(donor.pays, 0.0)
+    due = jnp.where(donor.closes, 1.0, outgo / (outgo + donor.keeps + 1e-300))
+    return risky * donor.pays + (value - risky) * due, risky * donor.keeps + (value - risky) * (1 - due)
+
+
 def follow_claims(
     width: int,
     book: Book,
@@ -57,12 +65,13 @@ def follow_claims(
 
         chosen = pick(donors.start, own.cell) + (uniform[0] * pick(donors.count, own.cell)).astype(jnp.int32)
         chosen = lax.optimization_barrier(jnp.where(live, chosen, 0))
-        donor = Donors(None, None, *jax.tree.map(lambda values: pick(values, chosen), donors[2:]))
+        donor = Donors(None, None, *jax.tree.map(lambda values: pick(values, chosen), donors[2:-1]))
+        pays, keeps = _shared_out(own.value, None if donors.reach is None else pick(donors.reach, own.cell), donor)
         days = jnp.maximum(own.days + donor.wait + uniform[1] * donor.length, 1e-3)
         place = jnp.minimum(days / book.days_per_price, points - 1.001)
         index = own.draw * points + place.astype(jnp.int32)
         before, after = pick(prices.ravel(), index), pick(prices.ravel(), index + 1)
-        amount = own.value * donor.pays * (before + (after - before) * (place % 1))
+        amount = pays * (before + (after - before) * (place % 1))
         room = jnp.maximum(pick(book.limit, own.claim) - own.paid, 0.0)
         amount = lax.optimization_barrier(jnp.where(live & (days <= book.horizon), jnp.minimum(amount, room), 0.0))
         coverage = (
@@ -75,7 +84,7 @@ def follow_claims(
         own = own._replace(
             status=jnp.where(donor.closes & (own.status == OPEN), REOPENED, own.status),
             cell=donor.next_cell,
-            value=own.value * donor.keeps,
+            value=keeps,
             days=own.days + donor.wait + donor.length,
             paid=own.paid + amount,
         )

@@ -85,6 +85,23 @@ def test_appendix_a1_remainder_is_truncated_at_what_was_paid_since_j_star():
         assert stats.kstest(law.sf(own) / law.sf(bound), "uniform").pvalue > 1e-3
 
 
+def test_remaining_lives_are_drawn_from_the_density_that_is_fitted():
+    size, own = 20_000, np.array([0.3, 0.0, -0.5, -0.2, 0.0, 0.2, 0.1, -0.4])
+    ultimate, grid = np.repeat([0.0, 5.0], size // 2), np.linspace(-8, 12, size // 2)
+
+    def lives(uniform, grid, own):
+        closing = Closing(5.0, own[:1] * 0, own, np.array([0.0, 1, -9, 9]), 150.0)
+        drawn = closing.draw(uniform, ultimate, ultimate[None] > 0, np.log(np.full(size, 30.0)))
+        return drawn, closing.log_density(grid, ultimate, ultimate[None] > 0)
+
+    found = call(lives, np.random.default_rng(0).random(size), np.tile(grid, 2), own)
+    slope = (np.exp(grid) + 150) / (np.exp(grid) + 300)  # of the response in the log life
+    for drawn, log_density in zip(*(values.reshape(2, -1) for values in found), strict=True):
+        assert np.trapezoid(np.exp(log_density) * slope, grid) == pytest.approx(1, abs=1e-4)
+        mass = np.cumsum(np.exp(log_density) * slope * (grid > np.log(30)))
+        assert stats.kstest(np.interp(drawn, grid, mass / mass[-1]), "uniform").pvalue > 1e-3
+
+
 def test_the_descriptive_tables_look_like_the_papers():
     tables = jr.Activation().describe(book_of(ROWS))
     weights = tables["coverages"].set_index("coverage")["share_of_claims"]

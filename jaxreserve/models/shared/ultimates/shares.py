@@ -24,7 +24,7 @@ _WIDTHS = -np.diff(np.exp(-((_GRAIN * np.array([0, *_CUTS, np.inf])) ** 2)))
 ALL, NOTHING, CLASSES = 0, len(_WIDTHS) + 1, len(_WIDTHS) + 2
 SIZES, LIVES, STAGES = 24, 6, 16
 NEARLY_ALL = 0.9995  # from here on a share counts as 1; so does one above 1, which a later recovery makes
-FEWEST_SNAPSHOTS, VARIANTS = 30, 16
+FEWEST_SNAPSHOTS, PLENTY_OF_SNAPSHOTS, VARIANTS = 30, 20_000, 16
 
 
 def _bin(value: Any, low: Any, high: Any, count: int) -> Any:
@@ -166,9 +166,17 @@ def _spans(files: Files, seen: Snapshots) -> Shares:
     return Shares(None, np.array(sizes).T, span(files.life[seen.file]))
 
 
+def _like_open_files(files: Files, seen: Snapshots) -> Snapshots:
+    """Those far younger than any open file would only bend the fit where it is not used."""
+    if len(seen.age) <= PLENTY_OF_SNAPSHOTS or not files.is_open.any():
+        return seen
+    youngest = min(files.life[files.is_open].min() / 2, np.sort(seen.age)[-PLENTY_OF_SNAPSHOTS])
+    return Snapshots._make(own[..., seen.age >= youngest] for own in seen)
+
+
 def fit_shares(files: Files, threshold: float = 0.0, by_age: bool = False) -> ShareModel:
     """Amounts up to ``threshold`` count as nothing. With ``by_age``, a coverage can pay early however long the life."""
-    seen, count = snapshots(files), len(files.coverages)
+    seen, count = _like_open_files(files, snapshots(files)), len(files.coverages)
     bins, ultimate = _spans(files, seen), files.paid[:, seen.file]
     coverage, row = np.nonzero(ultimate > threshold)
     if len(np.unique(seen.file[row])) < FEWEST_SNAPSHOTS:

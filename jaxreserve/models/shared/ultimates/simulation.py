@@ -92,7 +92,10 @@ class _Emit:
         (reducers, bounds), (new, after) = shared, extra
         totals, beyond, capped = tuple(reducer.start(1) for reducer in reducers), jnp.zeros(()), jnp.zeros(())
         for part in self.payments(key, parameters, carry, data, new) + ([] if after is None else [after]):
-            before, limit = part.paid_before * bounds.money, take(bounds.limit, part.claim)
+            before, limit = (
+                part.paid_before * bounds.money,
+                jax.lax.optimization_barrier(take(bounds.limit, part.claim)),
+            )
             amount = jnp.where(part.amount == 0, 0.0, part.amount * bounds.money)
             allowed, kept = (
                 jnp.where(before + amount <= top, amount, jnp.maximum(top - before, 0.0))

@@ -68,6 +68,7 @@ def as_payments(status: int, places: Places, amounts: Array, days: Array) -> Pay
     """From amounts and days that are both (instalments, coverages, files)."""
     amounts, days = lax.optimization_barrier((amounts, jnp.broadcast_to(days, amounts.shape)))
     before = paid_before(places, *(own.reshape(-1, amounts.shape[-1]) for own in (amounts, days)))
+    before = lax.optimization_barrier(before)
 
     def flat(values: Any) -> Array:
         return jnp.broadcast_to(values, amounts.shape).ravel()
