@@ -1,9 +1,8 @@
 """Time and memory of the three models of ultimates at their papers' sizes, from a file, each in a new process."""
 
-import argparse
 import json
 import tempfile
-from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 
 from benchmarks.panel import CONFIGS
 from benchmarks.scale import figures, run_command
-from benchmarks.tables import Tables, show
+from benchmarks.tables import Tables
 
 # The scenario, its claims, and the draws.
 CASES = {
@@ -32,16 +31,9 @@ def measure(model: str, folder: Path, share: float = 1.0) -> dict[str, Any]:
     return {"Model": f"`{model}`", "Draws": draws} | figures(cost, summary) | diagnostics
 
 
-def tables(quick: bool, models: Iterable[str] = CASES) -> Tables:
+def _tables(model: str, quick: bool) -> Tables:
     with tempfile.TemporaryDirectory() as folder:
-        return {"": pd.DataFrame([measure(model, Path(folder), 0.02 if quick else 1.0) for model in models])}
+        return {"": pd.DataFrame([measure(model, Path(folder), 0.02 if quick else 1.0)])}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", nargs="+", default=list(CASES), choices=list(CASES))
-    show(tables(False, parser.parse_args().model))
-
-
-if __name__ == "__main__":
-    main()
+multilevel, activation, copula = (partial(_tables, name) for name in CASES)

@@ -21,7 +21,8 @@ DOCS = Path(__file__).parents[1] / "docs"
 PAGES = [DOCS / "benchmarks.md", DOCS / "accuracy.md"]
 # Each is a function of `quick` that returns tables, in the module of that name or as `module.function`.
 STUDIES = [
-    *("scale", "paper_sizes", "reading", "report", "cache", "growth"),
+    *("paper_sizes.multilevel", "paper_sizes.activation", "paper_sizes.copula"),
+    *("scale", "reading", "report", "cache", "growth"),
     *("batches.beside_a_loop", "batches.every_model", "batches.two_devices"),
     *("coal", "multilevel_sampler", "pattern_fit", "copula_study.speed", "bootstrap"),
     *("copula_study.replicated", "copula_study.dependence", "calibration"),

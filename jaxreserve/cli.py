@@ -17,6 +17,8 @@ from jaxreserve.errors import InputError
 from jaxreserve.machine import keep_programs
 from jaxreserve.models.registry import MODELS
 from jaxreserve.reading.starter import write_starter
+from jaxreserve.reserve.context import versions
+from jaxreserve.reserve.reserve import Reserve
 from jaxreserve.synthetic.scenarios import SCENARIOS, synthetic_book, write_table
 
 DEFAULT_OUT = Path("runs")
@@ -60,6 +62,21 @@ def _with_out(config: Config, source: Path) -> Config:
 
 def _several(values: list[str] | None) -> list[str] | None:
     return [part.strip() for value in values for part in value.split(",")] if values else None
+
+
+def _show_versions(asked: bool) -> None:
+    if asked:
+        print(", ".join(f"{name} {version}" for name, version in versions().items()))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the versions in use.", callback=_show_versions)
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -106,7 +123,7 @@ def run(
     settings = _settings(overrides, model=model, valuation_date=valuation_date, seed=seed, draws=draws, out=out)
     settings |= _settings(None, segment=segment, discount=discount, confidence=confidence, booked=booked, device=device)
     config = _with_out(load_config(source, settings), source)
-    _show_run(jobs.run_config(config, progress=True).to_dict(), config.out, as_json)
+    _show_run(jobs.run_config(config, progress=True), config.out, as_json)
 
 
 @app.command()
@@ -121,15 +138,16 @@ def report(
 ) -> None:
     """Write a stored run's summary, report and tables again, without fitting or simulating."""
     basis = _settings(overrides, discount=discount, confidence=confidence, booked=booked)
-    _show_run(jobs.report(folder, basis, out).to_dict(), out or folder, as_json)
+    _show_run(jobs.report(folder, basis, out), out or folder, as_json)
 
 
-def _show_run(summary: dict[str, Any], out: Path | None, as_json: bool) -> None:
+def _show_run(reserve: Reserve, out: Path | None, as_json: bool) -> None:
+    summary = reserve.to_dict()
     if as_json:
         print(json.dumps(summary, indent=2, allow_nan=False))
     else:
         terminal.show_summary(summary)
-    terminal.show_warnings(summary["warnings"])
+    terminal.show_warnings(reserve._content().warnings)
     terminal.say(f"Wrote the summary and report.html to {out}")
 
 

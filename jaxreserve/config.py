@@ -7,12 +7,13 @@ import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PrivateAttr, model_validator
 
 from jaxreserve.errors import InputError, Settings, suggestion
 from jaxreserve.machine import Device
@@ -36,6 +37,13 @@ class Layer(Settings):
 class InflationSettings(Settings):
     past: float | dict[str, float]  # a yearly rate, or an index by date
     future: float | dict[float, float] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_a_past(cls, values: Any) -> Any:
+        if isinstance(values, dict) and set(values) == {"future"}:
+            raise ValueError("give past too; or, to have the past estimated, set projection.future_inflation instead")
+        return values
 
 
 class Config(Basis):
@@ -159,8 +167,23 @@ def read_toml(path: Path) -> dict[str, Any]:
     return {name.replace("-", "_") if name in MODELS else name: value for name, value in values.items()}
 
 
-def load_config(source: Input | None, overrides: Mapping[str, Any]) -> Config:
-    """Paths in a file are relative to the file; those in ``overrides``, to the working directory."""
+@cache
+def _keys_elsewhere() -> dict[str, str]:
+    """The models' sections, and where to put a key of one of them or of a batch."""
+    sections = {name.replace("-", "_"): model for name, model in reversed(MODELS.items())}
+    inner = {
+        key: f"Put it in a model's section, as in {section}.{key}."
+        for section, model in sections.items()
+        for key in type(model()._settings).model_fields
+    }
+    return inner | dict.fromkeys(sections, "") | {"books": "To run a batch, use jaxreserve batch."}
+
+
+def load_config(source: Input | None, overrides: Mapping[str, Any], also: Mapping[str, str] | None = None) -> Config:
+    """Paths in a file are relative to the file; those in ``overrides``, to the working directory.
+
+    ``also`` are further keys to name in a message, as ``Settings.parse`` takes them.
+    """
     values: dict[str, Any] = {}
     if not isinstance(source, str | PathLike | pd.DataFrame | None):
         raise InputError(f"Give the path of a file or a DataFrame, not a {type(source).__name__}.")
@@ -181,8 +204,9 @@ def load_config(source: Input | None, overrides: Mapping[str, Any]) -> Config:
         if isinstance(data.get(name), pd.DataFrame | str | PathLike):
             data = data | {name: {"table" if isinstance(data[name], pd.DataFrame) else "path": data[name]}}
     data = data | ({"table": source} if isinstance(source, pd.DataFrame) else {})
-    sections_named = [name.replace("-", "_") for name in MODELS]
-    config = Config.parse(values | {"data": DataSettings.parse(data, "data")}, also=sections_named)
+    config = Config.parse(
+        values | {"data": DataSettings.parse(data, "data")}, also={**_keys_elsewhere(), **(also or {})}
+    )
     config._sections = sections
     if config.discount is not None:
         Curve.of(config.discount, "discount")

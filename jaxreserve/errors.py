@@ -1,6 +1,6 @@
 """The one error that users see, and helpers that word it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, Self, get_args, get_origin
 
@@ -42,10 +42,10 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @classmethod
-    def parse(cls, values: dict[str, Any], prefix: str = "", also: Sequence[str] = ()) -> Self:
+    def parse(cls, values: dict[str, Any], prefix: str = "", also: Mapping[str, str] | None = None) -> Self:
         """Validate, and word any fault by its key in a configuration, under ``prefix``.
 
-        ``also`` are keys that are read elsewhere, and can be suggested too.
+        ``also`` are keys that are read elsewhere, with what to say of each. One with nothing to say can be suggested.
         """
         try:
             return cls.model_validate(values)
@@ -56,7 +56,9 @@ class Settings(BaseModel):
                 parts = [str(p) for p in fault["loc"] if not ("[" in str(p) or p in ("str", "float", "int", "Derived"))]
                 key = ".".join(filter(None, [prefix, *parts]))
                 if fault["type"] == "extra_forbidden":
-                    hint = suggestion(parts[-1], [*_keys_under(cls, parts[:-1]), *also])
+                    others = (also or {}) if len(parts) == 1 else {}
+                    known = [*_keys_under(cls, parts[:-1]), *(name for name, said in others.items() if not said)]
+                    hint = f" {others[parts[0]]}" if others.get(parts[0]) else suggestion(parts[-1], known)
                     lines.append(f"{key} is not a setting.{hint}")
                 else:
                     lines.append(f"{key}: {fault['msg'].removeprefix('Value error, ')}.")

@@ -102,7 +102,10 @@ def show_summary(summary: dict[str, Any], outcome: dict[str, float] | None = Non
             add(f"{word} {label}", figures)
     diagnostics = summary["diagnostics"]
     seconds = ", ".join(f"{name} {value:.1f}" for name, value in summary["seconds"].items() if value is not None)
-    state = {True: "Converged", False: "NOT converged", None: f"Model {summary['model']}"}[diagnostics["converged"]]
+    state = (
+        f"Model {summary['model']}"
+        + {True: ". Converged", False: ". NOT converged", None: ""}[diagnostics["converged"]]
+    )
     if diagnostics["max_rhat"] is not None:
         state += f": R-hat {diagnostics['max_rhat']:.3f}, ESS {diagnostics['min_ess']:,.0f}"
     for part in (_book_line(summary), table, *_statement(summary, decimals), f"{state}. Seconds: {seconds}."):

@@ -12,6 +12,7 @@ from jaxreserve.batching.books import Shelf
 from jaxreserve.batching.plan import plan
 from jaxreserve.batching.settings import load_batch
 from jaxreserve.config import load_config
+from jaxreserve.models.registry import MODELS
 
 FIGURES = {"mean", "sd", "mcse", "quantiles", "tvar"}
 
@@ -77,6 +78,10 @@ def test_a_simulated_file_is_checked_and_run(command):
         ("run claims.csv --draws 0", "draws"),
         ("run claims.csv --set seeds=1", "Did you mean 'seed'"),
         ("run claims.csv --set seed", "key=value"),
+        ("run claims.csv --set tail_years=1", "as in projection.tail_years"),
+        ("run claims.csv --set books=1", "use jaxreserve batch"),
+        ("run claims.csv --set projecton.ibnr=false", "Did you mean 'projection'"),
+        ("run claims.csv --set inflation.future=0.04", "set projection.future_inflation"),
         ("run claims.csv --out .", "would be replaced"),
         ("simulate dentist --out x.csv", "Did you mean 'dental'"),
     ],
@@ -95,6 +100,14 @@ def test_bad_input_exits_with_two_and_a_message(command, line, message):
 def test_every_shipped_configuration_is_valid(path):
     config = load_config(path, {})
     assert config.data.path.is_absolute()
+
+
+def test_the_version_is_printed_and_a_model_asks_for_a_book(command):
+    code, out, _ = command("--version")
+    assert (code, "jaxreserve" in out, "jax " in out) == (0, True, True)
+    for model in MODELS.values():
+        with pytest.raises(jr.InputError, match="takes a book, not a str"):
+            model().fit("claims.csv")
 
 
 def test_the_shipped_batch_is_valid():

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxreserve.batching.settings import BookSettings
+from jaxreserve.batching.settings import KEYS_ELSEWHERE, BookSettings
 from jaxreserve.config import Config, load_config
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.covariates import MISSING, segment_values
@@ -130,7 +130,7 @@ def _contents(config: Config) -> list[Any]:
 def books_of(entry: BookSettings, shared: dict[str, Any], number: int) -> Iterator[Book]:
     """A file that cannot be opened gives a book with a fault, so that it fails alone."""
     overrides = shared | {f"data.{key}": value for key, value in entry.data.items()}
-    plain = load_config(None, overrides)  # a wrong setting is named before any work is done
+    plain = load_config(None, overrides, KEYS_ELSEWHERE)  # a wrong setting is named before any work is done
     if plain.data.path is not None:
         raise InputError("data.path would replace the books of a batch. Name each file in books, and leave it out.")
     is_claims_file = entry.scenario is None and (entry.path is None or entry.path.suffix.lower() != ".toml")

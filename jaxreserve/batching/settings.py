@@ -71,6 +71,11 @@ class _Lists(Settings):
     seeds: Seeds | None = None
 
 
+_TOP_KEYS = ["books", "models", *_Lists.model_fields, *Options.model_fields]
+KEYS_ELSEWHERE = dict.fromkeys(["path", "scenario", "claims", "segments"], "It belongs to an entry of books.")
+KEYS_ELSEWHERE |= dict.fromkeys(_TOP_KEYS, "")
+
+
 @dataclass(frozen=True)
 class Variant:
     """A model with settings, under a label."""
@@ -113,7 +118,8 @@ def _book(label: str | None, entry: Any, folder: Path, key: str) -> BookSettings
     values = values | {key: _placed(values[key], folder) for key in ["path"] if key in values}
     if isinstance(data := values.get("data"), Mapping):
         values["data"] = {key: _placed(own, folder) if key in SIDE_TABLES else own for key, own in data.items()}
-    return BookSettings.parse(({"name": label} if label else {}) | values, key)
+    at_the_top = dict.fromkeys([*_TOP_KEYS, "draws"], "Move it to the top, before any section.")
+    return BookSettings.parse(({"name": label} if label else {}) | values, key, at_the_top)
 
 
 def _variant(label: str | None, entry: Any, key: str) -> Variant:

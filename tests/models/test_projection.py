@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 import jaxreserve as jr
 from jaxreserve.config import load_config
-from jaxreserve.models.projection import states
+from jaxreserve.models.projection import lanes, states
 from jaxreserve.models.projection.calendar_effects import Prices
+from jaxreserve.models.projection.donors import Donors
 from jaxreserve.synthetic.markets import TEST_BED, Market
 from jaxreserve.synthetic.scenarios import synthetic_book
 
@@ -52,6 +53,21 @@ def test_the_simulation_has_the_fitted_values_as_its_mean():
         worth = (running[donors.start + donors.count] - running[donors.start]) / np.maximum(donors.count, 1)
     assert worth[outlook.cell[~closed]] == pytest.approx(1.0, abs=0.01)
     assert abs(total["mean"] - outlook.money * outlook.value @ worth[outlook.cell]) < 4 * total["mcse"]
+
+
+def test_a_value_beyond_its_donors_keeps_its_mean_and_scatters_no_more_than_at_their_reach():
+    pays, keeps, closes = np.array([0.0, 0.5, 0.1, 0.0]), np.array([2.4, 1.0, 0.0, 0.0]), np.arange(4) > 1
+    donor = Donors(None, None, pays, keeps, None, None, closes, None, None, None)
+    small, edge, large = (sum(lanes._shared_out(np.full(4, value), 10.0, donor)) for value in (2.0, 10.0, 1000.0))
+    assert [float(own.mean()) for own in (small, edge, large)] == pytest.approx([2, 10, 1000])
+    assert [float(own.std()) for own in (edge, large)] == pytest.approx([5 * float(small.std())] * 2, rel=1e-4)
+
+
+def test_future_inflation_can_be_set_while_the_past_is_estimated():
+    level, rising = (fitted(ROWS, future_inflation=rate) for rate in (0.0, 0.1))
+    assert open_value(level) == open_value(rising) == open_value(fitted(ROWS))
+    assert 1.05 < rising.simulate(DRAWS).cube.sum() / level.simulate(DRAWS).cube.sum() < 1.25
+    assert "is not used" in " ".join(fitted(ROWS, future_inflation=0.1, estimate_inflation=False).warnings)
 
 
 @pytest.mark.parametrize(("rate", "speed"), [(0.0, 1.0), (0.08, 1.0), (0.0, 1.5)])

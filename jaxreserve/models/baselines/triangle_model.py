@@ -12,7 +12,7 @@ from scipy import sparse
 
 from jaxreserve.errors import InputError, some
 from jaxreserve.models.baselines.chain_ladder import ChainLadderSettings, Floats, Ladder, fit_ladder
-from jaxreserve.models.shared.fit import NO_CHAINS, Fit, checked_seed
+from jaxreserve.models.shared.fit import NO_CHAINS, Fit, checked_seed, require_book
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.triangles import Triangle, build_triangle, default_months, grain_months
@@ -81,6 +81,7 @@ class TriangleModel(ABC):
         self.fit(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> "TriangleFit":
+        require_book(book)
         start, names = time.perf_counter(), coverages(book).names
         warnings: list[str] = []
         split = self._settings.by_coverage and len(names) > 1

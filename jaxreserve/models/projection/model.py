@@ -110,10 +110,14 @@ class Projection:
         known = Histories.of(states, prices.levels if prices else level, age, case)
         fitting.warnings += doubts.odd_claims(states, known)
         values = fit_values(states, known, covariates, settings.tail_years)
-        fitting.maximised(
-            "", values.converged, "The open claims' values did not settle, and may be far too high. Lower tail_years."
-        )
-        outlook = outlook_of(states, known, covariates, values, pace, prices)
+        if not values.converged:
+            fitting.unsettled("The open claims' values did not settle, and may be far too high. Lower tail_years.")
+        ahead = prices
+        if prices and settings.future_inflation is not None:
+            ahead = prices._replace(rates=np.full(2, np.log1p(settings.future_inflation)))
+        elif settings.future_inflation is not None:
+            fitting.warnings.append("future_inflation is not used, because past inflation is not estimated.")
+        outlook = outlook_of(states, known, covariates, values, pace, ahead)
         return outlook, summaries.tables(states, known, values, pace, prices)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> ProjectionFit:

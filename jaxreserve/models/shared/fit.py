@@ -19,6 +19,11 @@ from jaxreserve.reserve.reserve import Provenance, Reserve
 NO_CHAINS = {"converged": None, "max_rhat": None, "min_ess": None}
 
 
+def require_book(book: Any) -> None:
+    if not isinstance(book, Portfolio):
+        raise InputError(f"A model takes a book, not a {type(book).__name__}. Make one with jaxreserve.read(...).")
+
+
 def checked_seed(seed: int) -> int:
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number from 0, not {seed!r}.")

@@ -33,3 +33,4 @@ class ClaimSettings(Settings):
     interactions: list[str] = []  # such as "age:sex"
     ibnr: bool = True
     limit: float | None = Field(None, gt=0)  # the most that one claim can pay
+    max_steps: int = Field(6000, ge=0)  # per chain, when it has to run on to converge

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError, counted
 from jaxreserve.models.shared.development.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN, History
+from jaxreserve.models.shared.fit import require_book
 from jaxreserve.models.shared.grids import Floats
 from jaxreserve.portfolio.clock import Clock
 from jaxreserve.portfolio.covariates import coverages
@@ -47,6 +48,7 @@ class Development:
 
 def require_histories(book: Portfolio) -> None:
     """Refuse a book that cannot show how claims develop."""
+    require_book(book)
     name, date = book.source.name, book.valuation_date
     if book.source.layout == "triangle":
         raise InputError(f"{name} is a triangle, and this model needs claims. Choose mack or odp.")

@@ -24,11 +24,12 @@ T = TypeVar("T")
 S = TypeVar("S", bound=ClaimSettings)
 
 
-def _tabulated_arrivals(book: Portfolio) -> Arrivals:
+def _tabulated_arrivals(book: Portfolio, max_steps: int = 0) -> Arrivals:
     """A donor lends the other covariates, so occurrence needs only those that split exposure or the delay."""
     covariates, exposure = claim_covariates(book), () if book.exposure is None else book.exposure
     needed = covariates[[name for name in covariates if name == "coverage" or name in exposure]]
-    return tabulate_arrivals(book, covariates, default_terms(book, needed), StepSettings())
+    steps = StepSettings(max_steps=max(max_steps, StepSettings().max_steps))  # they are cheap, so are never cut short
+    return tabulate_arrivals(book, covariates, default_terms(book, needed), steps)
 
 
 def unreported_from(book: Portfolio, draws: Draws | None) -> UnreportedClaims | None:
@@ -53,17 +54,20 @@ class Fitting(Generic[S]):
         self.warnings += sampler_warnings(name, run)
         self._convergence.add(name, run, log_density)
 
-    def maximised(self, name: str, converged: bool, warning: str = "") -> None:
+    def unsettled(self, warning: str) -> None:
+        self._found_modes = False
+        self.warnings.append(warning)
+
+    def maximised(self, name: str, converged: bool) -> None:
         if not converged:
-            self._found_modes = False
-            self.warnings.append(warning or f"The likelihood of {name} has no clear maximum. Use fewer covariates.")
+            self.unsettled(f"The likelihood of {name} has no clear maximum. Use fewer covariates.")
 
     def _arrivals(self, warnings: list[str]) -> tuple[UnreportedClaims, Samples] | None:
         if not self.settings.ibnr:
             warnings.append("The reserve leaves out unreported claims (ibnr = false).")
         if not self.settings.ibnr or not shows_reporting(self.book, warnings):
             return None
-        arrivals = _tabulated_arrivals(self.book)
+        arrivals = _tabulated_arrivals(self.book, self.settings.max_steps)
         run = arrivals.block.sample((self.seed, 2), self.progress)
         return UnreportedClaims(arrivals, run.draws), run
 

@@ -13,4 +13,3 @@ class UltimateSettings(ClaimSettings):
     chains: int = Field(4, ge=2, le=256)
     warmup: int = Field(50, ge=0)
     samples: int = Field(400, ge=8)  # kept per chain, at the least
-    max_steps: int = Field(6000, ge=0)  # per chain, when it has to run on to converge
