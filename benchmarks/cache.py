@@ -1,5 +1,6 @@
 """The demo twice, each time in a new process, with a cache of programs that is empty at first."""
 
+import compileall
 import json
 import os
 import tempfile
@@ -8,12 +9,16 @@ from unittest import mock
 
 import pandas as pd
 
+import jaxreserve
+import samplers
 from benchmarks.scale import run_command
 from benchmarks.tables import Tables
 
 
 def tables(quick: bool) -> Tables:
     rows = []
+    for package in (jaxreserve, samplers):  # as an install does, so that neither run spends time on it
+        compileall.compile_dir(package.__path__[0], quiet=1)
     with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, JAXRESERVE_CACHE=f"{folder}/cache"):
         for name in ("First", "Second"):
             cost = run_command("demo", "--out", f"{folder}/out")

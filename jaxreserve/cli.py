@@ -1,5 +1,6 @@
 """The ``jaxreserve`` command."""
 
+import gc
 import json
 import sys
 from dataclasses import replace
@@ -262,6 +263,7 @@ def _repeat_options(words: list[str]) -> list[str]:
 
 
 def main() -> None:
+    gc.freeze()  # what is imported stays to the end, and searching it for garbage takes a second
     try:
         if set(sys.argv[1:2]) & {"run", "backtest", "batch", "demo"}:
             keep_programs()

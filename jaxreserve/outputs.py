@@ -1,7 +1,9 @@
 """The files that a run and a back-test write."""
 
 import json
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 from jaxreserve.errors import InputError
@@ -44,6 +46,7 @@ def write_left_out(book: Portfolio, out: Path | None, quietly: bool = False) -> 
 
 def prepare_run(out: Path) -> None:
     runs.run_folder(out).check(_RUN_FILES)
+    Thread(target=import_module, args=("matplotlib.figure",)).start()  # it is slow, and can go on beside the fit
 
 
 def _write_report(reserve: Reserve, folder: Path) -> None:

@@ -1,6 +1,7 @@
 """The mode of a log density, found with optax's L-BFGS, and the curvature there."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from samplers.programs import compiled, stop_if_abandoned
+from samplers.programs import compiled, cores, in_threads, size_in_bytes, stop_if_abandoned
 
 LogDensity: TypeAlias = Callable[[Array, Any], Array]
 """``log_density(position, data)``, of a vector without constraints."""
@@ -18,6 +19,7 @@ LogDensity: TypeAlias = Callable[[Array, Any], Array]
 _NUDGE = 1e-4  # in standard deviations, for differences of the gradient
 _SETTLED = 0.3  # a climb shorter than this many standard deviations leaves the curvature as it was
 _FAR_FROM_NORMAL = 3.0
+_LARGE_DATA = 2**24  # bytes: from here on, the differences are shared among the cores
 
 
 class Summit(NamedTuple):
@@ -142,11 +144,13 @@ def find_mode(
             stop_if_abandoned()
             return jax.device_get(program(origin, axes, data, np.int64(most), np.float64(tolerance)))
 
+        each: Any = partial(in_threads, workers=cores()) if size_in_bytes(data) > _LARGE_DATA else map
         top, concave = run(position, scale, evaluations), False
         for _ in range(rounds):
             if curvature is None:
                 nudges = _NUDGE * (rank == np.arange(rank.max() + 1)[:, None]) @ scale.T
-                slopes = np.array([run(top.position + nudge, scale, 0).slope for nudge in nudges])
+                probe = partial(run, axes=scale, most=0)
+                slopes = np.array([own.slope for own in each(probe, top.position + nudges)])
                 bend = (top.slope - slopes[rank]) / _NUDGE * (block[:, None] == block)
             else:
                 bend = scale.T @ curvature(top.position) @ scale

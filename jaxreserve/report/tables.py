@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,15 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     safe.to_csv(path, index=False)
 
 
+def _write_cells(sheet: Any, number: int, column: pd.Series) -> None:
+    write, known = sheet.write_number if column.dtype.kind in "fi" else sheet.write, column.notna().to_numpy()
+    for row, value in zip((np.flatnonzero(known) + 1).tolist(), column[known].tolist(), strict=True):
+        if isinstance(value, str) or value in (np.inf, -np.inf):
+            sheet.write_string(row, number, str(value))
+        else:
+            write(row, number, value)
+
+
 def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     """A sheet for each table. Text is written as text, whatever it looks like."""
     options = {"strings_to_formulas": False, "strings_to_urls": False, "strings_to_numbers": False, "in_memory": True}
@@ -44,11 +54,7 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
                         number, number, min(max(len(str(label)), np.nan_to_num(longest)), 100) + 2, formats[form]
                     )
                     sheet.write_string(0, number, str(label), bold)
-                    for row, value in enumerate(column.tolist(), 1):
-                        if isinstance(value, str) or value in (np.inf, -np.inf):
-                            sheet.write_string(row, number, str(value))
-                        elif not pd.isna(value):
-                            sheet.write(row, number, value)
+                    _write_cells(sheet, number, column)
     path.write_bytes(content.getvalue())
 
 

@@ -57,6 +57,11 @@ class Fitted:
     family_table: pd.DataFrame
 
 
+def room_for(claims: int) -> int:
+    """Like sizes share a program. Among many claims, padding soon costs more than compiling again."""
+    return min(bucket(claims, 256, 2048), -(-claims // 512) * 512 if claims > 8192 else 8192)
+
+
 def pattern_numbers(masks: NDArray[np.bool_], active: NDArray[np.bool_]) -> NDArray[np.intp]:
     bits, table = 1 << np.arange(len(masks)), np.zeros(2 ** len(masks), np.intp)
     table[bits @ masks] = np.arange(masks.shape[1])
@@ -169,7 +174,7 @@ class Estimation:
         return tasks
 
     def _rows(self, rows: NDArray[np.intp], claims: tuple[Any, ...], owed: Owed, weight: Any) -> tuple[Rows, Owed]:
-        size = bucket(len(rows), 256, 2048)
+        size = room_for(len(rows))
         flags, owed, weight = jax.tree.map(lambda own: padded(own[..., rows], size), (claims, owed, weight * 1.0))
         return Rows(
             Claims(padded(self.x[:, self.row[rows]], size), *flags),

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from jaxreserve.models.activation.estimation import Fitted, pattern_numbers
+from jaxreserve.models.activation.estimation import Fitted, pattern_numbers, room_for
 from jaxreserve.models.activation.incomplete import redraw
 from jaxreserve.models.activation.periods import Periods
 from jaxreserve.models.activation.regressions import pattern_coefficients
@@ -170,7 +170,7 @@ class ActivationOutlook:
 
     def _young_lanes(self) -> Lanes:
         periods, rows, masks = self.periods, self._young, self.fitted.masks
-        size, active = bucket(len(rows), 256, 2048), periods.activated[:, rows] <= periods.lasted[rows]
+        size, active = room_for(len(rows)), periods.activated[:, rows] <= periods.lasted[rows]
         pattern = 0 * rows if masks is None else pattern_numbers(masks, active)
         numbers = (
             padded(own.astype(np.int32), size)
