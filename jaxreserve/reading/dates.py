@@ -84,6 +84,8 @@ def _days(texts: pd.Series, date_format: str, months: int) -> Times:
 
 def readings(texts: pd.Series) -> list[Reading]:
     """Every known format that reads any of these texts."""
+    if texts.notna().any() and texts.dropna().str.fullmatch(r"\d{4}-\d\d-\d\d").all():  # no other format could fit
+        return [Reading("%Y %m %d", _days(texts, ISO, 0), 0)]
     words, found = _words(texts), []
     for date_format, (pattern, months) in _FORMATS.items():
         like = words.where(words.str.fullmatch(pattern))

@@ -34,6 +34,9 @@ class _Writer:
         return name, self.archive.open(name, "w", force_zip64=True)
 
     def _array(self, values: Any) -> dict[str, Any]:
+        if values.dtype.kind == "f" and values.nbytes > _SAMPLE and 2 * (filled := values != 0).sum() < values.size:
+            parts = {"filled": self._array(np.packbits(filled)), "values": self._array(values[filled])}
+            return {"sparse": list(values.shape)} | parts  # a cube is mostly zeros, and deflating them is slow
         sample = values.ravel()[: _SAMPLE // values.itemsize].tobytes()
         name, file = self._member("npy", len(zlib.compress(sample, 1)) < 0.7 * len(sample))
         with file:
@@ -90,6 +93,12 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
             with archive.open(name) as file:
                 values = np.lib.format.read_array(file, allow_pickle=False)
                 file.read()  # to the end, where the checksum is compared
+            return values
+        case {"sparse": shape, "filled": bits, "values": nonzero}:
+            filled = np.unpackbits(_decode(bits, archive), count=math.prod(shape)).view(bool).reshape(shape)
+            nonzero = _decode(nonzero, archive)
+            values = np.zeros(shape, nonzero.dtype)
+            values[filled] = nonzero
             return values
         case {"table": name, "index": index, "columns": columns, "mixed": mixed}:
             labels = pd.RangeIndex(index) if isinstance(index, int) else pd.Index(_decode(index, archive))

@@ -97,6 +97,15 @@ def test_a_fit_and_a_reserve_come_back_whole(tmp_path):
         assert {Path(name).suffix for name in stored.namelist()} <= {".json", ".npy", ".arrow"}
 
 
+@given(st.integers(0, 10**6), st.sampled_from([0.0, 0.01, 0.4, 1.0]), st.sampled_from([np.float32, np.float64]))
+def test_an_array_comes_back_however_many_zeros_it_has(tmp_path_factory, seed, share, kind):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("sparse") / "array.zip"
+    shape = (rng.integers(67, 99), 3, 333)
+    values = np.where(rng.random(shape) < share, rng.choice([1.5, -2.0, np.nan, np.inf], shape), 0).astype(kind).T
+    archive.write_archive(path, "array", values)
+    np.testing.assert_array_equal(archive.read_archive(path)[1], values, strict=True)
+
+
 @pytest.fixture(scope="module")
 def stored():
     return (KEPT / "mack-reserve.zip").read_bytes()
