@@ -68,7 +68,8 @@ def _words(texts: pd.Series) -> pd.Series:
 
 def stands_for_no_date(texts: pd.Series) -> pd.Series:
     """The dates that systems write for "not closed"."""
-    return _words(texts).str.fullmatch(_NO_DATE)
+    suspects = ~texts.str.fullmatch(r"20\d\d-\d\d-\d\d")  # for speed
+    return _words(texts[suspects]).str.fullmatch(_NO_DATE).reindex(texts.index, fill_value=False)
 
 
 def _days(texts: pd.Series, date_format: str, months: int) -> Times:

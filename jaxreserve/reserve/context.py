@@ -3,6 +3,7 @@
 import hashlib
 import platform
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -38,14 +39,17 @@ class Context:
         return replace(self, known=known or {}, triangle=None, record=self.record | record)
 
 
+@cache
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
 def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for name in ("jaxreserve", "jax", "numpy", "pandas", "scipy"):
-        try:
-            found[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            found[name] = "unknown"
-    return found
+    packages = ("jaxreserve", "jax", "numpy", "pandas", "scipy")
+    return {"python": platform.python_version()} | {name: _version(name) for name in packages}
 
 
 def _digest(book: Portfolio) -> str:

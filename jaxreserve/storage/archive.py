@@ -20,7 +20,7 @@ from jaxreserve.storage.records import RECORDS
 FORMAT = 2
 MANIFEST = "jaxreserve.json"
 _NAMES = {kind: name for name, kind in RECORDS.items()}
-_SAMPLE = 2**18  # bytes of an array that are tried, to see if it is worth compressing
+_SAMPLE = 2**16  # bytes of an array that are tried, to see if it is worth compressing
 
 
 class _Writer:
