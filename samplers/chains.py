@@ -17,7 +17,7 @@ from samplers.kernel import Kernel
 from samplers.pool import current_member
 from samplers.programs import compiled, in_threads, size_in_bytes, stop_if_abandoned
 from samplers.progress import Progress, progress_bar
-from samplers.steps import LARGE_STATE, Loop, Record, Stint, add_up, chunk_of_chains, join, spread_over
+from samplers.steps import LARGE_STATE, Loop, Record, Stint, add_up, chunk_of_chains, join, spread_over, still_split
 from samplers.steps import stack as stack
 
 _ANY_STEP = (np.int64(0), np.int64(1), np.True_)  # the first, the thinning, and whether it is warm-up
@@ -67,7 +67,7 @@ class _Chains:
             (seeds, state), results = self._placed(rows, start), []
             for first in stint.first + stride * np.arange(stint.chunks):
                 stop_if_abandoned()
-                state, *kept = self.program(seeds, state, self.data, first, *rest)
+                state, *kept = self.program(seeds, still_split(state, self.split), self.data, first, *rest)
                 results.append(jax.device_get(kept))
                 if rows[0] // len(rows) % self.threads == 0:
                     advance(stride / -(-len(self.groups) // self.threads))

@@ -19,7 +19,7 @@ import numpy as np
 
 from samplers.devices import cores, devices, jax_settings, on_cpu
 from samplers.programs import compiled, shapes_of, size_in_bytes
-from samplers.steps import LARGE_STATE, Loop, Stint, add_up, chunk_of_runs, join, spread_over, stack
+from samplers.steps import LARGE_STATE, Loop, Stint, add_up, chunk_of_runs, join, spread_over, stack, still_split
 
 CPU_LANES, CPU_BYTES = 4, 2**21  # for one core: beyond these, wider programs only spill out of its cache
 WORKSPACE = 12  # times a run's state and data, as a first guess of the memory that it needs
@@ -174,7 +174,7 @@ class Pool:
         queue.fitting = max(lanes, queue.fitting)
         results: list[Any] = []
         while len(results) < min(own.left for own in calls) and not self._closed:
-            state, *kept = program(seeds, state, data, first + len(results) * loop.length, warming)
+            state, *kept = program(seeds, still_split(state, split), data, first + len(results) * loop.length, warming)
             results.append(jax.block_until_ready(kept))
         state, results = jax.device_get((state, results))
         for lane, call in enumerate(calls):

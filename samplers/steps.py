@@ -120,6 +120,11 @@ def spread_over(devices: list[Any]) -> tuple[Mesh | None, NamedSharding | None, 
     return mesh, NamedSharding(mesh, PartitionSpec("lanes")), NamedSharding(mesh, PartitionSpec())
 
 
+def still_split(state: Any, split: NamedSharding | None) -> Any:
+    """A program gives its empty arrays back whole on every device, and would not take them again like that."""
+    return state if split is None else jax.device_put(state, split)
+
+
 def join(parts: list[Any], axis: int) -> Any:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *parts)
 

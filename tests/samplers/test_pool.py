@@ -98,6 +98,20 @@ def test_a_pool_over_four_devices_gives_the_same_draws(alone, tmp_path):
         assert found == pytest.approx(single.draws, abs=1e-8)
 
 
+def with_an_empty_array(key, state, data):
+    return (state[0] + 1, 2 * state[1]), 0.0
+
+
+def test_a_state_with_an_empty_array_runs_on_several_devices():
+    code = (
+        "import sys, runpy, numpy as np; t = runpy.run_path(sys.argv[1])\n"
+        "run = lambda: t['sample'](t['with_an_empty_array'], (np.zeros(4), np.zeros((4, 0))), warmup=0, draws=150)\n"
+        "assert (run().state[0] == 150).all()\n"
+        "with t['Pool']() as pool, pool.member(): assert (run().state[0] == 150).all()"
+    )
+    subprocess.run([sys.executable, "-c", code, __file__], env=ENVIRONMENT | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)
+
+
 @pytest.mark.parametrize("killed_after", [50, 400], ids=["in warm-up", "running on"])
 def test_a_killed_chain_goes_on_from_its_checkpoint_with_the_same_draws(tmp_path, killed_after):
     code = (
