@@ -20,6 +20,7 @@ from jaxreserve.studies.backtest import Backtest
 from jaxreserve.terminal import say
 from samplers.programs import in_threads
 
+_SLOW_IMPORTS = ("scipy.stats", "scipy.signal", "matplotlib.figure")  # they can go on beside the fit
 _RUN_FILES = ["summary.json", "claims.csv", "report.html", "report.xlsx", runs.FIT, runs.RESERVE, "tables/summary.csv"]
 _BACKTEST_TABLES = ("ranking", "scores", "details", "claims", "calibration")
 _BACKTEST_FILES = ("backtest.json", *(f"backtest-{name}.csv" for name in _BACKTEST_TABLES))
@@ -46,7 +47,7 @@ def write_left_out(book: Portfolio, out: Path | None, quietly: bool = False) -> 
 
 def prepare_run(out: Path) -> None:
     runs.run_folder(out).check(_RUN_FILES)
-    Thread(target=import_module, args=("matplotlib.figure",)).start()  # it is slow, and can go on beside the fit
+    Thread(target=lambda: [import_module(name) for name in _SLOW_IMPORTS]).start()
 
 
 def _write_report(reserve: Reserve, folder: Path) -> None:

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # its slow parts load on first use
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 from scipy import special
-from scipy.stats import qmc
 
 from samplers.distributions import normal, streams
 from samplers.distributions.elementary import log
@@ -85,7 +85,7 @@ class _Tilted(NamedTuple):
 def _rule(dimensions: int) -> tuple[list[Any], Any]:
     """Points in the unit cube, as arrays that broadcast against each other and the rows; and their weights."""
     if dimensions not in _HERMITE_NODES:
-        points = qmc.Sobol(dimensions, seed=0).random(_SOBOL_POINTS)
+        points = scipy.stats.qmc.Sobol(dimensions, seed=0).random(_SOBOL_POINTS)
         return list(points.T[:, :, None]), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
     rules = [np.polynomial.hermite_e.hermegauss(count) for count in _HERMITE_NODES[dimensions]]
     nodes, weights = (np.meshgrid(*own, indexing="ij", sparse=True) for own in zip(*rules, strict=True))

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # its slow parts load on first use
 from jax import lax
 from jaxtyping import Array
-from scipy import special, stats
+from scipy import special
 
 from samplers.distributions.elementary import log
 from samplers.distributions.tables import Cubic, take
@@ -42,12 +43,12 @@ def student(degrees: float, most_dimensions: int = 255) -> Student:
     share = special.betaincinv(degrees / 2, 0.5, 2 * tail)
     rest = np.where(share > 0.5, special.betainccinv(0.5, degrees / 2, 2 * tail), 1 - share)
     score = np.sqrt(degrees * rest / share)
-    forward = Cubic.through(first, depth[1] - first, score, depth * tail / stats.t.pdf(score, degrees))
+    forward = Cubic.through(first, depth[1] - first, score, depth * tail / scipy.stats.t.pdf(score, degrees))
 
     reach = np.linspace(0, min(np.log1p(score[-1]), 32.0), 2049)
-    log_tail = np.log(stats.t.sf(np.expm1(reach), degrees))
+    log_tail = np.log(scipy.stats.t.sf(np.expm1(reach), degrees))
     depth = np.sqrt(-2 * log_tail)
-    slope = np.exp(stats.t.logpdf(np.expm1(reach), degrees) - log_tail + reach) / depth
+    slope = np.exp(scipy.stats.t.logpdf(np.expm1(reach), degrees) - log_tail + reach) / depth
     size = np.arange(most_dimensions + 1)
     constants = (
         special.gammaln((degrees + size) / 2) - special.gammaln(degrees / 2) - size / 2 * np.log(degrees * np.pi)

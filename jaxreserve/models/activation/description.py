@@ -4,8 +4,9 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import scipy  # its slow parts load on first use
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from jaxreserve.models.activation.periods import NEVER, Periods
 from jaxreserve.models.shared.grids import Floats
@@ -77,7 +78,7 @@ def independence_tests(coverages: tuple[str, ...], active: NDArray[np.bool_]) ->
     for pair in itertools.combinations(range(size), 2):
         table = counts.sum(tuple(set(range(size)) - set(pair)))
         if table.sum(axis=0).all() and table.sum(axis=1).all():
-            statistic = stats.chi2_contingency(table, correction=False).statistic
+            statistic = scipy.stats.chi2_contingency(table, correction=False).statistic
             rows.append((f"chi-squared: {coverages[pair[0]]} and {coverages[pair[1]]}", statistic, 1))
     possible = np.ones(counts.shape)
     possible.flat[0] = counts.flat[0] > 0
@@ -89,7 +90,7 @@ def independence_tests(coverages: tuple[str, ...], active: NDArray[np.bool_]) ->
             rows.append((f"likelihood ratio: {order}-way interactions", max(simple - full, 0.0), degrees))
     table = pd.DataFrame(rows, columns=["test", "statistic", "degrees_of_freedom"])
     return table.assign(
-        p_value=stats.chi2.sf(table["statistic"].astype(float), table["degrees_of_freedom"].astype(int))
+        p_value=scipy.stats.chi2.sf(table["statistic"].astype(float), table["degrees_of_freedom"].astype(int))
     )
 
 

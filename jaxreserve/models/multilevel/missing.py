@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # its slow parts load on first use
 from jax import lax
 from jaxtyping import Array
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from jaxreserve.errors import InputError, some, suggestion
 from jaxreserve.models.shared import categorical
@@ -78,7 +79,7 @@ def truncated_regression(x: Floats, y: Floats, span: tuple[float, float]) -> tup
         mass = np.maximum(
             np.where(low > 0, special.ndtr(-low) - special.ndtr(-high), special.ndtr(high) - special.ndtr(low)), 1e-300
         )
-        at_low, at_high = stats.norm.pdf(low) / mass, stats.norm.pdf(high) / mass
+        at_low, at_high = scipy.stats.norm.pdf(low) / mass, scipy.stats.norm.pdf(high) / mass
         gradient = np.append(x @ (at_low - at_high - z) / sd, np.sum(1 - z**2 + low * at_low - high * at_high))
         return (np.sum(z**2 / 2 + flat[-1] + np.log(mass)) + flat @ flat / 2) / len(y), (gradient + flat) / len(y)
 

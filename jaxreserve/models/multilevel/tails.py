@@ -4,8 +4,9 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import scipy  # its slow parts load on first use
 from numpy.typing import NDArray
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from jaxreserve.models.shared.grids import Floats
 
@@ -15,13 +16,13 @@ FEWEST_PAIRS, MOST_PAIRS = 100, 5000
 
 
 def tail_dependence(correlation: float, degrees: float) -> float:
-    return float(2 * stats.t.sf(np.sqrt((degrees + 1) * (1 - correlation) / (1 + correlation)), degrees + 1))
+    return float(2 * scipy.stats.t.sf(np.sqrt((degrees + 1) * (1 - correlation) / (1 + correlation)), degrees + 1))
 
 
 def _fit(ranks: NDArray[np.intp], degrees: float) -> tuple[float, float]:
     """The correlation and the log pseudo-likelihood at its maximum."""
     a, b = special.stdtrit(degrees, np.arange(1, ranks.shape[1] + 1) / (ranks.shape[1] + 1))[ranks]
-    margins = stats.t.logpdf([a, b], degrees).sum()
+    margins = scipy.stats.t.logpdf([a, b], degrees).sum()
 
     def loss(r: float) -> float:
         squares = (a**2 - 2 * r * a * b + b**2) / (1 - r**2)

@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, signal, sparse
+import scipy  # its slow parts load on first use
+from scipy import linalg, sparse
 
 from jaxreserve.models.projection.states import States
 from jaxreserve.models.projection.terms import Covariates, Terms
@@ -85,7 +86,7 @@ class Prices(NamedTuple):
         effects = np.linalg.cholesky(self.covariance + 1e-14 * np.eye(3)).T @ slopes
         shocks = RATE_CHANGE_SD * np.sqrt(years) * rng.standard_normal((draws, points))
         wandering, response = (
-            years * np.cumsum(signal.lfilter([0, 1], [1, -memory], own), axis=-1)
+            years * np.cumsum(scipy.signal.lfilter([0, 1], [1, -memory], own), axis=-1)
             for own in (shocks, RATE_CHANGE_SD * np.sqrt(years) * (ahead == 0))
         )
         variance = np.sum(effects**2, axis=0) + np.cumsum(response**2)

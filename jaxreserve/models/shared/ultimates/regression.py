@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal
+import scipy  # its slow parts load on first use
 
 from jaxreserve.models.shared.grids import Floats
 from jaxreserve.models.shared.ultimates.fitting import Fitting
@@ -29,7 +29,7 @@ def normal_draws(laplace: Laplace, rng: np.random.Generator) -> Estimate:
     noise = rng.standard_normal((NORMAL_DRAWS, laplace.factor.shape[1]))
     noise[1:] *= np.sqrt(1 - NEIGHBOURS**2)
     return Estimate(
-        laplace.mode, laplace.mode + signal.lfilter([1], [1, -NEIGHBOURS], noise, axis=0) @ laplace.factor.T, True
+        laplace.mode, laplace.mode + scipy.signal.lfilter([1], [1, -NEIGHBOURS], noise, axis=0) @ laplace.factor.T, True
     )
 
 
