@@ -28,6 +28,7 @@ def book_of(occurred, delay, now, **settings):
     ).as_of(now)
 
 
+@pytest.mark.long
 def test_imputing_unreported_claims_gives_numpyros_posterior_of_the_truncated_counts():
     rng = np.random.default_rng(0)
     occurred = np.repeat(np.arange(TICKS), rng.poisson(np.linspace(40, 60, TICKS)))

@@ -102,6 +102,7 @@ def test_an_open_claim_of_a_list_pays_only_what_exceeds_its_paid():
     assert any("no report dates" in warning for warning in summary["warnings"])
 
 
+@pytest.mark.long
 def test_the_printed_form_has_the_papers_components_and_finds_the_dental_future():
     made = synthetic_book("dental", 2806, 0)
     book = jr.read(made.transactions(), covariates=["sex", "age"], exposure=made.exposure).as_of(made.valuation_date)

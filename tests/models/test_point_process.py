@@ -54,6 +54,7 @@ def test_history_factors_find_what_the_printed_form_misses(reserve):
     assert printed["q995"] < 0.8 * actual
 
 
+@pytest.mark.long
 def test_a_book_seen_at_snapshots_gives_about_the_daily_reserve():
     claims = ROWS.drop_duplicates("claim_id").drop(columns=["payment_date", "amount"]).set_index("claim_id")
     snapshots = [
