@@ -1,4 +1,4 @@
-"""Back-test every registered model that applies on the 11 public cases, and print the tables of the manual.
+"""Back-tests on the 11 public cases.
 
 Each book's configuration gives chain ladder its finest grain. Yearly chain ladder and the printed point process
 are added beside the registered models.
@@ -23,19 +23,22 @@ CASES: dict[str, list[str | float]] = {
     "lossrx": ["2015-12-31", "2016-12-31", "2017-12-31"],
     "lossdb": ["2011-06-30", "2012-06-30"],
 }
+LOSS_RUNS = ["lossrx", "lossdb"]  # the books that have coverages
+BY_COVERAGE = ["multilevel", "activation", "independence", "copula"]
+OTHERS = ["projection", "point-process", "antonio-plat", "mack", "odp", "mack, yearly", "point-process, printed"]
 
 
-def tables(quick: bool, chosen: list[str] | None = None) -> Tables:
-    parts, chosen = [], chosen or (["projection", "mack"] if quick else None)
-    for name, dates in list(CASES.items())[-1 if quick else 0 :]:
+def compared(books: list[str], chosen: list[str]) -> Tables:
+    parts = []
+    for name in books:
         config = load_config(CONFIGS / f"{name}.toml", {})
         if not config.files():
             raise FileNotFoundError(f"{config.data.path} is not there")
         book = config.read_all()
         models = {model: config.build_model(model) for model in models_for(book)}
         models |= {"mack, yearly": jr.Mack(grain="year"), "point-process, printed": jr.PointProcess(form="printed")}
-        models = {label: model for label, model in models.items() if not chosen or label in chosen}
-        parts.append(jr.backtest(book, dates, models, progress=True).scores.assign(book=name))
+        models = {label: model for label, model in models.items() if label in chosen}
+        parts.append(jr.backtest(book, CASES[name], models, progress=True).scores.assign(book=name))
     scores = pd.concat(parts, ignore_index=True)
 
     # A star marks an actual outside the 90% interval.
@@ -51,10 +54,20 @@ def tables(quick: bool, chosen: list[str] | None = None) -> Tables:
     return {"": ratios.reset_index(), "In all": ranking.reset_index()}
 
 
+def tables(quick: bool) -> Tables:
+    return compared(["lossdb"], ["projection", "mack"]) if quick else compared(list(CASES), OTHERS)
+
+
+def by_coverage(quick: bool) -> Tables:
+    return compared(["lossdb"], ["activation"]) if quick else compared(LOSS_RUNS, BY_COVERAGE)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", nargs="+", help="only these")
-    show(tables(False, parser.parse_args().model))
+    parser.add_argument("--model", nargs="+", default=OTHERS, choices=OTHERS + BY_COVERAGE)
+    parser.add_argument("--book", nargs="+", default=list(CASES), choices=list(CASES))
+    options = parser.parse_args()
+    show(compared(options.book, options.model))
 
 
 if __name__ == "__main__":
