@@ -15,9 +15,9 @@ from samplers.devices import cores, devices, on_cpu
 from samplers.diagnostics import Diagnostics, diagnose
 from samplers.kernel import Kernel
 from samplers.pool import current_member
-from samplers.programs import compiled, in_threads, size_in_bytes, stop_if_abandoned
+from samplers.programs import compiled, in_threads, stop_if_abandoned
 from samplers.progress import Progress, progress_bar
-from samplers.steps import LARGE_STATE, Loop, Record, Stint, add_up, chunk_of_chains, join, spread_over, still_split
+from samplers.steps import Loop, Record, Stint, add_up, chunk_of_chains, is_large, join, spread_over, still_split
 from samplers.steps import stack as stack
 
 _ANY_STEP = (np.int64(0), np.int64(1), np.True_)  # the first, the thinning, and whether it is warm-up
@@ -48,7 +48,7 @@ class _Chains:
     """Chains laid out over devices or, on a single CPU device, over one thread per core."""
 
     def __init__(self, loop: Loop, seeds: Any, state: Any, data: Any, threads: int) -> None:
-        count, large = len(seeds), size_in_bytes(state) / len(seeds) > LARGE_STATE
+        count, large = len(seeds), is_large(state)
         mesh, self.split, shared = spread_over(devices()[: _largest_divisor(count, len(devices()))])
         groups = 1 if mesh is not None or not on_cpu() else count if large else _largest_divisor(count, threads)
         self.loop, self.seeds, self.threads, self.groups = loop, seeds, threads, np.split(np.arange(count), groups)

@@ -19,7 +19,7 @@ import numpy as np
 
 from samplers.devices import cores, devices, jax_settings, on_cpu
 from samplers.programs import compiled, shapes_of, size_in_bytes
-from samplers.steps import LARGE_STATE, Loop, Stint, add_up, chunk_of_runs, join, spread_over, stack, still_split
+from samplers.steps import Loop, Stint, add_up, chunk_of_runs, is_large, join, spread_over, stack, still_split
 
 CPU_LANES, CPU_BYTES = 4, 2**21  # for one core: beyond these, wider programs only spill out of its cache
 WORKSPACE = 12  # times a run's state and data, as a first guess of the memory that it needs
@@ -166,7 +166,7 @@ class Pool:
         filled = calls + calls[:1] * (lanes * len(self._devices) - len(calls))
         first, warming = np.array([own.step for own in filled]), np.array([own.warming for own in filled])
         seeds, state, data = jax.device_put(stack([(own.seeds, own.state, own.data) for own in filled]), split)
-        large = size_in_bytes(calls[0].state) / len(calls[0].seeds) > LARGE_STATE
+        large = is_large(calls[0].state)
         program = compiled(chunk_of_runs, (loop, mesh), seeds, state, data, first, warming, thorough=large)[0]
         if lanes > queue.fitting and _bytes_needed(program) > self._memory:
             queue.lanes = queue.most = lanes // 2

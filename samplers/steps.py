@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from samplers.distributions import streams
 from samplers.kernel import Kernel, Key
+from samplers.programs import size_in_bytes
 
 LARGE_STATE = 2**20  # bytes of one chain. From here on, on CPU, it runs by itself and is compiled thoroughly.
 
@@ -31,6 +32,11 @@ class Stint(NamedTuple):
     chunks: int
     thin: int
     warming: bool
+
+
+def is_large(state: Any) -> bool:
+    """Of a state whose arrays lead with the chain."""
+    return size_in_bytes(state) / len(jax.tree.leaves(state)[0]) > LARGE_STATE
 
 
 def _tuned(state: Any, number: Any, warming: Any) -> Any:
