@@ -2,7 +2,7 @@
 
 The book has 8,000 accidents, four coverages and no missing covariates. Both sides start from the mode, use the same
 table of t quantiles, and run a chain on each of two cores. NUTS gets the posterior's own covariance as its mass
-matrix, dense or diagonal, so that its warm-up has only its step size to find.
+matrix, dense or diagonal, so that a short warm-up has only its step size to find.
 """
 
 import argparse
@@ -145,7 +145,7 @@ def compare(claims: int, censored: bool, draws: int) -> pd.DataFrame:
     problem = posed(claims, censored)
     with jax.enable_x64():
         row, found, mode = ours(problem, (8 if censored else 32) * draws)
-        others = nuts(problem, mode, draws, draws)
+        others = nuts(problem, mode, draws, draws // 5)
     rows = [row | {"parameters": found.shape[-1]}]
     for own, theirs in others:
         gap = np.abs(theirs.mean(axis=(0, 1)) - found.mean(axis=(0, 1))) / found.std(axis=(0, 1))

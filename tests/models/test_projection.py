@@ -1,5 +1,6 @@
 """The projection finds known answers, keeps the rules of every model, and is the default where it can be."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 import jaxreserve as jr
 from jaxreserve.config import load_config
 from jaxreserve.models.projection import lanes, states
+from jaxreserve.models.projection.alias import alias_table
 from jaxreserve.models.projection.calendar_effects import Prices
 from jaxreserve.models.projection.donors import Donors
 from jaxreserve.synthetic.markets import TEST_BED, Market
@@ -55,12 +57,25 @@ def test_the_simulation_has_the_fitted_values_as_its_mean():
     assert abs(total["mean"] - outlook.money * outlook.value @ worth[outlook.cell]) < 4 * total["mcse"]
 
 
-def test_a_value_beyond_its_donors_keeps_its_mean_and_scatters_no_more_than_at_their_reach():
-    pays, keeps, closes = np.array([0.0, 0.5, 0.1, 0.0]), np.array([2.4, 1.0, 0.0, 0.0]), np.arange(4) > 1
-    donor = Donors(None, None, pays, keeps, None, None, closes, None, None, None)
-    small, edge, large = (sum(lanes._shared_out(np.full(4, value), 10.0, donor)) for value in (2.0, 10.0, 1000.0))
-    assert [float(own.mean()) for own in (small, edge, large)] == pytest.approx([2, 10, 1000])
-    assert [float(own.std()) for own in (edge, large)] == pytest.approx([5 * float(small.std())] * 2, rel=1e-4)
+@given(st.lists(st.sampled_from([0.0, 1.0, 2.0]) | st.floats(1e-3, 50), min_size=1, max_size=30).filter(any))
+def test_an_alias_table_picks_in_proportion_to_the_weights(weights):
+    weights = np.array(weights) / np.mean(weights)
+    stay, alias = alias_table(weights)
+    assert stay == pytest.approx(np.clip(stay, 0, 1), abs=1e-12)
+    assert stay + np.bincount(alias, 1 - stay, len(stay)) == pytest.approx(weights, abs=1e-12)
+
+
+def test_a_value_beyond_its_donors_keeps_the_mean_of_what_it_pays_and_keeps_and_gains_little():
+    pays, keeps, count = np.array([0.0, 0.5, 0.1, 0.0]), np.array([2.4, 1.0, 0.0, 0.0]), 10**6
+    parts = (np.array([0]), np.array([4]), pays, keeps, *[None] * 6, np.array([10.0]), pays + keeps)
+    donors, uniform = Donors(*parts, *alias_table(pays + keeps)), np.random.default_rng(0).random((2, count))
+    for worth, most in ((2.0, 2 * 2.4), (10.0, 10 * 2.4), (20.0, 30), (1000.0, 1010)):
+        with jax.enable_x64():
+            pick = jax.jit(lanes._donor_for)
+            chosen, value = jax.device_get(pick(donors, np.zeros(count, int), np.full(count, worth), uniform))
+        outcome = value * np.array([pays[chosen], keeps[chosen]])
+        assert outcome.mean(axis=1) == pytest.approx([0.15 * worth, 0.85 * worth], rel=0.01)
+        assert outcome.sum(axis=0).max() <= most
 
 
 def test_future_inflation_can_be_set_while_the_past_is_estimated():

@@ -4,14 +4,16 @@ It pays the same share of its value as the donor did, and keeps the same share. 
 they add up to 1 on average: then a claim's draws have its value as their mean, and the book's own scatter and timing.
 Recoveries come on top of that.
 
-Shares compound, so a claim's value can drift far above those of its cell's donors. It then takes their scatter on only
-a part of it, and pays off the rest at their pace. That leaves the mean as it is, and keeps the far tail in bounds.
+Shares compound, so a claim's value can drift far above those of its cell's donors. It then picks them partly in
+proportion to the sum of their shares, and divides those by how much likelier that made the pick. That leaves the mean
+of every payment as it is, and keeps the far tail in bounds.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxreserve.models.projection.alias import alias_table
 from jaxreserve.models.projection.features import Histories
 from jaxreserve.models.projection.states import Flags, Indices, States
 from jaxreserve.models.projection.values import Values
@@ -34,7 +36,11 @@ class Donors(NamedTuple):
     wait: Any  # days before the step begins
     length: Any  # days
     coverage: Any  # (donors, coverages) running shares of the payment; None where each claim has its own coverage
-    reach: Any = None  # by cell, the greatest value that its donors can speak for; None in fits stored in format 1
+    # Fits stored in format 1 have none of the rest.
+    reach: Any = None  # by cell, the greatest value that its donors can speak for
+    bulk: Any = None  # by donor, the sum of its shares over the cell's mean
+    stay: Any = None  # these two are an alias table, to pick by bulk
+    alias: Any = None
 
 
 class Cells(NamedTuple):
@@ -75,6 +81,17 @@ def _groups(states: States, known: Histories) -> tuple[Indices, Floats | None]:
         return known.coverages.gravest(states), known.coverages.running_shares
     split = coverages(states.book)
     return split.lead[states.claim].astype(np.intp) * split.one_per_claim, None
+
+
+def _by_bulk(bulk: Floats, start: Indices, count: Indices) -> tuple[Floats, Floats, Indices]:
+    """``bulk`` over its mean within each of these cells, and the alias table. Other donors are picked evenly."""
+    relative, stay, alias = np.ones(len(bulk)), np.ones(len(bulk)), np.arange(len(bulk), dtype=np.int32)
+    for own in map(slice, start, start + count):
+        if bulk[own].any():
+            relative[own] = bulk[own] / bulk[own].mean()
+            stay[own], within = alias_table(relative[own])
+            alias[own] = own.start + within
+    return relative, stay, alias
 
 
 def find_donors(states: States, known: Histories, values: Values, pace: Floats) -> Cells:
@@ -123,5 +140,6 @@ def find_donors(states: States, known: Histories, values: Values, pace: Floats) 
         * pace[states.step[row]],
         None if shares is None else shares[row],
         reach,
+        *_by_bulk((np.abs(known.amount) + values.after)[row] * scale, start[lags:], count[lags:]),
     )
     return Cells(donors, of_row, of_new, reopening)

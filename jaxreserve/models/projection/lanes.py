@@ -35,12 +35,16 @@ class Book(NamedTuple):
     days_per_price: Any  # between the points of a draw's price path
 
 
-def _shared_out(value: Array, reach: Array | None, donor: Donors) -> tuple[Array, Array]:
-    """What a claim pays of its value in this step, and what it keeps."""
-    risky = value if reach is None else jnp.minimum(value, reach)
-    outgo = jnp.maximum(donor.pays, 0.0)
-    due = jnp.where(donor.closes, 1.0, outgo / (outgo + donor.keeps + 1e-300))
-    return risky * donor.pays + (value - risky) * due, risky * donor.keeps + (value - risky) * (1 - due)
+def _donor_for(donors: Donors, cell: Array, value: Array, uniform: Array) -> tuple[Array, Array]:
+    """The donor that each claim picks, and the value to which its shares apply."""
+    chosen = pick(donors.start, cell) + (uniform[0] * pick(donors.count, cell)).astype(jnp.int32)
+    chosen = lax.optimization_barrier(jnp.minimum(chosen, len(donors.pays) - 1))
+    if donors.reach is None:
+        return chosen, value
+    evenly = jnp.minimum(pick(donors.reach, cell) / (value + 1e-300), 1.0)
+    stays = uniform[-1] < evenly + (1 - evenly) * pick(donors.stay, chosen)
+    chosen = lax.optimization_barrier(jnp.where(stays, chosen, pick(donors.alias, chosen)))
+    return chosen, value / (evenly + (1 - evenly) * pick(donors.bulk, chosen) + 1e-300)
 
 
 def follow_claims(
@@ -61,17 +65,15 @@ def follow_claims(
         job = taken + jnp.cumsum(~live, dtype=jnp.int32) - 1
         fresh = ~live & (job < count)
         own = jax.tree.map(lambda new, old: jnp.where(fresh, pick(new, jnp.where(fresh, job, 0)), old), jobs, own)
-        live, uniform = live | fresh, streams.uniform(streams.fold_in(key, number), (4, width))
+        live, uniform = live | fresh, streams.uniform(streams.fold_in(key, number), (5, width))
 
-        chosen = pick(donors.start, own.cell) + (uniform[0] * pick(donors.count, own.cell)).astype(jnp.int32)
-        chosen = lax.optimization_barrier(jnp.where(live, chosen, 0))
-        donor = Donors(None, None, *jax.tree.map(lambda values: pick(values, chosen), donors[2:-1]))
-        pays, keeps = _shared_out(own.value, None if donors.reach is None else pick(donors.reach, own.cell), donor)
+        chosen, value = _donor_for(donors, own.cell, jnp.where(live, own.value, 0.0), uniform)
+        donor = Donors(None, None, *jax.tree.map(lambda values: pick(values, chosen), donors[2:-4]))
         days = jnp.maximum(own.days + donor.wait + uniform[1] * donor.length, 1e-3)
         place = jnp.minimum(days / book.days_per_price, points - 1.001)
         index = own.draw * points + place.astype(jnp.int32)
         before, after = pick(prices.ravel(), index), pick(prices.ravel(), index + 1)
-        amount = pays * (before + (after - before) * (place % 1))
+        amount = value * donor.pays * (before + (after - before) * (place % 1))
         room = jnp.maximum(pick(book.limit, own.claim) - own.paid, 0.0)
         amount = lax.optimization_barrier(jnp.where(live & (days <= book.horizon), jnp.minimum(amount, room), 0.0))
         coverage = (
@@ -84,7 +86,7 @@ def follow_claims(
         own = own._replace(
             status=jnp.where(donor.closes & (own.status == OPEN), REOPENED, own.status),
             cell=donor.next_cell,
-            value=keeps,
+            value=value * donor.keeps,
             days=own.days + donor.wait + donor.length,
             paid=own.paid + amount,
         )
