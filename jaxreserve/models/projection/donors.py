@@ -83,7 +83,7 @@ def _groups(states: States, known: Histories) -> tuple[Indices, Floats | None]:
     return split.lead[states.claim].astype(np.intp) * split.one_per_claim, None
 
 
-def _by_bulk(bulk: Floats, start: Indices, count: Indices) -> tuple[Floats, Floats, Indices]:
+def _by_bulk(bulk: Floats, start: Indices, count: Indices) -> tuple[Floats, Floats, Any]:
     """``bulk`` over its mean within each of these cells, and the alias table. Other donors are picked evenly."""
     relative, stay, alias = np.ones(len(bulk)), np.ones(len(bulk)), np.arange(len(bulk), dtype=np.int32)
     for own in map(slice, start, start + count):
