@@ -8,6 +8,7 @@ import argparse
 import multiprocessing
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -114,10 +115,10 @@ def _bayesbay_chain(events: Floats, seed: int, site_step: float, level_step: flo
 
 
 def on_every_core(chain: Callable[..., Result], events: Floats, *settings: Any) -> Result:
-    with multiprocessing.get_context("spawn").Pool(cores()) as pool:
-        draws, seconds, other = zip(
-            *pool.starmap(chain, [(events, seed, *settings) for seed in range(cores())]), strict=True
-        )
+    # Unlike multiprocessing's own pool, this one raises an error if a worker dies.
+    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+        running = [pool.submit(chain, events, seed, *settings) for seed in range(cores())]
+        draws, seconds, other = zip(*(own.result() for own in running), strict=True)
     return np.concatenate(draws), max(seconds), max(other)
 
 
