@@ -111,6 +111,7 @@ def origins(reserve: Reserve, ladder: ChainLadder | None) -> Figure:
             label="Case reserves",
         )
     _years(axes)
+    axes.legend(frameon=False, fontsize=8, loc="upper left")  # the latest origins are the tallest
     return figure
 
 
