@@ -55,4 +55,5 @@ def run_batch(settings: BatchSettings, progress: bool) -> pd.DataFrame:
     table = results.as_table([rows[run.name] for run in runs])
     if options.out:
         results.write_table(options.out, table)
+        results.tidy(options.out)
     return table

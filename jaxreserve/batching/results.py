@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from jaxreserve.studies.scores import crps, pit
 Row = dict[str, Any]
 
 ROW_FORMAT = 1
-TABLE, _ROW = "batch.csv", "row.json"
+TABLE, _ROW, _UNFINISHED = "batch.csv", "row.json", "unfinished"
 _FIGURES = ["paid_to_date", "mean", "sd", "mcse", "q05", "q50", "q75", "q95", "q995", "tvar99", "rbns", "ibnr"]
 _FIGURES += ["ibnr_count", "actual", "pit", "crps", "max_rhat", "min_ess"]
 COLUMNS = ["book", "segment", "valuation_date", "model", "seed", "claims", "open", *_FIGURES]
@@ -59,7 +60,7 @@ def failure(run: Run, reason: str) -> Row:
 
 def work_folder(out: Path, run: Run) -> Path:
     """For its checkpoints, and its files until they are complete."""
-    return out / "unfinished" / run.name
+    return out / _UNFINISHED / run.name
 
 
 def stored_row(out: Path | None, run: Run) -> Row | None:
@@ -113,5 +114,12 @@ def as_table(rows: list[Row]) -> pd.DataFrame:
 def write_table(out: Path, table: pd.DataFrame) -> None:
     with Folder(out, "batch").replacing() as folder:
         write_csv(table, folder / TABLE)
-    if (out / "unfinished").is_dir() and not any((out / "unfinished").iterdir()):
-        (out / "unfinished").rmdir()
+
+
+def tidy(out: Path) -> None:
+    """A process killed just after a run appeared leaves that run's work behind. Other runs keep their checkpoints."""
+    for work in list((out / _UNFINISHED).glob("*")):
+        if (out / "runs" / work.name).exists():
+            shutil.rmtree(work, ignore_errors=True)
+    with suppress(OSError):  # unless it is empty
+        (out / _UNFINISHED).rmdir()

@@ -173,6 +173,21 @@ def test_a_killed_batch_resumes_without_redoing_what_it_finished(folder):
     assert sorted(path.name for path in Path("out").glob("[a-z]*")) == ["batch.csv", "runs"]
 
 
+def test_a_batch_killed_as_a_run_appears_clears_that_runs_work_and_no_other(folder):
+    settings = {"books": "books/a.csv", "models": "mack", "draws": 20, "out": "out"}
+    script = (
+        "import os, pathlib, signal, jaxreserve\n"
+        "rename = pathlib.Path.rename\n"
+        "pathlib.Path.rename = lambda *paths: (rename(*paths), os.kill(os.getpid(), signal.SIGKILL))\n"
+        f"jaxreserve.batch(**{settings})"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == -signal.SIGKILL
+    assert [path.name for path in folder.glob("out/runs/*")] == [path.name for path in folder.glob("out/unfinished/*")]
+    Path("out/unfinished/another-run").mkdir()
+    assert jr.batch(**settings)["mean"].notna().all()
+    assert [path.name for path in folder.glob("out/unfinished/*")] == ["another-run"]
+
+
 @pytest.mark.parametrize(
     ("model", "settings", "scenario"),
     [
