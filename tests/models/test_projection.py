@@ -1,5 +1,7 @@
 """The projection finds known answers, keeps the rules of every model, and is the default where it can be."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxreserve as jr
 from jaxreserve.config import load_config
-from jaxreserve.models.projection import lanes, states
+from jaxreserve.models.projection import lanes, states, values
 from jaxreserve.models.projection.alias import alias_table
 from jaxreserve.models.projection.calendar_effects import Prices
 from jaxreserve.models.projection.donors import Donors
@@ -213,6 +215,27 @@ def test_a_loss_run_that_starts_late_expects_as_much_of_its_closed_claims():
     whole, late = (fitted(own) for own in (runs, runs[runs["evaluation_date"] > "2023"]))
     whole, late = (own._outlook.value[~own._book.is_open].sum() for own in (whole, late))
     assert late == pytest.approx(whole, rel=0.25)
+
+
+def test_values_that_feed_on_each_other_are_solved_again(public_data, monkeypatch):
+    book = load_config(Path(__file__).parents[2] / "configs" / "lossrx.toml", {}).read_all().as_of("2016-12-31")
+    settled = jr.Projection(ibnr=False).fit(book)
+    monkeypatch.setattr(values, "CARRIES", values.CARRIES[:1])
+    drifting = jr.Projection(ibnr=False).fit(book)
+    assert (settled.diagnostics["converged"], drifting.diagnostics["converged"]) == (True, False)
+    assert open_value(settled) < open_value(drifting)
+
+
+def test_values_that_never_settle_are_told_of():
+    market = Market(years=4, spread=2.0, life_power=0.6, case_reserves=True, evaluations="QE")
+    fit = fitted(market(3000, np.random.default_rng(7)).extract())
+    assert not fit.diagnostics["converged"]
+    assert "did not settle" in " ".join(fit.warnings)
+
+
+def test_annuities_that_outlast_the_data_get_their_value():
+    made = synthetic_book("annuities", 60_000, 0)
+    assert open_value(fitted(made.transactions())) == pytest.approx(made.outcome()["rbns"], rel=0.06)
 
 
 def test_a_small_book_is_warned_of():

@@ -111,7 +111,9 @@ class Projection:
         fitting.warnings += doubts.odd_claims(states, known)
         values = fit_values(states, known, covariates, settings.tail_years)
         if not values.converged:
-            fitting.unsettled("The open claims' values did not settle, and may be far too high. Lower tail_years.")
+            fitting.unsettled(
+                "The open claims' values did not settle, and may be far too high. Compare them with point-process."
+            )
         ahead = prices
         if prices and settings.future_inflation is not None:
             ahead = prices._replace(rates=np.full(2, np.log1p(settings.future_inflation)))

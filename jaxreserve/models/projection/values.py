@@ -18,7 +18,9 @@ from jaxreserve.models.projection.states import Flags, Indices, States
 from jaxreserve.models.projection.terms import Covariates, Terms
 from jaxreserve.models.shared.grids import Floats
 
-CARRY = 0.8  # the share of a later surprise that is laid at an earlier state's door, for each step between them
+# The share of a later surprise that is laid at an earlier state's door, for each step between them. The first is the
+# more accurate. With the second, values lean least on each other, so it serves where they would grow without end.
+CARRIES = (0.8, 1.0)
 POWER = 1.5  # an outcome's variance goes as this power of its mean
 TAIL_POWER, LONGEST_LIFE = 3, 10.0  # see `_tail`; years
 MOST_RUNOFF, RUNOFF_CLOSINGS = 2.0, 50  # see `_runoff`
@@ -126,7 +128,8 @@ def _tail(states: States, known: Histories, rows: Indices, following: Indices, y
     silence, step = known.silence(states), states.years_per_step
     before = following[silence[following - 1] == 0] - 1
     old = before[known.age[before] >= np.quantile(known.age[before], 0.75)]
-    weight, closes = np.sqrt(known.paid[old]) + 1e-9, ~states.is_open[old + 1]
+    # The oldest claims outlast the others, so each counts as much as the anchor does at its age.
+    weight, closes = np.sqrt(known.paid[old]) * known.age[old] ** TAIL_POWER + 1e-9, ~states.is_open[old + 1]
     life = min(step / (np.average(closes, weights=weight) + 1e-9), LONGEST_LIFE)
     rate = known.paid / (known.age + step / 2)
     anchor = (
@@ -141,13 +144,13 @@ def _tail(states: States, known: Histories, rows: Indices, following: Indices, y
     return -np.expm1(-step / years * nearness), anchor
 
 
-def _traces(continues: Flags) -> sparse.csr_array:
+def _traces(continues: Flags, carry: float) -> sparse.csr_array:
     """Row ``i`` weighs the steps before it in the same spell."""
     number = np.arange(len(continues))
     depth = np.minimum(number - np.maximum.accumulate(np.where(continues, 0, number)), 12) + 1
     back = np.arange(depth.sum()) - np.repeat(np.cumsum(depth) - depth, depth)
     columns, starts = np.repeat(number, depth) - back, np.append(0, np.cumsum(depth))
-    return sparse.csr_array((CARRY**back, columns, starts), (len(number),) * 2)
+    return sparse.csr_array((carry**back, columns, starts), (len(number),) * 2)
 
 
 def fit_values(states: States, known: Histories, covariates: Covariates, tail_years: float) -> Values:
@@ -169,22 +172,17 @@ def fit_values(states: States, known: Histories, covariates: Covariates, tail_ye
     # No state is worth more than twice the largest claim that the book knows of.
     ceiling = 2 * float(np.max(known.paid + (0 if known.case is None else np.fmax(known.case, 0))))
     terms = open_terms(states, known, covariates, rows, has_next)
-    trace = _traces(states.was_open[rows[used]])
-    found, converged = _solve(
-        terms,
-        used,
-        states.claim[following],
-        outcome,
-        trace,
-        start,
-        ceiling,
-        (given_up * anchor)[place] * states.is_open[following],
-    )
+    anchored = (given_up * anchor)[place] * states.is_open[following]
+    for carry in CARRIES:
+        trace = _traces(states.was_open[rows[used]], carry)
+        found, converged = _solve(terms, used, states.claim[following], outcome, trace, start, ceiling, anchored)
+        if converged:
+            break
 
     firsts, later = np.flatnonzero(states.first), after(found.values)
     entered = (states.learned & ~states.lumped)[firsts]
     seen, worth = np.flatnonzero(entered), (known.outgo + later)[firsts[entered]]
-    terms, alone = new_terms(states, covariates, entered), _traces(np.zeros(len(seen), bool))
+    terms, alone = new_terms(states, covariates, entered), _traces(np.zeros(len(seen), bool), 0.0)
     new, _ = _solve(
         terms, seen, seen, lambda _: (worth, 0 * worth, seen), alone, max(worth.mean(), 1e-3), ceiling, 0 * worth
     )
