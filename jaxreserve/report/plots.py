@@ -1,7 +1,7 @@
 """The pictures of any reserve."""
 
 import io
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -69,10 +69,10 @@ def _one(x_label: str, y_label: str) -> tuple[Picture, Axes]:
     return figure, axes
 
 
-def _years(axes: Axes) -> None:
+def _years(axes: Axes, legend: Literal["best", "upper left"] = "best") -> None:
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
     axes.yaxis.set_major_formatter(money)
-    axes.legend(frameon=False, fontsize=8)
+    axes.legend(frameon=False, fontsize=8, loc=legend)
 
 
 def distribution(reserve: Reserve, ladder: ChainLadder | None) -> Figure:
@@ -110,8 +110,7 @@ def origins(reserve: Reserve, ladder: ChainLadder | None) -> Figure:
             markersize=4,
             label="Case reserves",
         )
-    _years(axes)
-    axes.legend(frameon=False, fontsize=8, loc="upper left")  # the latest origins are the tallest
+    _years(axes, "upper left")  # the latest origins are the tallest
     return figure
 
 

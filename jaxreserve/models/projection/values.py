@@ -22,7 +22,7 @@ from jaxreserve.models.shared.grids import Floats
 # more accurate. With the second, values lean least on each other, so it serves where they would grow without end.
 CARRIES = (0.8, 1.0)
 POWER = 1.5  # an outcome's variance goes as this power of its mean
-TAIL_POWER, LONGEST_LIFE = 3, 10.0  # see `_tail`; years
+TAIL_POWER, LONGEST_LIFE = 3, 10.0  # see `_tail` and `_life`; years
 MOST_RUNOFF, RUNOFF_CLOSINGS = 2.0, 50  # see `_runoff`
 TAIL_DOUBT = 0.7  # the standard deviation of the log of a tail's anchor
 MOST_FEEDBACK = 0.85  # of an error in the values on themselves, as far as their covariance goes
@@ -117,6 +117,17 @@ def _runoff(paid: Floats, promised: Floats, closings: int) -> float:
     return float(np.clip(ratio, 1 / MOST_RUNOFF, MOST_RUNOFF) ** (closings / (closings + RUNOFF_CLOSINGS)))
 
 
+def _life(states: States, known: Histories, old: Indices, silent: Flags) -> float:
+    """The years for which claims go on from these rows. One that falls silent has ended with its last payment.
+
+    The oldest outlast the others, so each row counts as much as the anchor does at its age.
+    """
+    latest = states.latest(known.amount > 0)
+    ended = ~states.is_open | np.isin(latest, latest[silent])
+    weight = np.sqrt(known.paid[old]) * known.age[old] ** TAIL_POWER * ~ended[old] + 1e-9
+    return float(min(states.years_per_step / (np.average(ended[old + 1], weights=weight) + 1e-9), LONGEST_LIFE))
+
+
 def _tail(states: States, known: Histories, rows: Indices, following: Indices, years: float) -> tuple[Floats, Floats]:
     """For these open rows, the share of the value that is replaced by an anchor; and that anchor.
 
@@ -128,9 +139,7 @@ def _tail(states: States, known: Histories, rows: Indices, following: Indices, y
     silence, step = known.silence(states), states.years_per_step
     before = following[silence[following - 1] == 0] - 1
     old = before[known.age[before] >= np.quantile(known.age[before], 0.75)]
-    # The oldest claims outlast the others, so each counts as much as the anchor does at its age.
-    weight, closes = np.sqrt(known.paid[old]) * known.age[old] ** TAIL_POWER + 1e-9, ~states.is_open[old + 1]
-    life = min(step / (np.average(closes, weights=weight) + 1e-9), LONGEST_LIFE)
+    closes, life = ~states.is_open[old + 1], _life(states, known, old, silence > 0)
     rate = known.paid / (known.age + step / 2)
     anchor = (
         rate[rows] * life * np.exp(-4 * silence[rows]) * _runoff(known.outgo[old + 1], rate[old] * step, closes.sum())
