@@ -2,7 +2,7 @@
 
 The book has 8,000 accidents, four coverages and no missing covariates. Both sides start from the mode, use the same
 table of t quantiles, and run a chain on each of two cores. NUTS gets the posterior's own covariance as its mass
-matrix, dense or diagonal, so that a short warm-up has only its step size to find.
+matrix, dense or diagonal, so that its warm-up has only its step size to find.
 """
 
 import argparse
@@ -145,7 +145,7 @@ def compare(claims: int, censored: bool, draws: int) -> pd.DataFrame:
     problem = posed(claims, censored)
     with jax.enable_x64():
         row, found, mode = ours(problem, (8 if censored else 32) * draws)
-        others = nuts(problem, mode, draws, draws // 5)
+        others = nuts(problem, mode, draws, draws // 2)
     rows = [row | {"parameters": found.shape[-1]}]
     for own, theirs in others:
         gap = np.abs(theirs.mean(axis=(0, 1)) - found.mean(axis=(0, 1))) / found.std(axis=(0, 1))
@@ -157,9 +157,9 @@ def compare(claims: int, censored: bool, draws: int) -> pd.DataFrame:
 
 
 def tables(quick: bool) -> Tables:
-    table = pd.concat([compare(1500, False, 60)] if quick else [compare(8000, own, 200) for own in (False, True)])
+    table = pd.concat([compare(1500, False, 60)] if quick else [compare(8000, own, 300) for own in (False, True)])
     names = {"rate": "smallest ESS a second", "compile": "compile, s", "warm-up": "warm-up, s", "times": "ours over it"}
-    return {"": table[["amounts", "sampler", "ESS", *names]].rename(columns=names)}
+    return {"": table[["amounts", "sampler", "leapfrogs", "ESS", *names]].rename(columns=names)}
 
 
 def main() -> None:

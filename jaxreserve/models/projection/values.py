@@ -22,7 +22,8 @@ from jaxreserve.models.shared.grids import Floats
 # more accurate. With the second, values lean least on each other, so it serves where they would grow without end.
 CARRIES = (0.8, 1.0)
 POWER = 1.5  # an outcome's variance goes as this power of its mean
-TAIL_POWER, LONGEST_LIFE = 3, 10.0  # see `_tail` and `_life`; years
+TAIL_POWER = 3  # see `_tail`
+LONGEST_LIFE, LIFE_ENDINGS = 10.0, 200  # see `_life`; years, and claims
 MOST_RUNOFF, RUNOFF_CLOSINGS = 2.0, 50  # see `_runoff`
 TAIL_DOUBT = 0.7  # the standard deviation of the log of a tail's anchor
 MOST_FEEDBACK = 0.85  # of an error in the values on themselves, as far as their covariance goes
@@ -120,11 +121,13 @@ def _runoff(paid: Floats, promised: Floats, closings: int) -> float:
 def _life(states: States, known: Histories, old: Indices, silent: Flags) -> float:
     """The years for which claims go on from these rows. One that falls silent has ended with its last payment.
 
-    The oldest outlast the others, so each row counts as much as the anchor does at its age.
+    The oldest outlast the others, so only the greatest ages count, down to where enough claims have ended.
     """
     latest = states.latest(known.amount > 0)
     ended = ~states.is_open | np.isin(latest, latest[silent])
-    weight = np.sqrt(known.paid[old]) * known.age[old] ** TAIL_POWER * ~ended[old] + 1e-9
+    endings = np.sort(known.age[old[ended[old + 1] & ~ended[old]]])
+    since = endings[-LIFE_ENDINGS] if len(endings) >= LIFE_ENDINGS else 0.0
+    weight = np.sqrt(known.paid[old]) * (known.age[old] >= since) * ~ended[old] + 1e-9
     return float(min(states.years_per_step / (np.average(ended[old + 1], weights=weight) + 1e-9), LONGEST_LIFE))
 
 
