@@ -30,16 +30,27 @@ STUDIES = [
     *("accuracy", "accuracy.ablations", "replay", "panel", "panel.by_coverage"),
 ]
 NO_DATA = 3  # the exit code of a study whose public data are not there
+MUCH_STOLEN = 0.02  # of the cores' time
 
 
-def conditions() -> str:
+def ticks() -> tuple[int, int]:
+    """The time that a virtual machine's host has taken from its cores, and all their time. Only Linux tells."""
+    with suppress(OSError), open("/proc/stat") as lines:
+        counts = [int(own) for own in next(lines).split()[1:9]]
+        return counts[-1], sum(counts)
+    return 0, 0
+
+
+def conditions(since: tuple[int, int]) -> str:
     name = platform.processor() or platform.machine()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         name = next(line for line in lines if line.startswith("model name")).partition(":")[2].strip()
     found = devices()
     gpus = "" if found[0].platform == "cpu" else f"{len(found)} x {found[0].device_kind}; "
     name = name.replace("(R)", "").replace(" Processor", "")
-    return f"{gpus}{name}, {cores()} cores; Python {platform.python_version()}, JAX {metadata.version('jax')}"
+    stolen, whole = (now - then for now, then in zip(ticks(), since, strict=True))
+    lost = f", of which the host took {stolen / whole:.0%}" if stolen > MUCH_STOLEN * whole else ""
+    return f"{gpus}{name}, {cores()} cores{lost}; Python {platform.python_version()}, JAX {metadata.version('jax')}"
 
 
 def write_block(pages: list[Path], study: str, quick: bool, text: str) -> None:
@@ -59,13 +70,13 @@ def write_block(pages: list[Path], study: str, quick: bool, text: str) -> None:
 
 
 def run_study(study: str, quick: bool) -> None:
-    module, _, function = study.partition(".")
+    (module, _, function), start = study.partition("."), ticks()
     try:
         tables = getattr(import_module(f"benchmarks.{module}"), function or "tables")(quick)
     except FileNotFoundError as error:
         print(f"Skipped: {error}")
         sys.exit(NO_DATA)
-    text = f"{as_text(tables)}\n*{conditions()}.*\n"
+    text = f"{as_text(tables)}\n*{conditions(start)}.*\n"
     print(text, flush=True)
     write_block(PAGES, study, quick, text)
 

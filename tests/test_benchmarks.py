@@ -19,3 +19,9 @@ def test_every_study_has_its_function_and_its_place_in_the_manual():
         module, _, function = study.partition(".")
         assert (function or "def tables(") in Path(util.find_spec(f"benchmarks.{module}").origin).read_text()
         assert f"<!-- {study} jax-" in manual
+
+
+def test_a_table_tells_of_time_that_the_host_took(monkeypatch):
+    monkeypatch.setattr(suite, "ticks", lambda: (300, 2000))
+    assert "the host took 25%" in suite.conditions((50, 1000))
+    assert "host" not in suite.conditions((290, 1000))
