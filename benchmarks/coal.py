@@ -14,16 +14,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from benchmarks.tables import Tables, show
+from jaxreserve.arrays import Floats
 from samplers import diagnose
 from samplers.programs import cores
 
 DATA = Path(__file__).parents[2] / "shared/data/classics/coal.csv"
 YEARS = np.array([1861, 1889, 1911, 1939, 1956]) - 1851
 JUMP_CHANCE, FIRST_SD, STEP_SD = 0.03, 1.5, 0.7
-Floats = NDArray[np.float64]
 Result = tuple[Floats, float, float]  # draws (chains, draws, 6), sampling seconds, other seconds
 
 

@@ -16,10 +16,10 @@ import pandas as pd
 import jaxreserve as jr
 from benchmarks.reference import copula as reference
 from benchmarks.tables import Tables, show
+from jaxreserve.model_parts.regression.severity import Prior
+from jaxreserve.model_parts.ultimates.simulation import padded
 from jaxreserve.models.copula.likelihood import Form, Rows, Sample
 from jaxreserve.models.copula.stages import three_stages
-from jaxreserve.models.shared.ultimates.severity import Prior
-from jaxreserve.models.shared.ultimates.simulation import padded
 from samplers import stack
 from samplers.distributions.families import FAMILIES
 from samplers.programs import Stopwatch, bucket, call, cores, in_threads

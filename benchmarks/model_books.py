@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
 from jaxreserve.synthetic.book import SyntheticBook, dates
 
 START, VALUATION, DAYS = "2020-01-01", "2023-12-31", 1461
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from numpyro.infer.initialization import init_to_value
 import jaxreserve as jr
 from benchmarks.reference import multilevel as reference
 from benchmarks.tables import Tables
+from jaxreserve.model_parts.regression.design import columns
 from jaxreserve.models.multilevel.posterior import prepare
 from jaxreserve.models.multilevel.problem import pose
-from jaxreserve.models.shared.design import columns
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers import diagnose, gibbs, sample
 from samplers.programs import Stopwatch, in_threads

@@ -15,10 +15,10 @@ from statsmodels.discrete.discrete_model import MNLogit
 
 import jaxreserve as jr
 from benchmarks.tables import Tables
+from jaxreserve.model_parts.regression.design import Design
+from jaxreserve.model_parts.ultimates.files import read_files
 from jaxreserve.models.activation import regressions
 from jaxreserve.models.activation.periods import by_period
-from jaxreserve.models.shared.design import Design
-from jaxreserve.models.shared.ultimates.files import read_files
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers.programs import Stopwatch
 

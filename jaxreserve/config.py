@@ -16,6 +16,7 @@ import pandas as pd
 from pydantic import Field, PrivateAttr, model_validator
 
 from jaxreserve.errors import InputError, Settings, suggestion
+from jaxreserve.fitting.collector import Request
 from jaxreserve.machine import Device
 from jaxreserve.models.registry import MODELS, default_model
 from jaxreserve.portfolio.portfolio import Portfolio
@@ -23,7 +24,6 @@ from jaxreserve.portfolio.rates import Curve
 from jaxreserve.reading.reader import read_portfolio
 from jaxreserve.reading.settings import DataSettings
 from jaxreserve.reserve.basis import Basis
-from jaxreserve.reserve.collector import Request
 
 Input: TypeAlias = str | PathLike[str] | pd.DataFrame
 SIDE_TABLES = ("exposure", "payments")

@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, cast
 
-from jaxreserve import outputs
 from jaxreserve.config import Config, Input, load_config
 from jaxreserve.errors import InputError
 from jaxreserve.machine import using
@@ -16,6 +15,7 @@ from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Inflation
 from jaxreserve.reserve.basis import Basis
 from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.results import outputs
 from jaxreserve.storage.runs import load
 from jaxreserve.studies.backtest import Backtest, run_backtest
 from jaxreserve.terminal import say

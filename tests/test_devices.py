@@ -8,12 +8,12 @@ import pytest
 
 import jaxreserve as jr
 from jaxreserve import machine
+from jaxreserve.model_parts.intensities.components import starting_point
 from jaxreserve.models.activation import incomplete, regressions
 from jaxreserve.models.activation.remainder import Complete, Rows
 from jaxreserve.models.copula import bayes
 from jaxreserve.models.copula.likelihood import flatten
 from jaxreserve.models.multilevel import sweep
-from jaxreserve.models.shared.components import starting_point
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers import Langevin, programs, stack, steps, walkers
 

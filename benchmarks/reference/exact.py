@@ -1,11 +1,10 @@
 """Posteriors of step functions without sampling."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import stats
 from scipy.special import gammaln
 
-Floats = NDArray[np.float64]
+from jaxreserve.arrays import Floats
 
 
 def forward_backward(

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxreserve import outputs
 from jaxreserve.batching.plan import Run
 from jaxreserve.errors import InputError
-from jaxreserve.models.shared.fit import Fit
+from jaxreserve.fitting.fit import Fit
 from jaxreserve.report.tables import write_csv
 from jaxreserve.reserve.reserve import Reserve
 from jaxreserve.reserve.statistics import as_row
+from jaxreserve.results import outputs
 from jaxreserve.storage.folder import Folder, writing
 from jaxreserve.studies.scores import crps, pit
 

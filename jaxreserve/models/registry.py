@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any, Protocol
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.fit import Fit
 from jaxreserve.models.activation.model import Activation, Independence
 from jaxreserve.models.antonio_plat.model import AntonioPlat
 from jaxreserve.models.baselines.mack import Mack
@@ -12,7 +13,6 @@ from jaxreserve.models.copula.model import Copula
 from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
 from jaxreserve.models.projection.model import Projection
-from jaxreserve.models.shared.fit import Fit
 from jaxreserve.portfolio.portfolio import Portfolio
 
 

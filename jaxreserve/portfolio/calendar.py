@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxreserve.errors import InputError
+from jaxreserve.records import stored_as
 
 TimeUnit = Literal["day", "week", "month", "quarter", "year"]
 Moment = str | float | datetime.date | np.datetime64
@@ -36,6 +37,7 @@ def add_months(day: float, months: ArrayLike) -> Times:
     return np.minimum(month_start(target) + offset, month_start(target + 1) - 1)
 
 
+@stored_as("calendar")
 @dataclass(frozen=True)
 class Calendar:
     unit: TimeUnit | None = None  # None for dates

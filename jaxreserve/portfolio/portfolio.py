@@ -14,6 +14,7 @@ from jaxreserve.portfolio.clock import Clock, clock_of_evaluations, clock_of_eve
 from jaxreserve.portfolio.rates import Inflation, Rates
 from jaxreserve.portfolio.tables import Source, Tables
 from jaxreserve.portfolio.triangles import Grain, Measure, as_frame, build_triangle, grain_months
+from jaxreserve.records import stored_as
 
 FEW_CLAIMS = 100
 
@@ -25,6 +26,7 @@ def _last_by_claim(table: pd.DataFrame, column: str, claims: int, default: Any) 
     return values
 
 
+@stored_as("book")
 @dataclass(frozen=True, eq=False, repr=False)
 class Portfolio:
     """A book of claims at a valuation date. Get one from ``read``, and an earlier view from ``as_of``."""

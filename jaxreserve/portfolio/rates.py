@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Calendar, Times
+from jaxreserve.records import stored_as
 
 Rates: TypeAlias = float | Mapping[Any, float] | pd.Series
 """One yearly rate, or rates by term in years."""
@@ -25,6 +26,7 @@ def _numbers(values: Any, key: str, example: str) -> Times:
     return numbers
 
 
+@stored_as("curve")
 class Curve(NamedTuple):
     """Spot rates, compounded yearly. They are linear between the terms, and flat beyond them."""
 
@@ -50,6 +52,7 @@ class Curve(NamedTuple):
         return ", ".join(f"{rate:.2%} at {term:g} years" for term, rate in zip(self.terms, self.rates, strict=True))
 
 
+@stored_as("inflation")
 class Inflation(NamedTuple):
     times: Times  # of the index; none where the past has one rate
     log_levels: Times  # or the log of 1 plus that rate

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxreserve.portfolio.calendar import Calendar, Times
+from jaxreserve.records import stored_as
 
 Layout = Literal["transactions", "claim-list", "loss-run", "triangle"]
 ALL_COVERAGES = "all"  # the one coverage of a book that names none
@@ -32,6 +33,7 @@ def empty_table(*columns: str) -> pd.DataFrame:
     return pd.DataFrame({"claim": np.zeros(0, np.int32), "time": np.zeros(0), **dict.fromkeys(columns, np.zeros(0))})
 
 
+@stored_as("tables")
 @dataclass(frozen=True, eq=False)
 class Tables:
     """The facts. Times are in days. ``claim`` is a row of ``claims``; every table is sorted by claim and time."""
@@ -78,6 +80,7 @@ class Tables:
         )
 
 
+@stored_as("source")
 @dataclass(frozen=True)
 class Source:
     """How the book was read."""

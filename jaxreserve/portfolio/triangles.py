@@ -15,6 +15,7 @@ from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Times, month_start
 from jaxreserve.portfolio.clock import clock_of_events
 from jaxreserve.portfolio.covariates import coverages, payment_coverages
+from jaxreserve.records import stored_as
 
 if TYPE_CHECKING:
     from jaxreserve.portfolio.portfolio import Portfolio
@@ -27,6 +28,7 @@ MOST_ROWS = 1200
 FEWEST_ORIGINS = 4  # by default, the grain is the coarsest that gives this many
 
 
+@stored_as("triangle")
 @dataclass(frozen=True)
 class Triangle:
     cumulative: NDArray[np.float64]  # (coverages, origins, ages); NaN where unobserved

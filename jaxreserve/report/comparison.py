@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreserve.arrays import Floats
+from jaxreserve.chain_ladder.factors import ChainLadderSettings, fit_ladder
 from jaxreserve.errors import counted
-from jaxreserve.models.baselines.chain_ladder import ChainLadderSettings, Floats, fit_ladder
 from jaxreserve.models.baselines.mack import covariance
 from jaxreserve.models.baselines.odp import fitted_increments
 from jaxreserve.reserve.reserve import Reserve

@@ -16,10 +16,12 @@ from jaxreserve.portfolio.calendar import Times
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.triangles import Triangle, build_triangle, default_months
+from jaxreserve.records import stored_as
 
 _OPEN_ENDED_YEARS = 2.0  # after its start, when the last period's payments are taken to fall
 
 
+@stored_as("context")
 @dataclass(frozen=True)
 class Context:
     facts: dict[str, Any]  # as Portfolio.check gives them

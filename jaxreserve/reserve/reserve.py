@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError, suggestion
 from jaxreserve.portfolio.rates import Curve, Rates
+from jaxreserve.records import stored_as
 from jaxreserve.reserve import figures
 from jaxreserve.reserve.basis import Basis
 from jaxreserve.reserve.context import Context
@@ -29,6 +30,7 @@ _CUBE_AXES = {"origin": 2, "coverage": 3, "period": 4}
 Split = Literal["status", "origin", "coverage", "period", "segment"]
 
 
+@stored_as("provenance")
 @dataclass(frozen=True)
 class Provenance:
     model: str
@@ -45,6 +47,7 @@ class Provenance:
         return replace(self, seconds=self.seconds | spent)
 
 
+@stored_as("reserve")
 @dataclass(frozen=True, eq=False, repr=False)
 class Reserve:
     """Draws of future payments. Each has parameters and a future of its own."""
@@ -265,7 +268,7 @@ class Reserve:
 
     def write(self, folder: str | PathLike[str]) -> None:
         """Write what ``jaxreserve run`` does, but for the fit: summary, report, workbook, CSV and stored reserve."""
-        from jaxreserve.outputs import write_run
+        from jaxreserve.results.outputs import write_run
 
         write_run(Path(folder), self, None)
 

@@ -14,12 +14,11 @@ import pyarrow as pa
 from pyarrow import feather
 
 from jaxreserve.errors import InputError, Settings
+from jaxreserve.records import LABELS, RECORDS
 from jaxreserve.reserve.context import versions
-from jaxreserve.storage.records import RECORDS
 
 FORMAT = 2
 MANIFEST = "jaxreserve.json"
-_NAMES = {kind: name for name, kind in RECORDS.items()}
 _SAMPLE = 2**16  # bytes of an array that are tried, to see if it is worth compressing
 
 
@@ -65,7 +64,7 @@ class _Writer:
             return self.seen[id(value)][1]
         if isinstance(value, np.generic) and not isinstance(value, str):
             return {"scalar": self.encode(value.item()), "type": value.dtype.name}
-        if type(value) in _NAMES:
+        if type(value) in LABELS:
             fields = (
                 dict(value) if isinstance(value, Settings) else value._asdict() if hasattr(value, "_asdict") else None
             )
@@ -73,7 +72,7 @@ class _Writer:
                 {own.name: getattr(value, own.name) for own in dataclasses.fields(value)} if fields is None else fields
             )
             return {
-                "record": _NAMES[type(value)],
+                "record": LABELS[type(value)],
                 "fields": {name.lstrip("_"): self.encode(own) for name, own in fields.items()},
             }
         if isinstance(value, dict):

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.fit import Fit
 from jaxreserve.models.registry import MODELS
-from jaxreserve.models.shared.fit import Fit
 from jaxreserve.reserve.reserve import Reserve
 from jaxreserve.storage.archive import damaged, is_archive, read_archive, write_archive
 from jaxreserve.storage.folder import Folder, refuse_to_replace, write_file

@@ -97,7 +97,7 @@ class Backtest:
 
     def plot(self, name: str = "ratios") -> "Figure":
         """One of the report's pictures, as a matplotlib figure."""
-        from jaxreserve.report.backtest_page import pictures  # slow to import
+        from jaxreserve.studies.page import pictures  # slow to import
 
         if name not in (found := pictures(self)):
             raise InputError(f"There is no picture {name!r}.{suggestion(name, found)} Choose from {', '.join(found)}.")
@@ -105,7 +105,7 @@ class Backtest:
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write one HTML page that works offline."""
-        from jaxreserve.report.backtest_page import render
+        from jaxreserve.studies.page import render
 
         write_file(Path(path), lambda own: own.write_text(render(self), encoding="utf-8"))
 

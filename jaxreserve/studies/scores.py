@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.float64]
+from jaxreserve.arrays import Floats
+
 _TIE = 1e-9  # of the outcome: sums of the same amounts may differ this much
 
 

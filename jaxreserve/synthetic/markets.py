@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
 from jaxreserve.synthetic.book import SyntheticBook, dates
 
-Floats = NDArray[np.float64]
 VALUATION, YEAR = "2024-12-31", 365.25
 
 

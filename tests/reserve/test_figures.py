@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
-from jaxreserve.models.shared.ultimates.timing import Places, paid_before
+from jaxreserve.fitting.collector import Collector, Request
+from jaxreserve.model_parts.ultimates.timing import Places, paid_before
 from jaxreserve.portfolio.rates import Curve
-from jaxreserve.reserve.collector import Collector, Request
 from jaxreserve.reserve.reducers import OPEN, UNREPORTED, Payments
 from jaxreserve.reserve.reserve import Provenance
 from jaxreserve.synthetic.scenarios import synthetic_book

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 import jaxreserve as jr
+from jaxreserve.model_parts.regression import estimates as regression
 from jaxreserve.models.registry import MODELS
-from jaxreserve.models.shared.ultimates import regression
 from jaxreserve.storage.archive import FORMAT
 from jaxreserve.synthetic.scenarios import synthetic_book
 

@@ -16,8 +16,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
-from jaxreserve import cli, outputs
+from jaxreserve import cli
 from jaxreserve.models.registry import MODELS
+from jaxreserve.results import outputs
 from jaxreserve.storage import archive
 from jaxreserve.synthetic.scenarios import synthetic_book
 

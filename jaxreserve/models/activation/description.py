@@ -8,8 +8,8 @@ import scipy  # its slow parts load on first use
 from numpy.typing import NDArray
 from scipy import special
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.activation.periods import NEVER, Periods
-from jaxreserve.models.shared.grids import Floats
 
 DELAYS = ["none", "1 period", "2 periods", "3 or more"]
 HIGHEST_ORDER = 4

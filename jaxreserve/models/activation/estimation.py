@@ -12,20 +12,22 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import linalg
 
+from jaxreserve.arrays import Floats
 from jaxreserve.errors import counted, some
+from jaxreserve.fitting.log import Fitting
+from jaxreserve.model_parts.regression import severity
+from jaxreserve.model_parts.regression.estimates import Estimate, estimate
+from jaxreserve.model_parts.regression.severity import FEW_AMOUNTS, Prior
+from jaxreserve.model_parts.ultimates import closing
+from jaxreserve.model_parts.ultimates.files import MOST_COVERAGES
+from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
+from jaxreserve.model_parts.ultimates.shares import ShareModel, fit_shares
+from jaxreserve.model_parts.ultimates.simulation import padded
 from jaxreserve.models.activation import incomplete, regressions
 from jaxreserve.models.activation.periods import NEVER, Periods
 from jaxreserve.models.activation.remainder import Claims, Complete, Model, Rows
 from jaxreserve.models.activation.settings import SEVERITIES, ActivationSettings
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates import closing, severity
-from jaxreserve.models.shared.ultimates.files import MOST_COVERAGES
-from jaxreserve.models.shared.ultimates.fitting import Fitting
-from jaxreserve.models.shared.ultimates.imputation import Latent, Owed
-from jaxreserve.models.shared.ultimates.regression import Estimate, estimate
-from jaxreserve.models.shared.ultimates.severity import FEW_AMOUNTS, Prior
-from jaxreserve.models.shared.ultimates.shares import ShareModel, fit_shares
-from jaxreserve.models.shared.ultimates.simulation import padded
+from jaxreserve.records import stored_as
 from samplers import find_mode
 from samplers.distributions.families import FAMILIES
 from samplers.optimize import Laplace
@@ -35,6 +37,7 @@ PARTS = ("pattern", "activation", "payment", "severity", "closing")
 Name = tuple[str, int, int]  # the part, the period, and the coverage or 0
 
 
+@stored_as("activation tail")
 class Tail(NamedTuple):
     """The open claims that have entered j*, padded."""
 
@@ -44,6 +47,7 @@ class Tail(NamedTuple):
     latent: Latent
 
 
+@stored_as("activation fit")
 @dataclass(frozen=True)
 class Fitted:
     masks: NDArray[np.bool_] | None  # (coverages, patterns), commonest first; None where coverages are independent

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array
 
+from jaxreserve.arrays import Floats
+from jaxreserve.fitting.log import Fitting
+from jaxreserve.model_parts.regression.estimates import Estimate, chain_draws, normal_draws, with_log_density
+from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
+from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.activation.remainder import Claims, Complete, Model, Rows, log_posterior
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates.fitting import Fitting
-from jaxreserve.models.shared.ultimates.imputation import Latent, Owed
-from jaxreserve.models.shared.ultimates.regression import Estimate, chain_draws, normal_draws, with_log_density
-from jaxreserve.models.shared.ultimates.shares import Shares
 from samplers import Langevin, block, find_mode, gibbs, sample, stack, walkers
 from samplers.distributions.families import Margins
 from samplers.kernel import Key

@@ -6,17 +6,17 @@ from typing import Any
 import pandas as pd
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.fit import checked_seed
+from jaxreserve.fitting.log import Fitting, unreported_from
+from jaxreserve.model_parts.regression.coefficients import Coefficients
+from jaxreserve.model_parts.regression.design import Design
+from jaxreserve.model_parts.ultimates.files import default_terms, read_files, require_files
+from jaxreserve.model_parts.ultimates.simulation import UltimateFit
 from jaxreserve.models.activation import description, summaries
 from jaxreserve.models.activation.estimation import Estimation
 from jaxreserve.models.activation.outlook import ActivationOutlook
 from jaxreserve.models.activation.periods import Periods, by_period
 from jaxreserve.models.activation.settings import ActivationSettings
-from jaxreserve.models.shared.design import Design
-from jaxreserve.models.shared.fit import checked_seed
-from jaxreserve.models.shared.ultimates.coefficients import Coefficients
-from jaxreserve.models.shared.ultimates.files import default_terms, read_files, require_files
-from jaxreserve.models.shared.ultimates.fitting import Fitting, unreported_from
-from jaxreserve.models.shared.ultimates.simulation import UltimateFit
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reserve import Provenance
 

@@ -11,20 +11,20 @@ from jax import lax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.regression.estimates import Estimate
+from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
+from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
+from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
+from jaxreserve.model_parts.ultimates.simulation import new_places, open_places, padded
+from jaxreserve.model_parts.ultimates.timing import Pattern, Places, as_payments, dated
+from jaxreserve.model_parts.unreported.claims import Unreported
 from jaxreserve.models.activation.estimation import Fitted, pattern_numbers, room_for
 from jaxreserve.models.activation.incomplete import redraw
 from jaxreserve.models.activation.periods import Periods
 from jaxreserve.models.activation.regressions import pattern_coefficients
 from jaxreserve.models.activation.remainder import Claims, Model
 from jaxreserve.models.activation.settings import ActivationSettings
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates.imputation import Latent, Owed
-from jaxreserve.models.shared.ultimates.regression import Estimate
-from jaxreserve.models.shared.ultimates.shares import Shares, variant_of_draws
-from jaxreserve.models.shared.ultimates.simulation import new_places, open_places, padded
-from jaxreserve.models.shared.ultimates.streams import default_rounds, spread_along
-from jaxreserve.models.shared.ultimates.timing import Pattern, Places, as_payments, dated
-from jaxreserve.models.shared.unreported import Unreported
 from jaxreserve.reserve.reducers import OPEN, UNREPORTED, Payments
 from samplers.distributions import normal, streams
 from samplers.distributions.families import FAMILIES, SHAPES, Margins

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
 from jaxreserve.errors import InputError
+from jaxreserve.model_parts.ultimates.files import DUST, Files
 from jaxreserve.models.activation.settings import Period
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates.files import DUST, Files
 from jaxreserve.portfolio.clock import YEARS_AHEAD
 from jaxreserve.portfolio.covariates import coverages
 

@@ -13,10 +13,9 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy import linalg, special
 
-from jaxreserve.models.shared import categorical
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates import severity
-from jaxreserve.models.shared.ultimates.severity import LOG_ODDS_SD, Candidate, Prior, bernoulli_prior, effect_sd
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.regression import categorical, severity
+from jaxreserve.model_parts.regression.severity import LOG_ODDS_SD, Candidate, Prior, bernoulli_prior, effect_sd
 from samplers.chunks import Chunks, chunked_sum
 from samplers.distributions.elementary import log, softplus
 from samplers.distributions.families import FAMILIES, SHAPES, Law

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxreserve.models.shared.ultimates import imputation
-from jaxreserve.models.shared.ultimates.closing import Closing
-from jaxreserve.models.shared.ultimates.imputation import CANDIDATES, Latent, Law, Owed
-from jaxreserve.models.shared.ultimates.severity import Prior
-from jaxreserve.models.shared.ultimates.shares import Shares
+from jaxreserve.model_parts.regression.severity import Prior
+from jaxreserve.model_parts.ultimates import imputation
+from jaxreserve.model_parts.ultimates.closing import Closing
+from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, Owed
+from jaxreserve.model_parts.ultimates.shares import Shares
+from jaxreserve.records import stored_as
 from samplers.constraints import pieces
 from samplers.distributions import families, normal, streams
 from samplers.distributions.elementary import softplus
@@ -27,6 +28,7 @@ EXTRAS = 2  # columns of a payment's regression: the coverage is newly active, o
 _NEVER = -60.0
 
 
+@stored_as("activation claims")
 class Claims(NamedTuple):
     """As they enter j*, with that period's pattern."""
 
@@ -35,6 +37,7 @@ class Claims(NamedTuple):
     active: Any
 
 
+@stored_as("activation remainder")
 class Model(NamedTuple):
     """What is fixed."""
 

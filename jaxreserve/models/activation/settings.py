@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from jaxreserve.models.shared.ultimates.settings import UltimateSettings
+from jaxreserve.model_parts.ultimates.settings import UltimateSettings
 
 SEVERITIES = ("log-normal", "gamma", "pareto", "weibull", "gb2")
 Family = Literal["auto", "log-normal", "gamma", "pareto", "weibull", "gb2"]

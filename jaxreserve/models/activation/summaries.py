@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.regression import categorical, severity
+from jaxreserve.model_parts.regression.coefficients import Coefficients
+from jaxreserve.model_parts.regression.design import Design
+from jaxreserve.model_parts.regression.estimates import Estimate
+from jaxreserve.model_parts.ultimates import closing
 from jaxreserve.models.activation.description import pattern_names
 from jaxreserve.models.activation.outlook import ActivationOutlook
 from jaxreserve.models.activation.regressions import MOST_WITH_EFFECTS, pattern_coefficients
-from jaxreserve.models.shared import categorical
-from jaxreserve.models.shared.design import Design
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates import closing, severity
-from jaxreserve.models.shared.ultimates.coefficients import Coefficients
-from jaxreserve.models.shared.ultimates.regression import Estimate
 
 SHOWN_DRAWS = 1000
 

@@ -9,16 +9,16 @@ import pandas as pd
 from pydantic import Field
 
 from jaxreserve.errors import Settings
+from jaxreserve.fitting.fit import NO_CHAINS, checked_seed
+from jaxreserve.model_parts.development.factors import Factors
+from jaxreserve.model_parts.development.fit import DevelopmentFit, shows_reporting
+from jaxreserve.model_parts.development.simulation import Dynamics
+from jaxreserve.model_parts.development.spells import Development, develop, require_histories
+from jaxreserve.model_parts.development.waits import AtRisk, Waits
+from jaxreserve.model_parts.intensities.posterior import Draws
 from jaxreserve.models.antonio_plat.payments import LogNormalPayments
 from jaxreserve.models.antonio_plat.pooling import pool
 from jaxreserve.models.antonio_plat.reporting import Reporting
-from jaxreserve.models.shared.development.factors import Factors
-from jaxreserve.models.shared.development.fit import DevelopmentFit, shows_reporting
-from jaxreserve.models.shared.development.simulation import Dynamics
-from jaxreserve.models.shared.development.spells import Development, develop, require_histories
-from jaxreserve.models.shared.development.waits import AtRisk, Waits
-from jaxreserve.models.shared.fit import NO_CHAINS, checked_seed
-from jaxreserve.models.shared.posterior import Draws
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reserve import Provenance

@@ -10,11 +10,11 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.development.hazards import columns, entry, pick
+from jaxreserve.model_parts.development.lanes import Event
+from jaxreserve.model_parts.development.spells import Development
 from jaxreserve.models.antonio_plat.pooling import pool
-from jaxreserve.models.shared.development.hazards import columns, entry, pick
-from jaxreserve.models.shared.development.lanes import Event
-from jaxreserve.models.shared.development.spells import Development
-from jaxreserve.models.shared.grids import Floats
 from jaxreserve.portfolio.covariates import Coverages
 from jaxreserve.reserve.reducers import by_claim
 

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import approx_fprime, minimize
 
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.unreported.arrivals import arrival_clock
+from jaxreserve.model_parts.unreported.claims import Donors, Unreported, poisson_cells
 from jaxreserve.models.antonio_plat.pooling import pool
-from jaxreserve.models.shared.arrivals import arrival_clock
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.unreported import Donors, Unreported, poisson_cells
 from jaxreserve.portfolio.portfolio import Portfolio
 
 FEWEST_IN_A_MONTH = 10  # months with fewer reports are pooled, or their rate would rest on next to nothing

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from jaxreserve.models.baselines.chain_ladder import Floats, Ladder
+from jaxreserve.arrays import Floats
+from jaxreserve.chain_ladder.factors import Ladder
 from jaxreserve.models.baselines.triangle_model import Outcomes, TriangleModel
 
 

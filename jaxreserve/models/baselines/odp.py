@@ -9,8 +9,9 @@ from jax import lax, random
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
+from jaxreserve.chain_ladder.factors import Ladder
 from jaxreserve.errors import InputError
-from jaxreserve.models.baselines.chain_ladder import Floats, Ladder
 from jaxreserve.models.baselines.triangle_model import Outcomes, TriangleModel
 from samplers.distributions import streams
 from samplers.distributions.gamma import gamma

@@ -10,13 +10,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from jaxreserve.arrays import Floats
+from jaxreserve.chain_ladder.factors import ChainLadderSettings, Ladder, fit_ladder
 from jaxreserve.errors import InputError, some
-from jaxreserve.models.baselines.chain_ladder import ChainLadderSettings, Floats, Ladder, fit_ladder
-from jaxreserve.models.shared.fit import NO_CHAINS, Fit, checked_seed, require_book
+from jaxreserve.fitting.collector import Request, period_ends
+from jaxreserve.fitting.fit import NO_CHAINS, Fit, checked_seed, require_book
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.triangles import Triangle, build_triangle, default_months, grain_months
-from jaxreserve.reserve.collector import Request, period_ends
 from jaxreserve.reserve.context import context
 from jaxreserve.reserve.reserve import Provenance, Reserve
 

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.ultimates.imputation import Latent
+from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.copula import hurdle, likelihood
 from jaxreserve.models.copula.estimation import Estimation, Fitted, joined
 from jaxreserve.models.copula.hurdle import Outcomes
 from jaxreserve.models.copula.likelihood import Form, Parameters, Rows, Sample, flatten
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates.imputation import Latent
-from jaxreserve.models.shared.ultimates.shares import Shares
 from samplers import Langevin, block, find_mode, gibbs, sample, stack, walkers
 from samplers.distributions.tables import take
 from samplers.kernel import Key

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.regression.design import Design
+from jaxreserve.model_parts.ultimates.files import Files
+from jaxreserve.model_parts.ultimates.imputation import Owed
+from jaxreserve.model_parts.ultimates.simulation import padded
 from jaxreserve.models.copula.likelihood import Rows
 from jaxreserve.models.copula.open_claims import OpenClaims
-from jaxreserve.models.shared.design import Design
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates.files import Files
-from jaxreserve.models.shared.ultimates.imputation import Owed
-from jaxreserve.models.shared.ultimates.simulation import padded
 from jaxreserve.portfolio.covariates import coverages
 from samplers.programs import bucket
 

@@ -10,6 +10,13 @@ import pandas as pd
 from jax import random
 from jaxtyping import Array
 
+from jaxreserve.arrays import Floats
+from jaxreserve.fitting.log import Fitting
+from jaxreserve.model_parts.regression import severity
+from jaxreserve.model_parts.regression.estimates import normal_draws
+from jaxreserve.model_parts.regression.severity import FEW_AMOUNTS, Candidate, Prior
+from jaxreserve.model_parts.ultimates.imputation import Latent
+from jaxreserve.model_parts.ultimates.shares import ShareModel, Shares, fit_shares
 from jaxreserve.models.copula import hurdle, stages
 from jaxreserve.models.copula.claims import Claims
 from jaxreserve.models.copula.hurdle import Hurdle
@@ -17,13 +24,7 @@ from jaxreserve.models.copula.likelihood import Form, Parameters, Rows, Sample, 
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
 from jaxreserve.models.copula.settings import AMOUNTS, TIMES, CopulaSettings
 from jaxreserve.models.copula.standard_errors import Stage, covariance_root, involved, stacked, unstacked
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates import severity
-from jaxreserve.models.shared.ultimates.fitting import Fitting
-from jaxreserve.models.shared.ultimates.imputation import Latent
-from jaxreserve.models.shared.ultimates.regression import normal_draws
-from jaxreserve.models.shared.ultimates.severity import FEW_AMOUNTS, Candidate, Prior
-from jaxreserve.models.shared.ultimates.shares import ShareModel, Shares, fit_shares
+from jaxreserve.records import stored_as
 from samplers.distributions.families import FAMILIES, SHAPES
 from samplers.distributions.tables import take
 from samplers.optimize import Laplace, find_mode, inverse_root
@@ -36,6 +37,7 @@ SMALLEST_EIGENVALUE = 0.01
 _NUDGE = 1e-3
 
 
+@stored_as("copula fit")
 @dataclass(frozen=True)
 class Fitted:
     """All that a prediction needs. ``paying`` are the hurdle's coefficients, and draws lead with their number."""

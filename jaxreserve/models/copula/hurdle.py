@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array
 from scipy import linalg, special
 
-from jaxreserve.models.shared import categorical
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates.severity import Prior, bernoulli_prior
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.regression import categorical
+from jaxreserve.model_parts.regression.severity import Prior, bernoulli_prior
+from jaxreserve.records import stored_as
 from samplers.distributions.elementary import softplus
 from samplers.distributions.tables import take
 from samplers.optimize import Laplace, find_mode
@@ -17,6 +18,7 @@ from samplers.optimize import Laplace, find_mode
 _CERTAIN = 60.0
 
 
+@stored_as("copula hurdle")
 class Hurdle(NamedTuple):
     sure: Any  # by coverage: no closed claim that triggered it paid nothing
     clock: Any  # the centre, inverse spread and range of log times; the inverse spread is 0 to leave time out

@@ -7,7 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxreserve.models.shared.ultimates.severity import Prior
+from jaxreserve.model_parts.regression.severity import Prior
+from jaxreserve.records import stored_as
 from samplers.constraints import Correlation, pieces
 from samplers.distributions.copulas import gaussian_log_density
 from samplers.distributions.families import SHAPES, Margins
@@ -94,6 +95,7 @@ def censored_terms(margins: Margins, predictor: Predictor, correlation: Array, r
     return log_orthant(jnp.where(rows.present, scores, UNBOUNDED), correlation)
 
 
+@stored_as("copula parameters")
 class Parameters(NamedTuple):
     margins: Any  # (coordinates, columns + SHAPES)
     with_time: Any  # Fisher's z of each coverage's correlation with the time
@@ -104,6 +106,7 @@ class Parameters(NamedTuple):
         return correlation_matrix(self.with_time.__array_namespace__().tanh(self.with_time), self.partial)
 
 
+@stored_as("copula form")
 class Form(NamedTuple):
     """What is fixed, by coordinate."""
 

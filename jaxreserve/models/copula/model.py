@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.fit import checked_seed
+from jaxreserve.fitting.log import Fitting, unreported_from
+from jaxreserve.model_parts.regression.coefficients import Coefficients
+from jaxreserve.model_parts.regression.design import Design
+from jaxreserve.model_parts.ultimates.files import Units, default_terms, read_files, require_files
+from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
+from jaxreserve.model_parts.ultimates.simulation import UltimateFit
 from jaxreserve.models.copula import bayes, hurdle, summaries
 from jaxreserve.models.copula.claims import Claims, lists_coverages
 from jaxreserve.models.copula.estimation import Estimation, Fitted
 from jaxreserve.models.copula.outlook import CopulaOutlook, emit_open
 from jaxreserve.models.copula.settings import CopulaSettings
-from jaxreserve.models.shared.design import Design
-from jaxreserve.models.shared.fit import checked_seed
-from jaxreserve.models.shared.ultimates.coefficients import Coefficients
-from jaxreserve.models.shared.ultimates.files import Units, default_terms, read_files, require_files
-from jaxreserve.models.shared.ultimates.fitting import Fitting, unreported_from
-from jaxreserve.models.shared.ultimates.prediction import Prediction, predict_open
-from jaxreserve.models.shared.ultimates.simulation import UltimateFit
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reserve import Provenance
 

@@ -7,11 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxreserve.model_parts.ultimates import imputation
+from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, Owed
+from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.copula.hurdle import Hurdle
 from jaxreserve.models.copula.likelihood import Form, Parameters, Predictor, Rows, scores_and_densities
-from jaxreserve.models.shared.ultimates import imputation
-from jaxreserve.models.shared.ultimates.imputation import CANDIDATES, Latent, Law, Owed
-from jaxreserve.models.shared.ultimates.shares import Shares
 from samplers.distributions import normal, streams
 from samplers.distributions.elementary import softplus
 from samplers.distributions.families import Margins

@@ -10,18 +10,18 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxreserve.model_parts.ultimates.imputation import Latent
+from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
+from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
+from jaxreserve.model_parts.ultimates.simulation import new_places, open_places
+from jaxreserve.model_parts.ultimates.timing import Pattern, Places, dated
+from jaxreserve.model_parts.unreported.claims import Unreported
 from jaxreserve.models.copula.claims import Claims
 from jaxreserve.models.copula.estimation import Fitted
 from jaxreserve.models.copula.hurdle import Hurdle
 from jaxreserve.models.copula.likelihood import Form
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
 from jaxreserve.models.copula.settings import CopulaSettings
-from jaxreserve.models.shared.ultimates.imputation import Latent
-from jaxreserve.models.shared.ultimates.shares import Shares, variant_of_draws
-from jaxreserve.models.shared.ultimates.simulation import new_places, open_places
-from jaxreserve.models.shared.ultimates.streams import default_rounds, spread_along
-from jaxreserve.models.shared.ultimates.timing import Pattern, Places, dated
-from jaxreserve.models.shared.unreported import Unreported
 from jaxreserve.reserve.reducers import OPEN, UNREPORTED, Payments
 from samplers.distributions import streams
 from samplers.distributions.tables import take

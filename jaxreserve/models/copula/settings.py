@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from jaxreserve.models.shared.ultimates.settings import UltimateSettings
+from jaxreserve.model_parts.ultimates.settings import UltimateSettings
 
 AMOUNTS, TIMES = ("gamma", "gb2", "log-normal"), ("weibull", "log-normal", "log-logistic")
 Family = Literal["auto", "gamma", "gb2", "log-normal"]

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxreserve.model_parts.regression.severity import Prior, first_guess
 from jaxreserve.models.copula.likelihood import Parameters, Rows, Sample, correlation_matrix, scores_and_densities
-from jaxreserve.models.shared.ultimates.severity import Prior, first_guess
 from samplers.distributions import normal
 from samplers.distributions.copulas import bivariate_log_density
 from samplers.distributions.families import SHAPES

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.copula.likelihood import Parameters, Sample, correlation_matrix
-from jaxreserve.models.shared.grids import Floats
 from samplers.constraints import pieces
 from samplers.distributions.families import SHAPES
 from samplers.optimize import inverse_root

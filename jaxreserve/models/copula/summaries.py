@@ -8,14 +8,14 @@ import pandas as pd
 from scipy import special
 
 from jaxreserve.errors import InputError
+from jaxreserve.model_parts.regression import severity
+from jaxreserve.model_parts.regression.coefficients import Coefficients
+from jaxreserve.model_parts.regression.design import Design
+from jaxreserve.model_parts.ultimates.files import Files
+from jaxreserve.model_parts.ultimates.prediction import Prediction
 from jaxreserve.models.copula import stages
 from jaxreserve.models.copula.likelihood import Sample
 from jaxreserve.models.copula.outlook import CopulaOutlook
-from jaxreserve.models.shared.design import Design
-from jaxreserve.models.shared.ultimates import severity
-from jaxreserve.models.shared.ultimates.coefficients import Coefficients
-from jaxreserve.models.shared.ultimates.files import Files
-from jaxreserve.models.shared.ultimates.prediction import Prediction
 from samplers.distributions.families import FAMILIES, SHAPES, natural
 from samplers.programs import call
 

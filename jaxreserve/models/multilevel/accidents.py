@@ -10,13 +10,14 @@ import pandas as pd
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxreserve.model_parts.regression.design import Slots, columns
+from jaxreserve.model_parts.ultimates import closing
+from jaxreserve.model_parts.ultimates.imputation import Owed
+from jaxreserve.model_parts.ultimates.simulation import padded
 from jaxreserve.models.multilevel import amounts, kinds
 from jaxreserve.models.multilevel.missing import Choice, Number, draw_covariates
 from jaxreserve.models.multilevel.transitions import Transitions
-from jaxreserve.models.shared.design import Slots, columns
-from jaxreserve.models.shared.ultimates import closing
-from jaxreserve.models.shared.ultimates.imputation import Owed
-from jaxreserve.models.shared.ultimates.simulation import padded
+from jaxreserve.records import stored_as
 from samplers.distributions.copulas import Groups
 from samplers.distributions.matrices import total
 from samplers.distributions.tables import take
@@ -34,12 +35,14 @@ class Structure(NamedTuple):
     sizes: Any  # the closing model's scale
 
 
+@stored_as("multilevel position")
 class Position(NamedTuple):
     kinds: Any
     amounts: Any
     closing: Any
 
 
+@stored_as("multilevel files")
 class Completed(NamedTuple):
     """By file: what it has, or is imputed to have in the end."""
 

@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array
 from scipy import linalg
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.multilevel.margins import Margins
 from jaxreserve.models.multilevel.settings import MultilevelSettings
-from jaxreserve.models.shared.grids import Floats
 from samplers.constraints import Between, Correlation, pieces
 from samplers.distributions.copulas import Groups, Nested, correlation_log_prior
 from samplers.distributions.matrices import total

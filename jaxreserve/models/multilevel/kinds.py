@@ -13,12 +13,12 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy import linalg, special
 
+from jaxreserve.arrays import Floats
 from jaxreserve.errors import InputError, counted, some, suggestion
+from jaxreserve.model_parts.regression import categorical
+from jaxreserve.model_parts.regression.severity import effect_sd
+from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.models.multilevel.settings import MultilevelSettings
-from jaxreserve.models.shared import categorical
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates.files import Files
-from jaxreserve.models.shared.ultimates.severity import effect_sd
 from jaxreserve.portfolio.covariates import coverages
 from samplers.constraints import pieces
 from samplers.distributions.elementary import log, softplus

@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array
 from scipy import optimize, special
 
+from jaxreserve.arrays import Floats
 from jaxreserve.errors import InputError, some, suggestion
-from jaxreserve.models.shared import categorical
-from jaxreserve.models.shared.design import ONE, OTHER, Design, Slots, Variable, columns
-from jaxreserve.models.shared.grids import Floats
+from jaxreserve.model_parts.regression import categorical
+from jaxreserve.model_parts.regression.design import ONE, OTHER, Design, Slots, Variable, columns
 from samplers.distributions import normal, streams
 from samplers.distributions.tables import take
 from samplers.kernel import Key

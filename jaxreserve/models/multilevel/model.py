@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.fit import checked_seed
+from jaxreserve.fitting.log import Fitting, unreported_from
+from jaxreserve.model_parts.regression.coefficients import Coefficients
+from jaxreserve.model_parts.ultimates.files import read_files, require_files
+from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
+from jaxreserve.model_parts.ultimates.simulation import UltimateFit
 from jaxreserve.models.multilevel import summaries
 from jaxreserve.models.multilevel.outlook import MultilevelOutlook
 from jaxreserve.models.multilevel.posterior import sample_posterior
 from jaxreserve.models.multilevel.prediction import emit_open, predict_new
 from jaxreserve.models.multilevel.problem import pose
 from jaxreserve.models.multilevel.settings import MultilevelSettings
-from jaxreserve.models.shared.fit import checked_seed
-from jaxreserve.models.shared.ultimates.coefficients import Coefficients
-from jaxreserve.models.shared.ultimates.files import read_files, require_files
-from jaxreserve.models.shared.ultimates.fitting import Fitting, unreported_from
-from jaxreserve.models.shared.ultimates.prediction import Prediction, predict_open
-from jaxreserve.models.shared.ultimates.simulation import UltimateFit
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reserve import Provenance
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxreserve.model_parts.ultimates import imputation
+from jaxreserve.model_parts.ultimates.closing import Closing
+from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, Owed
+from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Position, Structure
-from jaxreserve.models.shared.ultimates import imputation
-from jaxreserve.models.shared.ultimates.closing import Closing
-from jaxreserve.models.shared.ultimates.imputation import CANDIDATES, Latent, Law, Owed
-from jaxreserve.models.shared.ultimates.shares import Shares
 from samplers.distributions import streams
 from samplers.distributions.copulas import Nested
 from samplers.distributions.gamma import gamma

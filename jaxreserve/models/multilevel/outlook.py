@@ -9,19 +9,19 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxreserve.model_parts.regression.design import columns
+from jaxreserve.model_parts.ultimates.closing import Closing
+from jaxreserve.model_parts.ultimates.imputation import Latent
+from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
+from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
+from jaxreserve.model_parts.ultimates.simulation import new_places, open_places, padded
+from jaxreserve.model_parts.ultimates.timing import Pattern, Places, dated
+from jaxreserve.model_parts.unreported.claims import Unreported
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Position, Structure
 from jaxreserve.models.multilevel.kinds import leads
 from jaxreserve.models.multilevel.open_files import impute_open
 from jaxreserve.models.multilevel.posterior import Posterior
 from jaxreserve.models.multilevel.problem import Problem
-from jaxreserve.models.shared.design import columns
-from jaxreserve.models.shared.ultimates.closing import Closing
-from jaxreserve.models.shared.ultimates.imputation import Latent
-from jaxreserve.models.shared.ultimates.shares import Shares, variant_of_draws
-from jaxreserve.models.shared.ultimates.simulation import new_places, open_places, padded
-from jaxreserve.models.shared.ultimates.streams import default_rounds, spread_along
-from jaxreserve.models.shared.ultimates.timing import Pattern, Places, dated
-from jaxreserve.models.shared.unreported import Unreported
 from jaxreserve.reserve.reducers import OPEN, UNREPORTED, Payments
 from samplers.distributions import normal, streams
 from samplers.distributions.gamma import gamma

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxreserve.arrays import Floats
+from jaxreserve.fitting.log import Fitting
+from jaxreserve.model_parts.ultimates import closing
 from jaxreserve.models.multilevel import amounts, kinds
 from jaxreserve.models.multilevel.accidents import Completed, Position
 from jaxreserve.models.multilevel.problem import Problem
 from jaxreserve.models.multilevel.sweep import Data, State, Sweep, record
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates import closing
-from jaxreserve.models.shared.ultimates.fitting import Fitting
+from jaxreserve.records import stored_as
 from samplers import sample, stack
 from samplers.metropolis import walkers
 from samplers.optimize import Laplace, averaged, find_mode
@@ -22,6 +23,7 @@ PILOT_STEPS = 25
 CLOSE_TO_NORMAL = 1.0
 
 
+@stored_as("multilevel posterior")
 @dataclass(frozen=True)
 class Posterior:
     draws: Position  # arrays are (chains, draws, parameters)

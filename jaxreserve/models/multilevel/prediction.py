@@ -10,12 +10,12 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError, some
+from jaxreserve.fitting.collector import Request
+from jaxreserve.model_parts.ultimates.prediction import Prediction, gather, most_payable, nothing_more
+from jaxreserve.model_parts.ultimates.sequences import run_streams
+from jaxreserve.model_parts.ultimates.simulation import padded
 from jaxreserve.models.multilevel.missing import covariate_model, draw_covariates
 from jaxreserve.models.multilevel.outlook import MultilevelOutlook, NewFiles, draw_files, outstanding
-from jaxreserve.models.shared.ultimates.prediction import Prediction, gather, most_payable, nothing_more
-from jaxreserve.models.shared.ultimates.simulation import padded
-from jaxreserve.models.shared.ultimates.streams import run_streams
-from jaxreserve.reserve.collector import Request
 from samplers.distributions import streams
 from samplers.kernel import Key
 from samplers.programs import bucket

@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
 from jaxreserve.errors import InputError
+from jaxreserve.model_parts.regression.design import Design, columns
+from jaxreserve.model_parts.ultimates.closing import size_scale
+from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files
+from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
+from jaxreserve.model_parts.ultimates.shares import ShareModel, fit_shares
 from jaxreserve.models.multilevel import kinds
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Layout, Missing, Open, Part, Structure
 from jaxreserve.models.multilevel.amounts import Family
@@ -16,12 +22,6 @@ from jaxreserve.models.multilevel.settings import MultilevelSettings
 from jaxreserve.models.multilevel.sweep import Data
 from jaxreserve.models.multilevel.tails import pairwise_fits
 from jaxreserve.models.multilevel.transitions import Transitions, fit_transitions
-from jaxreserve.models.shared.design import Design, columns
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates.closing import size_scale
-from jaxreserve.models.shared.ultimates.files import Files, default_terms, read_files
-from jaxreserve.models.shared.ultimates.imputation import Latent, Owed
-from jaxreserve.models.shared.ultimates.shares import ShareModel, fit_shares
 from jaxreserve.portfolio.portfolio import Portfolio
 
 

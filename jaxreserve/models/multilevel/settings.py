@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from jaxreserve.errors import Settings
-from jaxreserve.models.shared.ultimates.settings import UltimateSettings
+from jaxreserve.model_parts.ultimates.settings import UltimateSettings
 
 Treatment = Literal["paid-share", "imputation", "censored", "no-censoring", "closed-only"]
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxreserve.arrays import Floats
 from jaxreserve.errors import InputError, suggestion
+from jaxreserve.model_parts.regression.coefficients import Coefficients
+from jaxreserve.model_parts.regression.design import columns
+from jaxreserve.model_parts.ultimates import closing
+from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.models.multilevel.accidents import Structure
 from jaxreserve.models.multilevel.kinds import leads
 from jaxreserve.models.multilevel.posterior import Posterior
 from jaxreserve.models.multilevel.problem import Problem
-from jaxreserve.models.shared.design import columns
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates import closing
-from jaxreserve.models.shared.ultimates.coefficients import Coefficients
-from jaxreserve.models.shared.ultimates.files import Files
 from samplers.programs import call
 
 COUNT_DRAWS = 200

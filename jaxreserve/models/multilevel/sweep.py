@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from jax import lax
 
+from jaxreserve.model_parts.ultimates import closing
+from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.multilevel import amounts, kinds
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Part, Position, Structure
 from jaxreserve.models.multilevel.open_files import impute_open
-from jaxreserve.models.shared.ultimates import closing
-from jaxreserve.models.shared.ultimates.shares import Shares
 from samplers.distributions.matrices import invert
 from samplers.kernel import Kernel, Key, block, gibbs
 from samplers.metropolis import Independence, Langevin, RandomWalk, Walker

@@ -8,7 +8,7 @@ import scipy  # its slow parts load on first use
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from jaxreserve.models.shared.grids import Floats
+from jaxreserve.arrays import Floats
 
 GRID = np.array([3, 4, 5, 6, 7, 8, 10, 13, 17, 22, 30, 50], float)
 SHOWN, USUAL = (7, 10, 13), 10.0

@@ -8,13 +8,13 @@ import pandas as pd
 from jaxtyping import Array
 from scipy import special
 
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.regression.categorical import logistic
+from jaxreserve.model_parts.regression.design import Design
+from jaxreserve.model_parts.ultimates.files import Files
+from jaxreserve.model_parts.ultimates.shares import FEWEST_SNAPSHOTS, NEARLY_ALL
+from jaxreserve.model_parts.ultimates.snapshots import snapshots
 from jaxreserve.models.multilevel.kinds import Kinds, Types
-from jaxreserve.models.shared.categorical import logistic
-from jaxreserve.models.shared.design import Design
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.ultimates.files import Files
-from jaxreserve.models.shared.ultimates.shares import FEWEST_SNAPSHOTS, NEARLY_ALL
-from jaxreserve.models.shared.ultimates.snapshots import snapshots
 from samplers.distributions import streams
 from samplers.distributions.tables import take
 from samplers.kernel import Key

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError, suggestion
+from jaxreserve.fitting.convergence import Convergence
+from jaxreserve.fitting.fit import checked_seed
+from jaxreserve.model_parts.development.fit import DevelopmentFit, shows_reporting
+from jaxreserve.model_parts.development.simulation import Dynamics
+from jaxreserve.model_parts.development.spells import develop, require_histories
+from jaxreserve.model_parts.intensities.functions import describe, functions
+from jaxreserve.model_parts.intensities.posterior import Block, Draws, sampler_warnings
+from jaxreserve.model_parts.unreported.arrivals import tabulate_arrivals
+from jaxreserve.model_parts.unreported.claims import UnreportedClaims
+from jaxreserve.model_parts.unreported.occurrence import default_terms
 from jaxreserve.models.point_process.settings import PointProcessSettings
 from jaxreserve.models.point_process.size_draws import HazardSizes
 from jaxreserve.models.point_process.sizes import tabulate_sizes
 from jaxreserve.models.point_process.timing import tabulate_timing
-from jaxreserve.models.shared.arrivals import tabulate_arrivals
-from jaxreserve.models.shared.convergence import Convergence
-from jaxreserve.models.shared.development.fit import DevelopmentFit, shows_reporting
-from jaxreserve.models.shared.development.simulation import Dynamics
-from jaxreserve.models.shared.development.spells import develop, require_histories
-from jaxreserve.models.shared.fit import checked_seed
-from jaxreserve.models.shared.intensities import describe, functions
-from jaxreserve.models.shared.occurrence import default_terms
-from jaxreserve.models.shared.posterior import Block, Draws, sampler_warnings
-from jaxreserve.models.shared.unreported import UnreportedClaims
 from jaxreserve.portfolio.covariates import claim_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reserve import Provenance

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.development import hazards
+from jaxreserve.model_parts.development.factors import FactorLookup
+from jaxreserve.model_parts.development.hazards import Hazards, pick
+from jaxreserve.model_parts.development.lanes import Event
+from jaxreserve.model_parts.intensities.posterior import Draws
 from jaxreserve.models.point_process.sizes import Sizes
-from jaxreserve.models.shared.development import hazards
-from jaxreserve.models.shared.development.factors import FactorLookup
-from jaxreserve.models.shared.development.hazards import Hazards, pick
-from jaxreserve.models.shared.development.lanes import Event
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.posterior import Draws
 from jaxreserve.reserve.reducers import by_claim
 
 

@@ -12,13 +12,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.development.factors import Factors
+from jaxreserve.model_parts.development.history import TIMING_NAMES
+from jaxreserve.model_parts.development.spells import Development
+from jaxreserve.model_parts.intensities.components import Components, Observations, Stratum, tabulate
+from jaxreserve.model_parts.intensities.grids import (
+    CLOCK_CELLS,
+    FACTOR_CELLS,
+    TAIL_EVENTS,
+    band_cuts,
+    off_round_numbers,
+)
+from jaxreserve.model_parts.intensities.posterior import Block, record_product
 from jaxreserve.models.point_process.settings import PointProcessSettings
-from jaxreserve.models.shared.components import Components, Observations, Stratum, tabulate
-from jaxreserve.models.shared.development.factors import Factors
-from jaxreserve.models.shared.development.history import TIMING_NAMES
-from jaxreserve.models.shared.development.spells import Development
-from jaxreserve.models.shared.grids import CLOCK_CELLS, FACTOR_CELLS, TAIL_EVENTS, Floats, band_cuts, off_round_numbers
-from jaxreserve.models.shared.posterior import Block, record_product
 from samplers.reversible_jump.product import UpdateProduct
 
 FEWEST_OF_A_KIND = 20  # rarer kinds of payment share the distribution of a commoner one

@@ -7,16 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxreserve.model_parts.development.factors import Factors
+from jaxreserve.model_parts.development.history import TIMING_NAMES
+from jaxreserve.model_parts.development.spells import Development
+from jaxreserve.model_parts.development.waits import AtRisk, Waits
+from jaxreserve.model_parts.intensities.components import Components, Observations, Stratum, intervals, tabulate
+from jaxreserve.model_parts.intensities.grids import CLOCK_CELLS, clock_edges
+from jaxreserve.model_parts.intensities.posterior import Block, Draws, record_product
 from jaxreserve.models.point_process.settings import PointProcessSettings
-from jaxreserve.models.shared.components import Components, Observations, Stratum, intervals, tabulate
-from jaxreserve.models.shared.development.factors import Factors
-from jaxreserve.models.shared.development.history import (
-    TIMING_NAMES,
-)
-from jaxreserve.models.shared.development.spells import Development
-from jaxreserve.models.shared.development.waits import AtRisk, Waits
-from jaxreserve.models.shared.grids import CLOCK_CELLS, clock_edges
-from jaxreserve.models.shared.posterior import Block, Draws, record_product
 from samplers.distributions import streams
 from samplers.kernel import Key
 from samplers.reversible_jump.intensity import JumpInfo

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.projection.states import MOST_STEPS, Indices, States
-from jaxreserve.models.shared.grids import Floats
 
 SIZE_POWER = 0.7  # a closed claim's rate of events goes as this power of what it had paid
 LEAST_EXPOSURE = 0.25  # of the most at any lag: an event later than most have been watched counts among these

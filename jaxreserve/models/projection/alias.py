@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxreserve.models.shared.grids import Floats
+from jaxreserve.arrays import Floats
 
 
 def alias_table(weights: Floats) -> tuple[Floats, NDArray[np.intp]]:

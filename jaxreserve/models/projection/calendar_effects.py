@@ -6,9 +6,9 @@ import numpy as np
 import scipy  # its slow parts load on first use
 from scipy import linalg, sparse
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.projection.states import States
 from jaxreserve.models.projection.terms import Covariates, Terms
-from jaxreserve.models.shared.grids import Floats
 
 PACE_TREND_SD, PACE_CHANGE_SD = 0.02, 0.02  # of the log pace's yearly slope, and of that slope's change in a year
 RATE, RATE_SD, RATE_CHANGE_SD = 0.02, 0.04, 0.025  # likewise of log prices

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.projection.states import Indices, States
-from jaxreserve.models.shared.grids import Floats
 from jaxreserve.portfolio.covariates import coverages, payment_coverages
 
 

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.projection.alias import alias_table
 from jaxreserve.models.projection.features import Histories
 from jaxreserve.models.projection.states import Flags, Indices, States
 from jaxreserve.models.projection.values import Values
-from jaxreserve.models.shared.grids import Floats
 from jaxreserve.portfolio.covariates import coverages
 
 FEWEST_DONORS, OWN_GROUP = 50, 300

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from jaxreserve.arrays import Floats
 from jaxreserve.errors import counted, some
 from jaxreserve.models.projection.features import Histories
 from jaxreserve.models.projection.outlook import beyond_experience
 from jaxreserve.models.projection.states import DUST, States
-from jaxreserve.models.shared.grids import Floats
 from jaxreserve.portfolio.portfolio import Portfolio
 
 MANY_DROPPED, MANY_SILENT = 0.05, 0.15  # of the claims; and of the open ones

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.projection.calendar_effects import log_age
 from jaxreserve.models.projection.coverage_histories import CoverageHistories
 from jaxreserve.models.projection.states import DUST, Flags, Indices, States
 from jaxreserve.models.projection.terms import Covariates, Terms
-from jaxreserve.models.shared.grids import Floats
 
 SLOPE_SD, BEND_SD, CROSS_SD, TREND_SD = 0.7, 0.3, 0.15, 0.007
 MOST_COVERAGES = 12  # with terms of their own

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array
 
+from jaxreserve.model_parts.development.hazards import band, columns, pick
 from jaxreserve.models.projection.donors import Donors
-from jaxreserve.models.shared.development.hazards import band, columns, pick
 from jaxreserve.reserve.reducers import OPEN, REOPENED, Payments, Reducer
 from samplers.distributions import streams
 

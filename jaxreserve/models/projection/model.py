@@ -8,6 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.collector import Collector, Request
+from jaxreserve.fitting.fit import Fit, checked_seed
+from jaxreserve.fitting.log import Fitting, unreported_from
+from jaxreserve.model_parts.development.fit import MUCH_EXTRAPOLATED, mostly_unreported
+from jaxreserve.model_parts.development.spells import require_histories
+from jaxreserve.model_parts.intensities.functions import describe
+from jaxreserve.model_parts.unreported.claims import UnreportedClaims
 from jaxreserve.models.projection import doubts, summaries
 from jaxreserve.models.projection.calendar_effects import fit_pace, fit_prices, worked
 from jaxreserve.models.projection.features import Histories
@@ -17,14 +24,7 @@ from jaxreserve.models.projection.simulation import Simulator
 from jaxreserve.models.projection.states import States, in_steps
 from jaxreserve.models.projection.terms import Covariates
 from jaxreserve.models.projection.values import fit_values
-from jaxreserve.models.shared.development.fit import MUCH_EXTRAPOLATED, mostly_unreported
-from jaxreserve.models.shared.development.spells import require_histories
-from jaxreserve.models.shared.fit import Fit, checked_seed
-from jaxreserve.models.shared.intensities import describe
-from jaxreserve.models.shared.ultimates.fitting import Fitting, unreported_from
-from jaxreserve.models.shared.unreported import UnreportedClaims
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.reserve.collector import Collector, Request
 from jaxreserve.reserve.reserve import Provenance, Reserve
 from samplers.programs import Stopwatch
 from samplers.progress import progress_bar

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.projection.calendar_effects import Prices
 from jaxreserve.models.projection.donors import Donors, find_donors
 from jaxreserve.models.projection.features import Histories
 from jaxreserve.models.projection.states import States
 from jaxreserve.models.projection.terms import Covariates
 from jaxreserve.models.projection.values import Values
-from jaxreserve.models.shared.grids import Floats
 
 LARGEST_ERROR = 0.8  # of one claim's log value. With more, its mean would rest on draws that hardly ever come.
 

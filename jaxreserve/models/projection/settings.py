@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from jaxreserve.models.shared.settings import ClaimSettings
+from jaxreserve.fitting.settings import ClaimSettings
 
 
 class ProjectionSettings(ClaimSettings):

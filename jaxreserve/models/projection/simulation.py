@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Floats
+from jaxreserve.fitting.collector import Collector
+from jaxreserve.model_parts.development.simulation import CPU_LANES, GPU_LANES
+from jaxreserve.model_parts.unreported.claims import UnreportedClaims, poisson_cells
 from jaxreserve.models.projection.lanes import Book, Jobs, follow_claims
 from jaxreserve.models.projection.outlook import Outlook
 from jaxreserve.models.projection.settings import ProjectionSettings
-from jaxreserve.models.shared.development.simulation import CPU_LANES, GPU_LANES
-from jaxreserve.models.shared.grids import Floats
-from jaxreserve.models.shared.unreported import UnreportedClaims, poisson_cells
 from jaxreserve.portfolio.covariates import coverages
-from jaxreserve.reserve.collector import Collector
 from jaxreserve.reserve.reducers import OPEN, REOPENED, UNREPORTED, by_claim
 from samplers.devices import on_cpu
 from samplers.programs import bucket, compiled, cores, in_threads

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxreserve.models.shared.grids import Floats
+from jaxreserve.arrays import Floats
 from jaxreserve.portfolio.portfolio import Portfolio
 
 Indices = NDArray[np.intp]

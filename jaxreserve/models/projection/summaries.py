@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.projection.calendar_effects import Prices
 from jaxreserve.models.projection.features import Histories
 from jaxreserve.models.projection.states import States
 from jaxreserve.models.projection.values import Estimate, Values
-from jaxreserve.models.shared.grids import Floats
 
 _Z = special.ndtri(0.95)
 

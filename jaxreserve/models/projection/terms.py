@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxreserve.arrays import Floats
 from jaxreserve.errors import some
-from jaxreserve.models.shared.design import Design, Variable
-from jaxreserve.models.shared.grids import Floats
+from jaxreserve.model_parts.regression.design import Design, Variable
 from jaxreserve.portfolio.covariates import claim_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxreserve.arrays import Floats
 from jaxreserve.models.projection.afterlife import Afterlife
 from jaxreserve.models.projection.features import TREND, Histories, new_terms, open_terms
 from jaxreserve.models.projection.states import Flags, Indices, States
 from jaxreserve.models.projection.terms import Covariates, Terms
-from jaxreserve.models.shared.grids import Floats
 
 # The share of a later surprise that is laid at an earlier state's door, for each step between them. The first is the
 # more accurate. With the second, values lean least on each other, so it serves where they would grow without end.

@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 import jaxreserve as jr
+from jaxreserve.model_parts.ultimates.closing import Closing
+from jaxreserve.model_parts.ultimates.files import read_files
+from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
 from jaxreserve.models.activation import outlook, regressions, remainder
 from jaxreserve.models.activation.periods import by_period
-from jaxreserve.models.shared.ultimates.closing import Closing
-from jaxreserve.models.shared.ultimates.files import read_files
-from jaxreserve.models.shared.ultimates.imputation import Latent, Owed
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers.distributions.families import Margins
 from samplers.programs import call

@@ -11,11 +11,12 @@ from numpyro.infer import MCMC, NUTS
 from scipy import optimize, special, stats
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
+from jaxreserve.fitting.log import Fitting
+from jaxreserve.model_parts.regression import estimates as regression
+from jaxreserve.model_parts.regression import severity
 from jaxreserve.models.activation import regressions
 from jaxreserve.models.activation.description import independence_tests
 from jaxreserve.models.activation.settings import SEVERITIES, ActivationSettings
-from jaxreserve.models.shared.ultimates import regression, severity
-from jaxreserve.models.shared.ultimates.fitting import Fitting
 from samplers import diagnose
 from samplers.distributions.families import FAMILIES, natural
 

@@ -10,10 +10,10 @@ from scipy import special, stats
 import jaxreserve as jr
 from benchmarks.copula_study import TRUTH, as_sample
 from benchmarks.reference import copula as reference
+from jaxreserve.model_parts.regression.design import columns
 from jaxreserve.models.copula import likelihood
 from jaxreserve.models.copula.estimation import repaired
 from jaxreserve.models.copula.stages import three_stages
-from jaxreserve.models.shared.design import columns
 from samplers import diagnose
 from samplers.programs import call
 

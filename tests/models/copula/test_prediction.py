@@ -7,11 +7,11 @@ import pytest
 from scipy import special, stats
 
 import jaxreserve as jr
+from jaxreserve.model_parts.ultimates import shares
+from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
 from jaxreserve.models.copula.hurdle import Hurdle
 from jaxreserve.models.copula.likelihood import Form, Parameters
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
-from jaxreserve.models.shared.ultimates import shares
-from jaxreserve.models.shared.ultimates.imputation import Latent, Owed
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers.programs import call
 

@@ -9,14 +9,14 @@ from scipy import special, stats
 
 import jaxreserve as jr
 from benchmarks.reference import multilevel as reference
+from jaxreserve.model_parts.regression.design import NUMBER, ONE, Slots, columns
+from jaxreserve.model_parts.ultimates import closing, shares
+from jaxreserve.model_parts.ultimates.imputation import Owed
 from jaxreserve.models.multilevel import amounts, kinds, missing
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Missing, Open, Part, Structure, Turns
 from jaxreserve.models.multilevel.settings import MultilevelSettings
 from jaxreserve.models.multilevel.sweep import Data, State, Sweep
 from jaxreserve.models.multilevel.transitions import Transitions
-from jaxreserve.models.shared.design import NUMBER, ONE, Slots, columns
-from jaxreserve.models.shared.ultimates import closing, shares
-from jaxreserve.models.shared.ultimates.imputation import Owed
 from jaxreserve.synthetic.accident_benefits import _skewed
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers import Correlation, diagnose, stack, walkers

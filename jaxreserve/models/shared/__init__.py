@@ -1,1 +1,0 @@
-"""Parts that more than one model can use."""
