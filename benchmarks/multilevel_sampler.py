@@ -23,6 +23,7 @@ from benchmarks.tables import Tables
 from jaxreserve.model_parts.regression.design import columns
 from jaxreserve.models.multilevel.posterior import prepare
 from jaxreserve.models.multilevel.problem import pose
+from jaxreserve.seeds import Seeds
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers import diagnose, gibbs, sample
 from samplers.programs import Stopwatch, in_threads
@@ -51,7 +52,7 @@ def posed(claims: int, censored: bool) -> Any:
         ],
         degrees_of_freedom=10,
     )
-    return pose(jr.read(rows, covariates=names), model._settings, [])
+    return pose(jr.read(rows, covariates=names), model.settings, [])
 
 
 def named(family: Any, position: Any) -> dict[str, Any]:
@@ -67,7 +68,7 @@ def flat(draws: dict[str, Any]) -> np.ndarray:
 
 def ours(problem: Any, draws: int) -> tuple[dict[str, Any], Any, Any]:
     watch = Stopwatch()
-    sweep, state, data, modes = prepare(problem, CHAINS, 0)
+    sweep, state, data, modes = prepare(problem, CHAINS, Seeds(0))
     steps = gibbs(**{name: step for name, step in sweep.steps(state, data).items() if name != "kinds"})
 
     def kernel(key: Any, state: Any, data: Any) -> Any:

@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxreserve as jr
 from benchmarks.tables import Tables, show
-from jaxreserve.results.outputs import write_run
+from jaxreserve.results.run_folder import write_run
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 

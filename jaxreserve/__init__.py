@@ -2,7 +2,9 @@
 
 from jaxreserve.batching.job import batch
 from jaxreserve.errors import InputError
-from jaxreserve.jobs import backtest, check, read, run
+from jaxreserve.fitting.fit import Fit
+from jaxreserve.fitting.model import Model
+from jaxreserve.jobs import backtest, check, load, read, run
 from jaxreserve.models.activation.model import Activation, Independence
 from jaxreserve.models.antonio_plat.model import AntonioPlat
 from jaxreserve.models.baselines.mack import Mack
@@ -11,17 +13,19 @@ from jaxreserve.models.copula.model import Copula
 from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
 from jaxreserve.models.projection.model import Projection
+from jaxreserve.models.registry import register
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.reserve.reserve import Reserve
-from jaxreserve.storage.runs import load
+from jaxreserve.results.reserve import Reserve
 
 __all__ = [
     "Activation",
     "AntonioPlat",
     "Copula",
+    "Fit",
     "Independence",
     "InputError",
     "Mack",
+    "Model",
     "Multilevel",
     "OverdispersedPoisson",
     "PointProcess",
@@ -33,5 +37,6 @@ __all__ = [
     "check",
     "load",
     "read",
+    "register",
     "run",
 ]

@@ -16,13 +16,16 @@ from jaxreserve.batching.settings import load_batch
 from jaxreserve.config import Config, load_config, parse_override
 from jaxreserve.errors import InputError
 from jaxreserve.machine import keep_programs
-from jaxreserve.models.registry import MODELS
+from jaxreserve.models.registry import BUILT_IN
 from jaxreserve.reading.starter import write_starter
+from jaxreserve.report.content import Content
 from jaxreserve.reserve.context import versions
-from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.results.reserve import Reserve
 from jaxreserve.synthetic.scenarios import SCENARIOS, synthetic_book, write_table
 
 DEFAULT_OUT = Path("runs")
+
+_MODEL_HELP = f"One of: {', '.join(model.name for model in BUILT_IN)}; or an installed model."
 
 app = typer.Typer(
     help="Claim-by-claim insurance reserving.",
@@ -107,7 +110,10 @@ def check(
 @app.command()
 def run(
     source: Source,
-    model: Annotated[str | None, typer.Option(metavar="M", help=f"One of: {', '.join(MODELS)}.")] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(metavar="M", help=_MODEL_HELP),
+    ] = None,
     valuation_date: Valuation = None,
     seed: RunSeed = None,
     draws: Draws = None,
@@ -148,7 +154,7 @@ def _show_run(reserve: Reserve, out: Path | None, as_json: bool) -> None:
         print(json.dumps(summary, indent=2, allow_nan=False))
     else:
         terminal.show_summary(summary)
-    terminal.show_warnings(reserve._content().warnings)
+    terminal.show_warnings(Content(reserve).warnings)
     terminal.say(f"Wrote the summary and report.html to {out}")
 
 

@@ -7,7 +7,6 @@ import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,10 +14,11 @@ from typing import Any, TypeAlias
 import pandas as pd
 from pydantic import Field, PrivateAttr, model_validator
 
-from jaxreserve.errors import InputError, Settings, suggestion
-from jaxreserve.fitting.collector import Request
+from jaxreserve.errors import InputError, Settings
+from jaxreserve.fitting.model import Model, section_of
+from jaxreserve.fitting.request import Request
 from jaxreserve.machine import Device
-from jaxreserve.models.registry import MODELS, default_model
+from jaxreserve.models.registry import MODELS, default_model, model_named
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Curve
 from jaxreserve.reading.reader import read_portfolio
@@ -64,10 +64,8 @@ class Config(Basis):
     data: DataSettings = DataSettings()
     _sections: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
 
-    def build_model(self, name: str) -> Any:
-        if name not in MODELS:
-            raise InputError(f"There is no model {name!r}.{suggestion(name, MODELS)} Choose from {', '.join(MODELS)}.")
-        return MODELS[name](**self._sections[name])
+    def build_model(self, name: str) -> Model:
+        return model_named(name)(**self._sections.get(name, {}))
 
     @property
     def basis(self) -> dict[str, Any]:
@@ -83,11 +81,13 @@ class Config(Basis):
         changed.build_model(name)
         return changed
 
-    def model_for(self, book: Portfolio) -> tuple[Any, Request]:
+    def model_for(self, book: Portfolio) -> tuple[Model, Request]:
         """The model and what is asked of it, checked before any work is done."""
         model, layer = self.build_model(self.model or default_model(book, self.sections(None))), self.layer
         request = Request(self.draws, None, (layer.retention, layer.limit) if layer else None, self.segment)
-        request.check(book, model.name if model.takes_triangles else None)
+        request.check(book, model.name, model.simulates_claims)
+        if not model.takes(book):
+            model.require(book)  # for its own account of why not
         return model, request
 
     def files(self) -> list[Path]:
@@ -167,14 +167,13 @@ def read_toml(path: Path) -> dict[str, Any]:
     return {name.replace("-", "_") if name in MODELS else name: value for name, value in values.items()}
 
 
-@cache
 def _keys_elsewhere() -> dict[str, str]:
     """The models' sections, and where to put a key of one of them or of a batch."""
-    sections = {name.replace("-", "_"): model for name, model in reversed(MODELS.items())}
+    sections = {name.replace("-", "_"): model for name, model in reversed(list(MODELS.items()))}
     inner = {
         key: f"Put it in a model's section, as in {section}.{key}."
         for section, model in sections.items()
-        for key in type(model()._settings).model_fields
+        for key in model.Settings.model_fields
     }
     return inner | dict.fromkeys(sections, "") | {"books": "To run a batch, use jaxreserve batch."}
 
@@ -193,7 +192,9 @@ def load_config(source: Input | None, overrides: Mapping[str, Any], also: Mappin
     for key, value in overrides.items():
         if value is not None:
             assign(values, key, value)
-    sections = {name: values.pop(name.replace("-", "_"), {}) for name in MODELS}
+    sections = {
+        name: values.pop(section_of(name), {}) for name in MODELS if section_of(name) not in Config.model_fields
+    }
     for name, section in sections.items():
         if not isinstance(section, dict):
             raise InputError(f"{name.replace('-', '_')} must be a table of settings.")
@@ -210,6 +211,6 @@ def load_config(source: Input | None, overrides: Mapping[str, Any], also: Mappin
     config._sections = sections
     if config.discount is not None:
         Curve.of(config.discount, "discount")
-    for name in filter(None, [config.model, *config.models, *MODELS]):
+    for name in filter(None, [config.model, *config.models, *config.sections(None)]):
         config.build_model(name)  # a wrong setting is named before any work is done
     return config

@@ -8,16 +8,21 @@ from typing import Any, cast
 
 from jaxreserve.config import Config, Input, load_config
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.fit import DrawsFit
+from jaxreserve.fitting.given_draws import GivenDraws
+from jaxreserve.fitting.model import Model, fitted
 from jaxreserve.machine import using
-from jaxreserve.models.registry import MODELS, Model, models_for
+from jaxreserve.models.registry import MODELS, models_for
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Inflation
 from jaxreserve.reserve.basis import Basis
-from jaxreserve.reserve.reserve import Reserve
-from jaxreserve.results import outputs
-from jaxreserve.storage.runs import load
+from jaxreserve.results import run_folder
+from jaxreserve.results.reserve import Reserve
+from jaxreserve.storage.archive import damaged, read_archive
+from jaxreserve.storage.files import locate
 from jaxreserve.studies.backtest import Backtest, run_backtest
+from jaxreserve.studies.folder import prepare_backtest, write_backtest
 from jaxreserve.terminal import say
 
 
@@ -42,7 +47,7 @@ def check_config(config: Config) -> dict[str, Any]:
             config.build_model(name).require(book)
         except InputError as error:
             reasons[name] = str(error)
-    outputs.write_left_out(book, config.out)
+    run_folder.write_left_out(book, config.out)
     return book.check() | {"models": {name: {"usable": not why, "reason": why} for name, why in reasons.items()}}
 
 
@@ -76,15 +81,48 @@ def run_config(config: Config, progress: bool) -> Reserve:
     model, request = config.model_for(book)
     with using(config.device):
         if config.out:
-            outputs.prepare_run(config.out)
-        fit = model.fit(book, config.seed, progress=progress)
+            run_folder.prepare_run(config.out)
+        fit = fitted(model, book, config.seed, progress)
         reserve = fit.simulate(config.draws, layer=request.layer, segment=request.segment, progress=progress)
     reserve = reserve.with_basis(**config.basis)
-    reserve._provenance.seconds["read"] = reading
+    reserve.provenance.seconds["read"] = reading
     if config.out:
-        outputs.write_run(config.out, reserve, fit)
-        outputs.write_left_out(book, config.out)
+        run_folder.write_run(config.out, reserve, fit)
+        run_folder.write_left_out(book, config.out)
     return reserve
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Open a stored fit or reserve, of this release or of any earlier one.
+
+    Args:
+        path: A file that ``Fit.save`` or ``Reserve.save`` wrote, or the output folder of a run.
+
+    Returns:
+        The ``Fit`` or the ``Reserve``. A folder gives its reserve.
+
+    Raises:
+        InputError: The file is missing, damaged or from a newer release, or is a fit that needs an unregistered model.
+    """
+    file = locate(Path(path))
+    kind, content = read_archive(file)
+    try:
+        if kind == "reserve":
+            content.draws()  # fails if its parts do not fit together
+            return content
+        book = content["book"]
+        provenance = content["provenance"]
+        estimates = content["estimates"]
+        if isinstance(estimates, GivenDraws):
+            return DrawsFit(book, provenance, estimates)
+        if provenance.model in MODELS:
+            return MODELS[provenance.model](**provenance.settings).restore(book, provenance, estimates)
+    except Exception as error:  # its parts do not fit together
+        raise damaged(file, error) from None
+    raise InputError(
+        f"{file} is a fit of {provenance.model!r}, which is not registered here.\n"
+        "Install the package that has it, or call jaxreserve.register on its class first."
+    )
 
 
 def report(folder: Path, basis: Mapping[str, Any], out: Path | None = None) -> Reserve:
@@ -96,7 +134,7 @@ def report(folder: Path, basis: Mapping[str, Any], out: Path | None = None) -> R
             f"A report can change {', '.join(Basis.model_fields)}, but not {unknown[0]}. Run again for that."
         )
     reserve, out = load(folder).with_basis(**basis), out or folder
-    outputs.write_run(out, reserve, None)
+    run_folder.write_run(out, reserve, None)
     return reserve
 
 
@@ -144,8 +182,8 @@ def backtest_config(
 ) -> Backtest:
     book = config.read_all() if book is None else book
     if config.out:
-        outputs.prepare_backtest(config.out)
-    outputs.write_left_out(book, config.out)
+        prepare_backtest(config.out)
+    run_folder.write_left_out(book, config.out)
     models = models or {name: config.build_model(name) for name in config.models or models_for(book)}
     dates = config.valuation_dates or ([] if config.valuation_date is None else [config.valuation_date])
     inflation = (
@@ -158,5 +196,5 @@ def backtest_config(
             book.nominal, models, dates, config.until, config.seed, config.draws, say if progress else None, inflation
         )
     if config.out:
-        outputs.write_backtest(config.out, result)
+        write_backtest(config.out, result)
     return result

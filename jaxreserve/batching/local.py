@@ -12,6 +12,7 @@ from jaxreserve.batching.plan import Run
 from jaxreserve.batching.results import Row
 from jaxreserve.batching.settings import Options
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.model import fitted
 from jaxreserve.machine import using
 from samplers import Pool, checkpointing
 from samplers.devices import cores, devices, on_cpu
@@ -27,7 +28,7 @@ def _execute(run: Run, options: Options, shelf: Shelf) -> Row:
     config, out, (book, actual) = run.config, options.out, run.view(shelf)
     model, request = config.model_for(book)
     with checkpointing(results.work_folder(out, run), options.checkpoint_seconds) if out else nullcontext():
-        fit = model.fit(book, config.seed)
+        fit = fitted(model, book, config.seed)
     reserve = fit.simulate(config.draws, layer=request.layer, segment=request.segment).with_basis(**config.basis)
     if not np.isfinite(reserve.cube).all():
         raise InputError("Some of its draws are not finite.")

@@ -16,9 +16,9 @@ from jaxreserve.batching.plan import Run
 from jaxreserve.errors import InputError
 from jaxreserve.fitting.fit import Fit
 from jaxreserve.report.tables import write_csv
-from jaxreserve.reserve.reserve import Reserve
 from jaxreserve.reserve.statistics import as_row
-from jaxreserve.results import outputs
+from jaxreserve.results import run_folder
+from jaxreserve.results.reserve import Reserve
 from jaxreserve.storage.folder import Folder, writing
 from jaxreserve.studies.scores import crps, pit
 
@@ -35,7 +35,7 @@ _drawing = threading.Lock()  # matplotlib's settings belong to the whole process
 
 
 def row_of(run: Run, reserve: Reserve, actual: float | None) -> Row:
-    facts, own, draws = reserve._context.facts, reserve._provenance, reserve.draws()
+    facts, own, draws = reserve.context.facts, reserve.provenance, reserve.draws()
     total = draws["total"].to_numpy()
     row = run.labels | {"valuation_date": facts["valuation_date"], "model": run.label or own.model}
     row |= {
@@ -86,10 +86,10 @@ def store(out: Path, run: Run, row: Row, reserve: Reserve, fit: Fit, with_report
         partial = Path(tempfile.mkdtemp(dir=work)) / "run"
         if with_report:
             with _drawing:
-                outputs.write_run(partial, reserve, fit)
+                run_folder.write_run(partial, reserve, fit)
         else:
-            outputs.write_run(partial, reserve, fit, with_report=False)
-        outputs.write_left_out(fit._book, partial, quietly=True)
+            run_folder.write_run(partial, reserve, fit, with_report=False)
+        run_folder.write_left_out(fit.book, partial, quietly=True)
         with (partial / _ROW).open("w", encoding="utf-8") as file:
             json.dump({"format": ROW_FORMAT, "row": row}, file, indent=2, allow_nan=False)
             file.flush()

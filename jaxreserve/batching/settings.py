@@ -13,7 +13,8 @@ import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
 from jaxreserve.config import SIDE_TABLES, assign, read_toml
-from jaxreserve.errors import InputError, Settings
+from jaxreserve.errors import InputError, Settings, some
+from jaxreserve.fitting.model import Model
 from jaxreserve.machine import Device
 from jaxreserve.models.registry import MODELS
 from jaxreserve.portfolio.portfolio import Portfolio
@@ -123,13 +124,16 @@ def _book(label: str | None, entry: Any, folder: Path, key: str) -> BookSettings
 
 
 def _variant(label: str | None, entry: Any, key: str) -> Variant:
-    if type(entry) in MODELS.values():
-        return Variant(label or entry.name, entry.name, entry._settings.model_dump())
+    if isinstance(entry, Model):
+        # A run may be made in another process, from nothing but the model's name and settings.
+        if MODELS.get(entry.name) is not type(entry):
+            raise InputError(f"{key} is a {type(entry).__name__}, which is not registered. Call jaxreserve.register.")
+        if unrecorded := sorted(set(vars(entry)) - {"settings"}):
+            raise InputError(f"{key} holds {some(unrecorded)}, which a batch would lose. Declare them as its Settings.")
+        return Variant(label or entry.name, entry.name, entry.settings.model_dump())
     values = {"model": entry} if isinstance(entry, str) else dict(entry) if isinstance(entry, Mapping) else {}
     if not isinstance(model := values.pop("model", None), str):
-        raise InputError(
-            f'{key} must be one of our models, its name, or a table such as {{ model = "mack", grain = 3 }}.'
-        )
+        raise InputError(f'{key} must be a model, its name, or a table such as {{ model = "mack", grain = 3 }}.')
     described = ", ".join([model, *(f"{name}={value}" for name, value in values.items())])
     return Variant(str(values.pop("name", label or described)), model, values)
 

@@ -1,19 +1,22 @@
 """Sets up the reducers for a simulation, and gathers their chunks into a ``Reserve``."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError
-from jaxreserve.portfolio.calendar import Moment, Times
+from jaxreserve.fitting.request import Request
+from jaxreserve.portfolio.calendar import Times
 from jaxreserve.portfolio.clock import YEARS_AHEAD
 from jaxreserve.portfolio.covariates import coverages, segment_values
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.context import context, known_amounts
+from jaxreserve.reserve.provenance import Provenance
+from jaxreserve.reserve.record import STATUSES
 from jaxreserve.reserve.reducers import Reducer, Totals, by_claim, claim_slots
-from jaxreserve.reserve.reserve import STATUSES, Provenance, Reserve
+from jaxreserve.results.reserve import Reserve
 
 CUBE_CELLS = 16_000_000
 LARGEST_CUBE = 250_000_000
@@ -21,34 +24,6 @@ CLAIM_DRAWS = 400  # of each open claim, kept for its quantiles
 DATED_SEGMENTS = 20  # no more than these are kept by period too
 # Months for which periods are monthly, quarterly and yearly. One last period takes the rest.
 _SCHEDULES = [(60, 120, 360), (36, 60, 360), (24, 48, 360), (12, 36, 240), (0, 24, 240), (0, 0, 240), (0, 0, 96)]
-
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments of ``simulate``."""
-
-    draws: int
-    until: Moment | None = None
-    layer: tuple[float, float] | None = None
-    segment: str | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.draws, int | np.integer) or self.draws < 2:
-            raise InputError(f"draws must be a whole number from 2, not {self.draws!r}.")
-        if self.layer is not None and (len(self.layer) != 2 or not (0 <= self.layer[0] < np.inf and self.layer[1] > 0)):
-            raise InputError("layer must be (retention, limit), with a retention from 0 and a positive limit.")
-
-    def check(self, book: Portfolio, on_triangles: str | None) -> None:
-        """Before any work is done. ``on_triangles`` is the name of a model that knows no claims."""
-        if on_triangles and (self.layer is not None or self.segment is not None):
-            raise InputError(f"{on_triangles} knows no single claims, so it takes no layer or segment.")
-        if self.segment is not None:
-            segment_values(book, self.segment)
-
-    def window_end(self, book: Portfolio) -> float | None:
-        if self.until is not None and book.calendar.days(self.until) <= book.valuation:
-            raise InputError(f"until must be after the valuation date, {book.valuation_date}.")
-        return None if self.until is None else book.calendar.days(self.until)
 
 
 def period_ends(book: Portfolio, cells_per_period: int, finest: int = 1) -> Times:

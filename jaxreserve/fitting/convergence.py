@@ -1,45 +1,84 @@
 """How a model's chains went, gathered over its independent blocks."""
 
-from typing import Any
+import math
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxreserve.arrays import Floats
+from jaxreserve.reserve.provenance import Diagnostics
 from samplers import Samples
 
-TRACED_BLOCKS, TRACED_DRAWS = 4, 100
+TRACED_BLOCKS = 4  # the report plots the chains of so many blocks, the worst first
+TRACED_DRAWS = 100  # of each chain
+
+
+class _Row(NamedTuple):
+    block: str
+    chains: int
+    steps: int
+    max_rhat: float
+    min_ess: float
+    converged: bool
+
+
+def _counts_nan_ratios(info: object) -> bool:
+    return hasattr(info, "nan_ratios")
+
+
+def sampler_warnings(name: str, run: Samples) -> list[str]:
+    """Word what went wrong in the chains of a named block, for the user."""
+    warnings = []
+    diagnostics = run.diagnostics
+    if diagnostics and not diagnostics.converged:
+        warnings.append(
+            f"The chains for {name} have not converged after {run.steps:,} steps (R-hat {diagnostics.max_rhat:.3f}, "
+            f"ESS {diagnostics.min_ess:.0f}). Raise max_steps, or use fewer factors or covariates."
+        )
+    infos = filter(_counts_nan_ratios, jax.tree.leaves(run.info, is_leaf=_counts_nan_ratios))
+    failures = sum(info.nan_ratios.sum() for info in infos) * run.steps
+    if failures >= 0.5:
+        warnings.append(f"About {failures:,.0f} proposals for {name} could not be evaluated, and were rejected.")
+    return warnings
 
 
 class Convergence:
+    """The diagnostics and thinned traces of each block that a fit has sampled."""
+
     def __init__(self) -> None:
-        self._rows: list[dict[str, Any]] = []
+        self._rows: list[_Row] = []
         self._traces: dict[str, Floats] = {}
 
     def add(self, name: str, run: Samples, log_density: Floats) -> None:
-        """``log_density`` is (chains, draws)."""
-        assert run.diagnostics is not None
-        own, sizes = run.diagnostics, {"block": name, "chains": len(log_density), "steps": run.steps}
-        self._rows.append(sizes | {"max_rhat": own.max_rhat, "min_ess": own.min_ess, "converged": own.converged})
-        self._traces[name] = log_density[:, :: -(-log_density.shape[1] // TRACED_DRAWS)]
+        """Take in one monitored block, with its log density as (chains, draws)."""
+        diagnostics = run.diagnostics
+        assert diagnostics is not None
+        chains, draws = log_density.shape
+        row = _Row(name, chains, run.steps, diagnostics.max_rhat, diagnostics.min_ess, diagnostics.converged)
+        self._rows.append(row)
+        self._traces[name] = log_density[:, :: math.ceil(draws / TRACED_DRAWS)]
 
     @property
-    def diagnostics(self) -> dict[str, Any]:
-        return {
-            "converged": all(row["converged"] for row in self._rows),
-            "max_rhat": max((row["max_rhat"] for row in self._rows), default=None),
-            "min_ess": min((row["min_ess"] for row in self._rows), default=None),
-        }
+    def diagnostics(self) -> Diagnostics:
+        """The worst over all blocks. A fit with none has converged."""
+        return Diagnostics(
+            converged=all(row.converged for row in self._rows),
+            max_rhat=max((row.max_rhat for row in self._rows), default=None),
+            min_ess=min((row.min_ess for row in self._rows), default=None),
+        )
+
+    def _trace(self, name: str) -> pd.DataFrame:
+        log_density = self._traces[name]
+        chain, draw = np.indices(log_density.shape).reshape(2, -1)
+        return pd.DataFrame({"block": name, "chain": chain, "draw": draw, "log_density": log_density.ravel()})
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """With traces of the blocks that mixed worst."""
+        """``convergence``, with a row per block, and the ``traces`` of those that mixed worst."""
         if not self._rows:
             return {}
-        table, traces = pd.DataFrame(self._rows).sort_values(["min_ess", "block"], ignore_index=True), []
-        for name in table["block"][:TRACED_BLOCKS]:
-            chain, draw = np.indices(self._traces[name].shape).reshape(2, -1)
-            traces.append(
-                pd.DataFrame({"block": name, "chain": chain, "draw": draw, "log_density": self._traces[name].ravel()})
-            )
+        table = pd.DataFrame(self._rows).sort_values(["min_ess", "block"], ignore_index=True)
+        traces = [self._trace(name) for name in table["block"][:TRACED_BLOCKS]]
         return {"convergence": table, "traces": pd.concat(traces, ignore_index=True)}

@@ -1,36 +1,37 @@
 """Settings that several models share."""
 
-from typing import Literal
-
 from pydantic import Field
 
 from jaxreserve.errors import Settings
 
 
-class Prior(Settings):
-    """Hyperparameters to fix rather than learn. Time is in days, and money in the book's own unit."""
-
-    jump_spacing: float | None = Field(None, gt=0)  # the mean distance between jumps, 1 / lambda
-    step_variance: float | None = Field(None, gt=0)
-    first_mean: float | None = None  # of the first log level
-    first_variance: float | None = Field(None, gt=0)
-
-
-class StepSettings(Settings):
-    chains: int = Field(4, ge=2, le=256)
-    warmup: int = Field(200, ge=0)
-    samples: int = Field(500, ge=8)  # kept per chain, at the least
-    max_steps: int = Field(8000, ge=0)  # per chain, when it has to run on to converge
-    level_prior: Literal["random-walk", "around-base", "independent-gamma"] = "random-walk"
-    gamma_shape: float = Field(2.0, gt=0)
-    priors: dict[str, Prior] = {}  # by function, or "all"
-
-
 class ClaimSettings(Settings):
-    """Of a model that regresses on covariates, and takes its unreported claims from the shared parts."""
+    """The settings of a model that regresses on covariates, and takes its unreported claims from the shared parts.
 
-    covariates: list[str] | None = None  # by default the book's, with coverage and the reporting delay
-    interactions: list[str] = []  # such as "age:sex"
+    Attributes:
+        covariates: Those to use. By default the book's, with coverage and the reporting delay.
+        interactions: Products of covariates, such as ``"age:sex"``.
+        ibnr: Whether to add unreported claims.
+        limit: The most that one claim can pay, in the book's money.
+        max_steps: The most steps per chain, when it has to run on to converge.
+    """
+
+    covariates: list[str] | None = None
+    interactions: list[str] = []
     ibnr: bool = True
-    limit: float | None = Field(None, gt=0)  # the most that one claim can pay
-    max_steps: int = Field(6000, ge=0)  # per chain, when it has to run on to converge
+    limit: float | None = Field(None, gt=0)
+    max_steps: int = Field(6000, ge=0)
+
+
+class RegressionSettings(ClaimSettings):
+    """The settings of such a model whose regressions can be sampled.
+
+    Attributes:
+        chains: The number of chains.
+        warmup: The steps that each discards.
+        samples: The draws that each keeps, at the least.
+    """
+
+    chains: int = Field(4, ge=2, le=256)
+    warmup: int = Field(50, ge=0)
+    samples: int = Field(400, ge=8)

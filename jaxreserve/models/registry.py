@@ -1,10 +1,13 @@
-"""Models by the names that configurations use. A model's settings are in the section of its name."""
+"""Models by the names that configurations use: our own, those given to ``register``, and installed packages'."""
 
-from collections.abc import Collection
-from typing import Any, Protocol
+import re
+import threading
+from collections.abc import Collection, Iterator, Mapping
+from importlib import metadata
+from typing import TypeVar
 
-from jaxreserve.errors import InputError
-from jaxreserve.fitting.fit import Fit
+from jaxreserve.errors import InputError, suggestion
+from jaxreserve.fitting.model import Model, section_of
 from jaxreserve.models.activation.model import Activation, Independence
 from jaxreserve.models.antonio_plat.model import AntonioPlat
 from jaxreserve.models.baselines.mack import Mack
@@ -14,16 +17,10 @@ from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
 from jaxreserve.models.projection.model import Projection
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.terminal import say
 
-
-class Model(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    def fit(self, book: Portfolio, seed: int = ..., *, progress: bool = ...) -> Fit: ...
-
-
-_CLASSES: tuple[Any, ...] = (
+ENTRY_POINTS = "jaxreserve.models"
+BUILT_IN: tuple[type[Model], ...] = (
     Projection,
     PointProcess,
     Multilevel,
@@ -34,21 +31,113 @@ _CLASSES: tuple[Any, ...] = (
     Mack,
     OverdispersedPoisson,
 )
-MODELS = {model.name: model for model in _CLASSES}
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
+
+ModelClass = TypeVar("ModelClass", bound=type[Model])
+
+
+def _home(model: type[Model]) -> str:
+    return f"{model.__module__}.{model.__qualname__}"
+
+
+class _Registry(Mapping[str, type[Model]]):
+    """Installed packages are loaded at the first look-up, because they import jaxreserve themselves."""
+
+    def __init__(self) -> None:
+        self._models: dict[str, type[Model]] = {}
+        self._searched = False
+        self._lock = threading.RLock()  # a package may look a model up while it is being loaded
+
+    def add(self, model: type[Model]) -> None:
+        if not (isinstance(model, type) and issubclass(model, Model)):
+            raise InputError(f"Only a subclass of jaxreserve.Model can be registered, not {model!r}.")
+        name = getattr(model, "name", None)
+        if not isinstance(name, str) or not _NAME.fullmatch(name):
+            raise InputError(f'{model.__name__} needs a name of letters, digits and hyphens, as in name = "guess".')
+        if model.__abstractmethods__:
+            raise InputError(f"{model.__name__} has no method {', '.join(sorted(model.__abstractmethods__))}.")
+        for holder in self._models.values():
+            # A class that is defined again, as in a notebook, takes its own place.
+            if section_of(holder.name) == section_of(name) and _home(holder) != _home(model):
+                raise InputError(f"The name {name!r} is taken by {_home(holder)}. Give {model.__name__} another.")
+        self._models[name] = model
+
+    def _all(self) -> dict[str, type[Model]]:
+        with self._lock:
+            if not self._searched:
+                self._searched = True
+                for entry in metadata.entry_points(group=ENTRY_POINTS):
+                    try:
+                        self.add(entry.load())
+                    except Exception as error:  # whatever it was, the other models still work
+                        say(f"The installed model {entry.name} ({entry.value}) cannot be used: {error}")
+        return self._models
+
+    def __getitem__(self, name: str) -> type[Model]:
+        return self._all()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self._all()))
+
+    def __len__(self) -> int:
+        return len(self._all())
+
+
+MODELS = _Registry()
+
+
+def register(model: ModelClass) -> ModelClass:
+    """Make a model known by its name to ``run``, ``backtest``, ``batch``, ``check`` and ``load``, in this process.
+
+    The command line and a cluster's workers are other processes. For them, name the class in an installed package's
+    entry point, in the group ``jaxreserve.models``.
+
+    Args:
+        model: A subclass of ``Model``.
+
+    Returns:
+        The class, so that this can be a decorator.
+
+    Raises:
+        InputError: It is no such class, it lacks a name or ``fit``, or another class has its name.
+    """
+    MODELS.add(model)
+    return model
+
+
+for _model in BUILT_IN:
+    register(_model)
+
+
+def model_named(name: str) -> type[Model]:
+    """Find a registered model.
+
+    Raises:
+        InputError: None has this name.
+    """
+    if name not in MODELS:
+        raise InputError(
+            f"There is no model {name!r}.{suggestion(name, MODELS)} Choose from {', '.join(MODELS)}.\n"
+            f"A model of your own needs jaxreserve.register or, in another process, an entry point in {ENTRY_POINTS}."
+        )
+    return MODELS[name]
 
 
 def models_for(book: Portfolio) -> list[str]:
-    """The names of the models that this kind of book can feed."""
-    layout = book.source.layout
-    return [
-        name
-        for name, model in MODELS.items()
-        if (model.takes_triangles or layout != "triangle") and (model is not Projection or layout != "claim-list")
-    ]
+    """List the names of the models that can use a book of this layout."""
+    return [name for name, model in MODELS.items() if model.takes(book)]
 
 
 def default_model(book: Portfolio, configured: Collection[str] = ()) -> str:
-    """``configured`` are the models that were given settings. Settings for the point process alone ask for it."""
+    """Choose the model for a run that names none.
+
+    Args:
+        book: The book to be fitted.
+        configured: The models that were given settings. Settings for the point process alone ask for it.
+
+    Returns:
+        The model's name.
+    """
     if book.source.layout == "triangle":
         return Mack.name
     if PointProcess.name in configured and Projection.name not in configured:

@@ -1,1 +1,1 @@
-"""Pages and files made from a ``Reserve``."""
+"""Pages and files made from a ``ReserveRecord``."""

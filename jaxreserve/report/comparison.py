@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxreserve.arrays import Floats
 from jaxreserve.chain_ladder.factors import ChainLadderSettings, fit_ladder
+from jaxreserve.chain_ladder.variance import covariance, fitted_increments
 from jaxreserve.errors import counted
-from jaxreserve.models.baselines.mack import covariance
-from jaxreserve.models.baselines.odp import fitted_increments
-from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.reserve.record import ReserveRecord
 
 FAR_APART = 1.5
 MUCH_LATER = 0.2  # of the reserve
@@ -26,9 +25,9 @@ class ChainLadder(NamedTuple):
     fitted: Floats
 
 
-def chain_ladder(reserve: Reserve) -> ChainLadder | None:
+def chain_ladder(reserve: ReserveRecord) -> ChainLadder | None:
     """Volume-weighted, without a tail. None if the book shows no development."""
-    triangle, years = reserve._context.triangle, reserve.cube.shape[2]
+    triangle, years = reserve.context.triangle, reserve.cube.shape[2]
     if triangle is None:
         return None
     ladder = fit_ladder(triangle.cumulative[0], triangle.last_share, triangle.months, ChainLadderSettings(), "", [])
@@ -54,12 +53,12 @@ def chain_ladder(reserve: Reserve) -> ChainLadder | None:
     )
 
 
-def doubts(reserve: Reserve, ladder: ChainLadder | None) -> list[str]:
+def doubts(reserve: ReserveRecord, ladder: ChainLadder | None) -> list[str]:
     """The reserve's own warnings, a run-off longer than the data can show, and a wide gap to chain ladder."""
     total, found, years = reserve.summary().loc["total"], list(reserve.warnings), reserve.cube.shape[2]
     if total["mean"] <= 0:
         return found
-    late = reserve.cube[..., reserve._context.middles > years].sum() / reserve.cube.sum()
+    late = reserve.cube[..., reserve.context.middles > years].sum() / reserve.cube.sum()
     if late > MUCH_LATER:
         found.append(
             f"{late:.0%} of the reserve is paid over {counted(years, 'year')} from now, later than any claim in the "

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxreserve.portfolio.rates import Curve
 from jaxreserve.report.comparison import chain_ladder, doubts
-from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.reserve import figures
+from jaxreserve.reserve.record import ReserveRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,14 +27,14 @@ def _flat(values: dict[str, Any], prefix: str) -> dict[str, str]:
 
 
 class Content:
-    def __init__(self, reserve: Reserve) -> None:
+    def __init__(self, reserve: ReserveRecord) -> None:
         self.reserve, self.ladder = reserve, chain_ladder(reserve)
         self.warnings = doubts(reserve, self.ladder)
 
     def _record(self) -> pd.DataFrame:
-        reserve, record, basis = self.reserve, self.reserve._context.record, self.reserve._basis
-        own = reserve._provenance
-        items = {"model": own.model, "valuation date": reserve._context.facts["valuation_date"], "seed": own.seed}
+        reserve, record, basis = self.reserve, self.reserve.context.record, self.reserve.basis
+        own = reserve.provenance
+        items = {"model": own.model, "valuation date": reserve.context.facts["valuation_date"], "seed": own.seed}
         items |= {"draws": len(reserve.cube), "input": record["source"]}
         items |= {f"SHA-256 of {name}": digest for name, digest in record["files"].items()}
         items |= {"SHA-256 of the book's dates and amounts": record["book"], "segment": record["segment"]}
@@ -54,7 +55,7 @@ class Content:
         )
 
     def _reconciliation(self) -> pd.DataFrame:
-        parts = self.reserve._context.facts["reconciliation"]
+        parts = self.reserve.context.facts["reconciliation"]
         rows = [
             (name, kind.replace("_", " "), float(figure))
             for name, part in parts.items()
@@ -65,32 +66,35 @@ class Content:
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """By name, with no index."""
-        reserve, labels = self.reserve, self.reserve._context.labels
+        reserve, labels = self.reserve, self.reserve.context.labels
         splits: list[Any] = [
             by
             for by in ("origin", "coverage", "segment")
-            if labels[by] and (by != "segment" or reserve._segments is not None)
+            if labels[by] and (by != "segment" or reserve.segments is not None)
         ]
-        tables = {"summary": reserve.summary(), "statement": reserve.statement()} | {
-            f"by-{by}": reserve.position(by) for by in splits
+        tables = {"summary": reserve.summary(), "statement": figures.statement(reserve)} | {
+            f"by-{by}": figures.position(reserve, by) for by in splits
         }
         if self.ladder is not None:
             tables["by-origin"]["chain_ladder"] = [*self.ladder.by_origin, self.ladder.mean]
-        if reserve._process_variance is not None:
-            tables["risk"] = reserve.risk_split()
-        tables |= {"cash-flows": reserve.cash_flows(), "cash-flows-by-period": reserve.cash_flows("period")}
-        if reserve._basis.discount is not None:
-            discounted = reserve.discounted(reserve._basis.discount)
-            tables["cash-flows"]["present_value"] = discounted.cash_flows()["mean"]
-            for by in splits if discounted._segments is not None else set(splits) - {"segment"}:
-                tables[f"by-{by}"]["present_value"] = discounted.position(by)["reserve"].to_numpy()
+        if reserve.process_variance is not None:
+            tables["risk"] = figures.risk_split(reserve)
+        tables |= {
+            "cash-flows": figures.cash_flows(reserve),
+            "cash-flows-by-period": figures.cash_flows(reserve, "period"),
+        }
+        if reserve.basis.discount is not None:
+            discounted = reserve.discounted(reserve.basis.discount)
+            tables["cash-flows"]["present_value"] = figures.cash_flows(discounted)["mean"]
+            for by in splits if discounted.segments is not None else set(splits) - {"segment"}:
+                tables[f"by-{by}"]["present_value"] = figures.position(discounted, by)["reserve"].to_numpy()
         for name, part in (("ceded", reserve.ceded), ("net", reserve.net)):
-            tables |= {} if part is None else {f"{name}-by-origin": part.position("origin")}
+            tables |= {} if part is None else {f"{name}-by-origin": figures.position(part, "origin")}
         tables = {name: table.reset_index() for name, table in tables.items()}
         if reserve.claims is not None:
-            tables["largest-claims"] = reserve.largest_claims()
-        tables |= {f"model-{name}": table for name, table in reserve._provenance.tables.items()}
-        columns = pd.DataFrame(reserve._context.facts["columns"].items(), columns=["role", "read_from"])
+            tables["largest-claims"] = figures.largest_claims(reserve)
+        tables |= {f"model-{name}": table for name, table in reserve.provenance.tables.items()}
+        columns = pd.DataFrame(reserve.context.facts["columns"].items(), columns=["role", "read_from"])
         rest = {
             "reconciliation": self._reconciliation(),
             "columns": columns,
@@ -113,4 +117,4 @@ class Content:
             found["largest-claims"] = partial(plots.largest_claims, reserve)
         if ladder is not None:
             found["development"] = partial(plots.development, reserve, ladder)
-        return found | dict(model_plots.available(reserve._provenance.tables))
+        return found | dict(model_plots.available(reserve.provenance.tables))

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxreserve.report.content import Content
 from jaxreserve.report.tables import is_share
-from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.reserve.record import ReserveRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,13 +96,13 @@ def fill(template: str, size: float, **values: Any) -> str:
     return _environment().get_template(template).render(**helpers, **values)
 
 
-def _values(reserve: Reserve) -> dict[str, Any]:
-    total, facts = reserve.summary().loc["total"], reserve._context.facts
+def _values(reserve: ReserveRecord) -> dict[str, Any]:
+    total, facts = reserve.summary().loc["total"], reserve.context.facts
     return {
         "size": max(facts["paid_to_date"], total["mean"]),
         "total": total,
         "facts": facts,
-        "own": reserve._provenance,
+        "own": reserve.provenance,
     }
 
 
@@ -115,14 +115,14 @@ def render(content: Content) -> str:
         pictures={name: image(draw()) for name, draw in content.pictures.items()},
         ladder=content.ladder,
         warnings=content.warnings,
-        basis=reserve._basis,
-        record=reserve._context.record,
+        basis=reserve.basis,
+        record=reserve.context.record,
         draws=len(reserve.cube),
         unreported=None if reserve.ibnr_count is None else reserve.ibnr_count.mean(),
     )
 
 
-def in_notebook(reserve: Reserve) -> str:
+def in_notebook(reserve: ReserveRecord) -> str:
     return fill(
         "notebook.html.jinja", **_values(reserve), table=reserve.summary().reset_index(), warnings=reserve.warnings
     )

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from jaxreserve.report.comparison import ChainLadder
-from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.reserve import figures
+from jaxreserve.reserve.record import ReserveRecord
 
 BLUE, PALE, ORANGE, GREY = "#2f6690", "#b9d3e6", "#d9730d", "#555555"
 SHOWN_SHARE = 0.995  # of the reserve, in the years that the cash flows show
@@ -75,7 +76,7 @@ def _years(axes: Axes, legend: Literal["best", "upper left"] = "best") -> None:
     axes.legend(frameon=False, fontsize=8, loc=legend)
 
 
-def distribution(reserve: Reserve, ladder: ChainLadder | None) -> Figure:
+def distribution(reserve: ReserveRecord, ladder: ChainLadder | None) -> Figure:
     total = reserve.draws()["total"].to_numpy()
     figure, axes = _one("Still to be paid, up to the 99.8% quantile", "Draws")
     shown = total[total <= np.quantile(total, 0.998)]
@@ -90,8 +91,8 @@ def distribution(reserve: Reserve, ladder: ChainLadder | None) -> Figure:
     return figure
 
 
-def origins(reserve: Reserve, ladder: ChainLadder | None) -> Figure:
-    table, summary = reserve.position("origin").iloc[:-1], reserve.summary("origin")
+def origins(reserve: ReserveRecord, ladder: ChainLadder | None) -> Figure:
+    table, summary = figures.position(reserve, "origin").iloc[:-1], reserve.summary("origin")
     figure, axes = _one("Year of occurrence", "Reserve, with its 90% interval")
     years, first = table.index.astype(int), table.get("rbns", table["reserve"])
     axes.bar(years, first, color=BLUE, label="Reported" if "rbns" in table else "Reserve")
@@ -114,11 +115,11 @@ def origins(reserve: Reserve, ladder: ChainLadder | None) -> Figure:
     return figure
 
 
-def cash_flows(reserve: Reserve) -> Figure:
-    table = reserve.cash_flows()
+def cash_flows(reserve: ReserveRecord) -> Figure:
+    table = figures.cash_flows(reserve)
     table = table[table.index.str.fullmatch(r"-?\d+") & (table["cumulative_share"].shift(fill_value=0) < SHOWN_SHARE)]
     figure, axes = _one("Year of payment", "Payments")
-    years, past = table.index.astype(int), reserve._context.known.get("year", pd.DataFrame({"paid": []}))["paid"]
+    years, past = table.index.astype(int), reserve.context.known.get("year", pd.DataFrame({"paid": []}))["paid"]
     if len(past):
         axes.bar(past.index.astype(int), past, color="#bbbbbb", label="Paid")
     axes.bar(years, table["mean"], bottom=past.reindex(table.index, fill_value=0.0), color=PALE, label="To come")
@@ -129,8 +130,8 @@ def cash_flows(reserve: Reserve) -> Figure:
     return figure
 
 
-def largest_claims(reserve: Reserve) -> Figure:
-    table = reserve.largest_claims().iloc[::-1]
+def largest_claims(reserve: ReserveRecord) -> Figure:
+    table = figures.largest_claims(reserve).iloc[::-1]
     figure, (axes,) = panels(1, 1, 1 + 0.17 * len(table), left=1.9, top=0.1)
     axes.barh(
         np.arange(len(table)), table["mean"], color=PALE, tick_label=[plain(own, 26) for own in table["claim_id"]]
@@ -141,14 +142,14 @@ def largest_claims(reserve: Reserve) -> Figure:
     return figure
 
 
-def development(reserve: Reserve, ladder: ChainLadder) -> Figure:
+def development(reserve: ReserveRecord, ladder: ChainLadder) -> Figure:
     """Each origin's paid as it was observed and as the model carries it on; and chain ladder's fit to the past."""
     figure, (left, right) = panels(2, 2, 3.1)
     paid, ahead = (
-        reserve.position("origin")["paid"].to_numpy()[:-1],
+        figures.position(reserve, "origin")["paid"].to_numpy()[:-1],
         reserve.cube.mean(axis=0).sum(axis=(0, 2)).cumsum(axis=1),
     )
-    ends = reserve._context.ends
+    ends = reserve.context.ends
     shown = ends <= max(min(ends[np.argmax(ahead.sum(axis=0) >= 0.98 * ahead[:, -1].sum())], -ladder.times[0]), 1)
     for number in range(len(paid))[-10:]:
         last = number == len(paid) - 1

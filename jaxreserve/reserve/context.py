@@ -105,7 +105,8 @@ def known_amounts(
     return known
 
 
-def _triangle(book: Portfolio) -> Triangle | None:
+def paid_triangle(book: Portfolio) -> Triangle | None:
+    """Build the paid triangle at the default grain, or return None if the book shows no development."""
     try:
         triangle = build_triangle(book, default_months(book))
     except InputError:
@@ -145,4 +146,4 @@ def context(
         "versions": versions(),
     }
     known = known_amounts(book, labels, None if segments is None else segments.cat.codes.to_numpy())
-    return Context(book.check(), labels, years, known, _triangle(book.nominal), record)
+    return Context(book.check(), labels, years, known, paid_triangle(book.nominal), record)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Tensor
 from samplers.programs import bucket
 
 OPEN, REOPENED, UNREPORTED = range(3)
@@ -17,14 +18,14 @@ OPEN, REOPENED, UNREPORTED = range(3)
 class Payments(NamedTuple):
     """A chunk of simulated payments. Padding has an amount of zero, and indices within range."""
 
-    draw: Int[Array, "n"]  # within the chunk
-    claim: Int[Array, "n"]  # a row of the book's claims; for an unreported claim, a reported one like it
-    status: Int[Array, "n"]
-    origin: Int[Array, "n"]
-    coverage: Int[Array, "n"]
-    days: Float[Array, "n"]  # after the valuation
-    amount: Float[Array, "n"]
-    paid_before: Float[Array, "n"]  # by the claim, from its start
+    draw: Int[Tensor, "n"]  # within the chunk
+    claim: Int[Tensor, "n"]  # a row of the book's claims; for an unreported claim, a reported one like it
+    status: Int[Tensor, "n"]
+    origin: Int[Tensor, "n"]
+    coverage: Int[Tensor, "n"]
+    days: Float[Tensor, "n"]  # after the valuation
+    amount: Float[Tensor, "n"]
+    paid_before: Float[Tensor, "n"]  # by the claim, from its start
 
 
 class Totals(NamedTuple):
@@ -75,7 +76,7 @@ class Reducer:
         if self.growth is not None:
             amount *= self.growth[day]
 
-        def scatter(total: Array, index: Array) -> Array:
+        def scatter(total: Array, index: Tensor) -> Array:
             return total.at[index].add(amount, mode="promise_in_bounds", wrap_negative_indices=False)
 
         cell = draw

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError, suggestion
-from jaxreserve.models.registry import Model
+from jaxreserve.fitting.model import Model, fitted
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Inflation
 from jaxreserve.reserve.context import versions
-from jaxreserve.reserve.reserve import Reserve
+from jaxreserve.results.reserve import Reserve
+from jaxreserve.seeds import Seeds, Stream
 from jaxreserve.storage.folder import write_file
 from jaxreserve.studies.scores import crps, pit, score, score_claims
 
@@ -188,12 +189,12 @@ def _details(view: Portfolio, window: Reserve, paid: pd.DataFrame, until: float)
 
 
 def _claims(window: Reserve, paid: pd.DataFrame, seed: int) -> pd.DataFrame | None:
-    if window.claims is None or window._claim_draws is None or window.claims.empty:
+    if window.claims is None or window.claim_draws is None or window.claims.empty:
         return None
-    claims, draws = window.claims[["claim_id", "mean", "q05", "q95"]], window._claim_draws.astype(float)
+    claims, draws = window.claims[["claim_id", "mean", "q05", "q95"]], window.claim_draws.astype(float)
     actual = paid.groupby("claim_id")["amount"].sum().reindex(claims["claim_id"], fill_value=0.0).to_numpy()
     # Many claims pay exactly nothing, so only ranks broken at random can be uniform.
-    among_ties = np.random.default_rng(seed).random(len(actual))
+    among_ties = Seeds(seed).generator(Stream.TIES).random(len(actual))
     return claims.assign(actual=actual, pit=pit(draws, actual, among_ties), crps=crps(draws, actual))
 
 
@@ -254,7 +255,7 @@ def run_backtest(
     claims = [pd.DataFrame({"model": [], "valuation_date": [], "claim_id": [], "mean": [], "actual": [], "pit": []})]
     for view, (later, last_day) in zip(views, windows, strict=True):
         paid, end = _paid_later(view, later), book.calendar.show(later.observed_until)
-        fitted = view if inflation is None else view._restated(inflation)
+        restated = view if inflation is None else view._restated(inflation)
         for name, model in models.items():
             case = {"model": name, "valuation_date": view.valuation_date}
             row: dict[str, Any] = case | {"until": end, "actual": float(paid["amount"].sum()), "warnings": []}
@@ -262,7 +263,7 @@ def run_backtest(
             if announce:
                 announce(f"{name} at {view.valuation_date}")
             try:
-                reserve = model.fit(fitted, seed, progress=bool(announce)).simulate(
+                reserve = fitted(model, restated, seed, bool(announce)).simulate(
                     draws, until=book.calendar.show(last_day), progress=bool(announce)
                 )
                 window = reserve.window
@@ -274,8 +275,8 @@ def run_backtest(
                 continue
             row |= score(window.draws()[["total"]].to_numpy(), np.array([row["actual"]])).to_dict("records")[0]
             row |= {"converged": reserve.diagnostics["converged"], "warnings": reserve.warnings}
-            record[f"settings of {name}"] = json.dumps(reserve._provenance.settings)
-            row["seconds"] = dict(reserve._provenance.seconds)
+            record[f"settings of {name}"] = json.dumps(reserve.provenance.settings)
+            row["seconds"] = dict(reserve.provenance.seconds)
             details.append(_details(view, window, paid, last_day).assign(**case))
             if (own := _claims(window, paid, seed)) is not None:
                 row |= score_claims(own)

@@ -8,11 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
-from jaxreserve.fitting.collector import Collector, Request
+from jaxreserve.fitting.collector import Collector
+from jaxreserve.fitting.request import Request
 from jaxreserve.model_parts.ultimates.timing import Places, paid_before
 from jaxreserve.portfolio.rates import Curve
+from jaxreserve.reserve.provenance import Provenance
 from jaxreserve.reserve.reducers import OPEN, UNREPORTED, Payments
-from jaxreserve.reserve.reserve import Provenance
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers.programs import call
 

@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
-from jaxreserve.fitting.collector import Collector, Request
+from jaxreserve.fitting.collector import Collector
+from jaxreserve.fitting.request import Request
+from jaxreserve.reserve.provenance import Provenance
 from jaxreserve.reserve.reducers import OPEN, REOPENED, UNREPORTED, Payments
-from jaxreserve.reserve.reserve import Provenance
 from jaxreserve.reserve.statistics import monte_carlo_error, tail_mean
 
 ROWS = pd.DataFrame(

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 
 import jaxreserve as jr
 from jaxreserve import cli
-from jaxreserve.models.registry import MODELS
-from jaxreserve.results import outputs
+from jaxreserve.models.registry import BUILT_IN
+from jaxreserve.results import run_folder
 from jaxreserve.storage import archive
 from jaxreserve.synthetic.scenarios import synthetic_book
 
@@ -37,7 +37,7 @@ def contents(folder):
 
 def test_every_model_and_every_format_has_a_kept_run():
     formats, models = map(set, zip(*(name.split("/") for name in FIGURES), strict=True))
-    assert models == set(MODELS)
+    assert models == {model.name for model in BUILT_IN}
     assert formats == {f"format-{number + 1}" for number in range(archive.FORMAT)}
 
 
@@ -182,7 +182,7 @@ def test_a_full_disk_leaves_the_earlier_run_whole(run, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     before = contents(run)
-    monkeypatch.setattr(outputs, "write_workbook", full)
+    monkeypatch.setattr(run_folder, "write_workbook", full)
     with pytest.raises(jr.InputError, match="No space left"):
         jr.run(ROWS, model="mack", draws=60, out=run)
     assert contents(run) == before

@@ -1,4 +1,4 @@
-"""Runs the simulator over chunks of draws, on all cores."""
+"""Gives each chunk of draws its parameters and its claims, for the compiled simulator to develop."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxreserve.fitting.collector import Collector
+from jaxreserve.fitting.simulation import MUCH_EXTRAPOLATED, Chunk, lane_count, run_calls
 from jaxreserve.model_parts.development.history import History
 from jaxreserve.model_parts.development.lanes import Book, Extrapolation, Jobs, Shape, SizeRule, run_jobs
 from jaxreserve.model_parts.development.reopening import Reopenings
@@ -15,15 +16,14 @@ from jaxreserve.model_parts.development.spells import Development
 from jaxreserve.model_parts.development.waits import Waits
 from jaxreserve.model_parts.intensities.posterior import Draws
 from jaxreserve.model_parts.unreported.claims import UnreportedModel
+from jaxreserve.model_parts.unreported.fit import mostly_unreported
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.reserve.reducers import OPEN, REOPENED, UNREPORTED, by_claim
-from samplers.devices import on_cpu
-from samplers.programs import compiled, cores, in_threads
-from samplers.progress import Progress
+from jaxreserve.seeds import Seeds, Stream
 
 JOBS_PER_CHUNK = 400_000
 MOST_DRAWS_PER_CHUNK = 128
-CPU_LANES, GPU_LANES = 1024, 65536
+MANY_UNFINISHED = 0.01  # of the open claims
 
 
 class SizeModel(Protocol):
@@ -53,9 +53,9 @@ def _jobs(history: History, *values: Any) -> Jobs:
     return Jobs(History(*arrays[: len(history)]), *arrays[len(history) :])
 
 
-class Simulator:
-    def __init__(self, dynamics: Dynamics, collector: Collector, seed: int) -> None:
-        self.dynamics, self.collector, self.seed = dynamics, collector, seed
+class DevelopmentSimulator:
+    def __init__(self, dynamics: Dynamics, collector: Collector, seeds: Seeds) -> None:
+        self.dynamics, self.collector, self.seeds = dynamics, collector, seeds
         book, development, waits = collector.book, dynamics.development, dynamics.waits
         self.origin = book.origin_of(book.tables.claims["occurrence"])
         self.open_jobs = self._reported(np.flatnonzero(book.is_open), 0, OPEN, -1.0)
@@ -67,7 +67,7 @@ class Simulator:
         work = n_open + further + (len(self.reopenings.sizes) if self.reopenings else 0)
         draws = min(MOST_DRAWS_PER_CHUNK, 2 ** int(np.log2(max(JOBS_PER_CHUNK / (work + 1), 1))))
         self.capacity = 2 ** int(np.ceil(np.log2(max(draws * (1.25 * further + 1) + n_open, 2**16))))
-        self.shape = Shape(CPU_LANES if on_cpu() else GPU_LANES, draws, waits.reopen_within > 0)
+        self.shape = Shape(lane_count(), draws, waits.reopen_within > 0)
         self.shared = jax.device_put((self._book(), waits.rule, dynamics.sizes.rule, collector.reducers))
 
     def _book(self) -> Book:
@@ -116,7 +116,7 @@ class Simulator:
 
         There is one call, unless the chunk has more jobs than the program has room for.
         """
-        total, rng, waits = self.collector.draws, np.random.default_rng((self.seed, 7, first)), self.dynamics.waits
+        total, rng, waits = self.collector.draws, self.seeds.generator(Stream.CHUNK, first), self.dynamics.waits
         numbers = np.arange(first, first + self.shape.draws)
         timing = waits.draws.pick(numbers % total, total)
         parameters = waits.parameters(timing), self.dynamics.sizes.parameters(numbers % total, total)
@@ -134,19 +134,32 @@ class Simulator:
             calls.append((*self.shared, seed, parameters, jax.tree.map(padded, self.open_jobs, piece), counts))
         return calls, unreported
 
-    def run(self, progress: Progress) -> tuple[NDArray[np.float64], Extrapolation, float]:
-        """Fill the collector. Returns the unreported claims by draw, means per draw, and compile seconds."""
-        program, compile_seconds = compiled(run_jobs, (self.shape,), *self.calls(0)[0][0])
+    def schedule(self) -> list[range]:
+        """List the chunks, which are all independent."""
+        return [range(0, self.collector.draws, self.shape.draws)]
 
-        def chunk(first: int) -> tuple[int, Any, NDArray[np.float64]]:
-            calls, unreported = self.calls(first)
-            results = [jax.device_get(program(*arguments)) for arguments in calls]
-            return first, jax.tree.map(lambda *x: sum(x[1:], x[0]), *results), unreported
+    def chunk(self, first: int) -> Chunk[Extrapolation]:
+        """Simulate the chunk that starts at this draw."""
+        calls, unreported = self.calls(first)
+        totals, extrapolation = run_calls(run_jobs, (self.shape,), calls)
+        return Chunk(first, totals, unreported, extrapolation)
 
-        counts, sums, total = [], np.zeros(3), self.collector.draws
-        for first, (totals, extrapolation), unreported in in_threads(chunk, range(0, total, self.shape.draws), cores()):
-            self.collector.collect(first, len(unreported), totals)
-            counts.append(unreported)
-            sums += extrapolation
-            progress(first + len(unreported), total)
-        return np.concatenate(counts), Extrapolation(*(sums / total)), compile_seconds
+    def doubts(self, means: Extrapolation, unreported: float) -> list[str]:
+        """Warn of a reserve that rests on the model's tail, or on a horizon that cuts claims short."""
+        book = self.collector.book
+        reserve = self.collector.mean
+        warnings = []
+        reasons = {
+            "payments larger than any in the data": means.too_large,
+            "payments made longer after occurrence than any in the data": means.too_late,
+        }
+        for reason, amount in reasons.items():
+            if amount > MUCH_EXTRAPOLATED * reserve:
+                warnings.append(f"{amount / reserve:.0%} of the reserve is in {reason}. It rests on the model's tail.")
+        warnings += mostly_unreported(book, unreported)
+        if means.unfinished > MANY_UNFINISHED * max(book.is_open.sum(), 10):
+            warnings.append(
+                f"On average {means.unfinished:,.1f} claims are still open after "
+                f"{self.dynamics.horizon_years:g} years, where the simulation stops (horizon_years)."
+            )
+        return warnings

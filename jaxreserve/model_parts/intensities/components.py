@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats
-from jaxreserve.fitting.settings import Prior, StepSettings
 from jaxreserve.model_parts.intensities.grids import FACTOR_CELLS, Factor
+from jaxreserve.model_parts.intensities.settings import Prior, StepSettings
 from samplers import stack
 from samplers.programs import bucket
 from samplers.reversible_jump import (

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
@@ -114,18 +113,3 @@ class Block:
             threads=1 if small else None,
             progress=f"Sampling {self.name}" if progress else None,
         )
-
-
-def sampler_warnings(name: str, samples: Samples) -> list[str]:
-    found, diagnostics = [], samples.diagnostics
-    if diagnostics and not diagnostics.converged:
-        found.append(
-            f"The chains for {name} have not converged after {samples.steps:,} steps "
-            f"(R-hat {diagnostics.max_rhat:.3f}, "
-            f"ESS {diagnostics.min_ess:.0f}). Raise max_steps, or use fewer factors or covariates."
-        )
-    infos = jax.tree.leaves(samples.info, is_leaf=lambda info: hasattr(info, "nan_ratios"))
-    failures = sum(info.nan_ratios.sum() for info in infos if hasattr(info, "nan_ratios")) * samples.steps
-    if failures >= 0.5:
-        found.append(f"About {failures:,.0f} proposals for {name} could not be evaluated, and were rejected.")
-    return found

@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # its slow parts load on first use
 
 from jaxreserve.arrays import Floats
-from jaxreserve.fitting.log import Fitting
+from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.records import stored_as
 from samplers import Langevin, sample, walkers
 from samplers.optimize import Laplace, LogDensity
@@ -49,13 +49,16 @@ def with_log_density(draws: tuple[Floats, Floats]) -> Floats:
 
 
 def estimate(
-    fitting: Fitting, bayes: bool, name: str, number: int, log_density: LogDensity, mode: Laplace, data: Any
+    fitting: Fitting, bayes: bool, name: str, stream: int, log_density: LogDensity, mode: Laplace, data: Any
 ) -> Estimate:
-    """Of a regression whose posterior is independent of the rest. ``number`` gives it random numbers of its own."""
+    """Of a regression whose posterior is independent of the rest. ``stream`` gives it random numbers of its own."""
     if not bayes:
         fitting.maximised(name, mode.converged)
-        return normal_draws(mode, np.random.default_rng((fitting.seed, number)))
-    start, options = walkers(mode, fitting.settings.chains, (fitting.seed, number)), fitting.chain_options(name, number)
+        return normal_draws(mode, fitting.seeds.generator(stream))
+    start, options = (
+        walkers(mode, fitting.settings.chains, fitting.seeds.words(stream)),
+        fitting.chain_options(name, stream),
+    )
     run = sample(Langevin(log_density, 3, 1.7), start, data, record=record_walker, monitor=with_log_density, **options)
     fitting.sampled(name, run, run.draws[1])
     return chain_draws(run.draws[0])

@@ -14,6 +14,7 @@ from jaxreserve.model_parts.development.spells import MATERIAL_RECOVERIES, requi
 from jaxreserve.portfolio.covariates import claim_covariates, coverages, typed_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.records import stored_as
+from jaxreserve.seeds import Fixed
 
 MOST_COVERAGES = 12
 DUST = 1e-9  # of the unit of money: what is left of a payment that a recovery cancels
@@ -108,7 +109,7 @@ def require_files(book: Portfolio) -> None:
         )
 
 
-def within_periods(book: Portfolio, times: Floats, earliest: Any, seed: int) -> Floats:
+def within_periods(book: Portfolio, times: Floats, earliest: Any, stream: Fixed) -> Floats:
     """Dates that stand for a month or for the span between two evaluations, each placed at random within it."""
     clock = book.clock
     tick = np.clip(clock.tick(times), 1, None)
@@ -116,7 +117,7 @@ def within_periods(book: Portfolio, times: Floats, earliest: Any, seed: int) -> 
     if clock.days_per_tick <= 1 or 2 * stamped.sum() <= len(times):
         return times
     room = times - np.minimum(np.maximum(clock.ends[tick - 1], earliest), times)
-    return times - stamped * room * np.random.default_rng(seed).random(len(times))
+    return times - stamped * room * stream.generator().random(len(times))
 
 
 def _last_closing(file: NDArray[np.integer], statuses: pd.DataFrame, count: int) -> Floats:
@@ -178,10 +179,12 @@ def read_files(book: Portfolio, by_claimant: bool = False, like: Files | Units |
     money = float(np.median(book.paid[book.paid > 0])) if like is None else like.money
     ledger = Ledger(file.astype(np.intp), coverage, payments["time"].to_numpy(), amount / money).where(coverage >= 0)
 
-    start, closed = within_periods(book, report, -np.inf, 0), np.isfinite(close)
+    start, closed = within_periods(book, report, -np.inf, Fixed.REPORT_DATES), np.isfinite(close)
     # A closing is taken at its day's middle, and the valuation at its day's end.
     life = np.maximum(book.observed_until - start, 0) + 1
-    life[closed] = np.maximum(within_periods(book, close[closed], start[closed], 1) - start[closed], 0) + 0.5
+    life[closed] = (
+        np.maximum(within_periods(book, close[closed], start[closed], Fixed.CLOSING_DATES) - start[closed], 0) + 0.5
+    )
     return Files(book, names, money, claim, covariates, report, close, start, life, ledger)
 
 

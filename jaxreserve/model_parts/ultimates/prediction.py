@@ -9,11 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats
-from jaxreserve.fitting.collector import Request
+from jaxreserve.fitting.request import Request
 from jaxreserve.model_parts.ultimates.files import Files
-from jaxreserve.model_parts.ultimates.sequences import Chain, run_streams
+from jaxreserve.model_parts.ultimates.sequences import Chain, Sequences
 from jaxreserve.model_parts.ultimates.settings import UltimateSettings
 from jaxreserve.reserve.statistics import as_row
+from jaxreserve.seeds import Seeds
 
 KEPT_CELLS, FEWEST_KEPT = 40_000_000, 200  # of draws x claims x coverages; and of draws
 SETTLEMENT = "days to settlement"
@@ -92,9 +93,9 @@ def gather(
 
 
 def predict_open(
-    chain: Chain, emit: Hashable, files: Files, settings: UltimateSettings, draws: int, seed: int
+    chain: Chain, emit: Hashable, files: Files, settings: UltimateSettings, draws: int, seeds: Seeds
 ) -> Prediction:
-    book, chunks = files.book, run_streams(chain, emit, None, nothing_more, Request(draws).draws, seed)
+    book, chunks = files.book, Sequences(chain, emit, None, nothing_more, Request(draws).draws, seeds)
     claims = book.tables.claims[book.is_open]
     room = np.maximum(
         np.minimum(claims["limit"].to_numpy(), most_payable(files, settings)) - book.paid[book.is_open], 0

@@ -1,17 +1,19 @@
-"""Runs a model's draws in a few streams. Within one, open files carry their imputed state from draw to draw."""
+"""Runs a model's draws in a few sequences. Within one, open files carry their imputed state from draw to draw."""
 
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax import lax, random
 from numpy.typing import NDArray
 
+from jaxreserve.fitting.simulation import run_chunks
+from jaxreserve.seeds import Seeds, Stream
 from samplers.distributions import streams
-from samplers.programs import compiled, cores, in_threads, size_in_bytes
+from samplers.programs import compiled, size_in_bytes
 
-STREAMS, DRAWS_PER_CALL, BURN_IN = 4, 25, 40
+SEQUENCES, DRAWS_PER_CALL, BURN_IN = 4, 25, 40
 MUCH_WORK = 2**28  # bytes of the carried state, times the draws: from here on, longer compiling pays
 
 
@@ -56,44 +58,50 @@ def _call(advance: Any, emit: Any, seed: Any, carry: Any, data: Any, shared: Any
     return lax.scan(draw, carry, by_draw)
 
 
-def run_streams(
-    chain: Chain,
-    emit: Hashable,
-    shared: Any,
-    extras: Callable[[NDArray[np.intp]], tuple[Any, Any]],
-    draws: int,
-    seed: int,
-) -> Iterator[tuple[int, int, Any, Any]]:
-    """Yields the first draw of a chunk, its length, what ``emit`` gave for each draw, and the note from ``extras``.
+class Drawn(NamedTuple):
+    """One chunk of a sequence."""
 
-    ``extras(numbers)`` gives further arrays for ``emit`` by draw, and a note. The order owes nothing to the cores.
-    """
-    length = -(-draws // (STREAMS * DRAWS_PER_CALL)) * DRAWS_PER_CALL
-    words = np.random.SeedSequence((seed, 11)).generate_state(2)
-    with jax.enable_x64():
-        data, shared = jax.device_put((chain.data, shared))
-        carries = [jax.device_put(chain.start)] * STREAMS
-        thorough = size_in_bytes(carries[0]) * draws > MUCH_WORK
+    first: int  # the number of its first draw
+    length: int
+    output: Any  # what `emit` gave, leading with the draw; it may be padded beyond the length
+    note: Any  # from `extras`
 
-    def prepare(first: int) -> tuple[Any, tuple[Any, ...], Any]:
-        numbers = np.minimum(first + np.arange(DRAWS_PER_CALL), draws - 1)
-        rounds = np.where(numbers % length == 0, BURN_IN, chain.rounds).astype(np.int32)
-        extra, note = extras(numbers)
-        arguments = (
-            words,
-            carries[first // length],
-            data,
-            shared,
-            (numbers, rounds, chain.parameters(numbers, draws), extra),
-        )
-        return compiled(_call, (chain.advance, emit), *arguments, thorough=thorough)[0], arguments, note
 
-    def run(first: int) -> tuple[int, int, Any, Any]:
-        program, arguments, note = prepare(first)
-        carries[first // length], output = program(*arguments)
-        return first, min(DRAWS_PER_CALL, draws - first), jax.device_get(output), note
+class Sequences:
+    """``extras(numbers)`` gives further arrays for ``emit`` by draw, and a note."""
 
-    with jax.enable_x64():
-        prepare(0)  # compile once, not once in each thread
-    for offset in range(0, length, DRAWS_PER_CALL):
-        yield from in_threads(run, range(offset, draws, length), cores())
+    def __init__(
+        self,
+        chain: Chain,
+        emit: Hashable,
+        shared: Any,
+        extras: Callable[[NDArray[np.intp]], tuple[Any, Any]],
+        draws: int,
+        seeds: Seeds,
+    ) -> None:
+        self.chain, self.emit, self.extras, self.draws = chain, emit, extras, draws
+        self.length = -(-draws // (SEQUENCES * DRAWS_PER_CALL)) * DRAWS_PER_CALL
+        self.words = np.random.SeedSequence(seeds.words(Stream.SEQUENCES)).generate_state(2)
+        with jax.enable_x64():
+            self.data, self.shared = jax.device_put((chain.data, shared))
+            self.carries = [jax.device_put(chain.start)] * SEQUENCES
+            self.thorough = size_in_bytes(self.carries[0]) * draws > MUCH_WORK
+
+    def schedule(self) -> list[range]:
+        """List the chunks in waves, each with the next chunk of every sequence."""
+        return [range(offset, self.draws, self.length) for offset in range(0, self.length, DRAWS_PER_CALL)]
+
+    def chunk(self, first: int) -> Drawn:
+        """Carry one sequence on, through the chunk that starts at this draw."""
+        chain, sequence = self.chain, first // self.length
+        numbers = np.minimum(first + np.arange(DRAWS_PER_CALL), self.draws - 1)
+        rounds = np.where(numbers % self.length == 0, BURN_IN, chain.rounds).astype(np.int32)
+        extra, note = self.extras(numbers)
+        by_draw = (numbers, rounds, chain.parameters(numbers, self.draws), extra)
+        arguments = (self.words, self.carries[sequence], self.data, self.shared, by_draw)
+        program, _ = compiled(_call, (chain.advance, self.emit), *arguments, thorough=self.thorough)
+        self.carries[sequence], output = program(*arguments)
+        return Drawn(first, min(DRAWS_PER_CALL, self.draws - first), jax.device_get(output), note)
+
+    def __iter__(self) -> Iterator[Drawn]:
+        return run_chunks(self.schedule(), self.chunk)

@@ -17,6 +17,7 @@ from jaxreserve.model_parts.regression import categorical
 from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.model_parts.ultimates.snapshots import Snapshots, snapshots
 from jaxreserve.records import stored_as
+from jaxreserve.seeds import Fixed
 
 _GRAIN = 0.05  # bands are cut on sqrt(-log share), at multiples of this
 _CUTS = np.array([2, 4, 6, 9, 12, 15, 18, 22, 26, 31, 37, 44, 52])
@@ -199,7 +200,7 @@ def fit_shares(files: Files, threshold: float = 0.0, by_age: bool = False) -> Sh
     # A file's snapshots are far from independent, and against the prior they count for less than their number.
     weights = np.full(len(file), min(1.0, 2 * len(np.unique(file * count + coverage)) / len(file)))
     coefficients, bend = categorical.newton(x[:, used], counts(weights), _prior_precision(len(x)), _OFFSET)
-    chance, rng = categorical.chances(coefficients, x[:, used], _OFFSET), np.random.default_rng(0)
+    chance, rng = categorical.chances(coefficients, x[:, used], _OFFSET), Fixed.SHARE_VARIANTS.generator()
     # One Newton step towards a fit with each file's weight moved up or down by itself, and one the other way.
     signs = rng.choice([-1.0, 1.0], (VARIANTS // 2, len(files)))
     pulls = np.array([categorical.gradient(x[:, used], counts(weights * own[file]), chance) for own in signs])

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxreserve.fitting.collector import Collector, Request
-from jaxreserve.fitting.fit import Fit
-from jaxreserve.model_parts.development.fit import MUCH_EXTRAPOLATED, mostly_unreported
+from jaxreserve.fitting.collector import Collector
+from jaxreserve.fitting.fit import ClaimFit
+from jaxreserve.fitting.simulation import MUCH_EXTRAPOLATED, Chunk
 from jaxreserve.model_parts.intensities.posterior import Draws
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.ultimates.aftermath import Aftermath
 from jaxreserve.model_parts.ultimates.files import Files
-from jaxreserve.model_parts.ultimates.sequences import DRAWS_PER_CALL, Chain, run_streams
+from jaxreserve.model_parts.ultimates.sequences import DRAWS_PER_CALL, Chain, Sequences
 from jaxreserve.model_parts.ultimates.settings import UltimateSettings
 from jaxreserve.model_parts.ultimates.timing import Places
 from jaxreserve.model_parts.unreported.claims import Unreported, UnreportedClaims
+from jaxreserve.model_parts.unreported.fit import mostly_unreported
 from jaxreserve.reserve.reducers import Payments, by_claim
-from jaxreserve.reserve.reserve import Provenance, Reserve
+from jaxreserve.seeds import Seeds, Stream
 from samplers.distributions.tables import take
-from samplers.programs import Stopwatch, bucket
-from samplers.progress import progress_bar
+from samplers.programs import bucket
 
 MUCH_CAPPED = 0.1  # of the reserve
 _PILOT_DRAWS = 100
@@ -109,8 +109,78 @@ class _Emit:
         return totals, jnp.stack([beyond, capped])
 
 
+class UltimateSimulator:
+    def __init__(
+        self,
+        files: Files,
+        settings: UltimateSettings,
+        outlook: Outlook,
+        unreported: UnreportedClaims | None,
+        collector: Collector,
+        seeds: Seeds,
+    ) -> None:
+        self._files, self._settings, self._outlook, self._unreported = files, settings, outlook, unreported
+        self._collector, self.book = collector, collector.book
+        shared, extras = (collector.reducers, self._bounds()), self._extras(collector.draws, seeds)
+        self._sequences = Sequences(outlook, _Emit(outlook.payments), shared, extras, collector.draws, seeds)
+
+    def _bounds(self) -> _Bounds:
+        book, largest = self.book, np.float64(self.book.paid.max())
+        limit = np.minimum(book.tables.claims["limit"].to_numpy(), self._settings.limit or np.inf)
+        return _Bounds(
+            np.float64(self._files.money), by_claim(limit), largest, largest * self._settings.largest_multiple
+        )
+
+    def _extras(self, draws: int, seeds: Seeds) -> Callable[[NDArray[np.intp]], tuple[Any, Any]]:
+        """Unreported claims and the payments of closed ones, by draw; and the number of the former."""
+        aftermath, unreported, pilot = Aftermath.of(self._files), self._unreported, seeds.generator(Stream.PILOT_DRAWS)
+
+        def room(draw: Any) -> int:
+            return bucket(int(1.3 * np.bincount(draw, minlength=1).max()) + 10, 128, 2048)
+
+        if unreported:
+            new_room = room(self._outlook.newcomers(unreported.draw(pilot, np.arange(_PILOT_DRAWS), _PILOT_DRAWS))[0])
+        if aftermath:
+            after_room = room(aftermath.draw(pilot, _PILOT_DRAWS).draw)
+
+        def extras(numbers: NDArray[np.intp]) -> tuple[Any, Any]:
+            rng, new, after, counts = seeds.generator(Stream.CHUNK, numbers[0]), None, None, np.zeros(len(numbers))
+            if unreported:
+                claims = unreported.draw(rng, numbers, draws)
+                new = _by_draw(*self._outlook.newcomers(claims), new_room)
+                counts += np.bincount(claims.draw, minlength=len(numbers))
+            if aftermath:
+                paid = aftermath.draw(rng, len(numbers))
+                after = _by_draw(paid.draw, paid._replace(draw=0 * paid.draw), after_room)[0]
+            return (new, after), counts
+
+        return extras
+
+    def schedule(self) -> list[range]:
+        return self._sequences.schedule()
+
+    def chunk(self, first: int) -> Chunk[Any]:
+        _, count, (totals, extrapolated), unreported = self._sequences.chunk(first)
+        return Chunk(first, totals, unreported[:count], extrapolated[:count].sum(axis=0))
+
+    def doubts(self, means: Any, unreported: float) -> list[str]:
+        beyond, capped = means / max(self._collector.mean, 1e-300)
+        found = []
+        if beyond > MUCH_EXTRAPOLATED:
+            found.append(
+                f"{beyond:.0%} of the reserve is in the part of claims above the largest in the data. "
+                "It rests on the model's tail."
+            )
+        if capped > MUCH_CAPPED:
+            found.append(
+                f"The fitted tail is very heavy. Claims are capped at {self._settings.largest_multiple:g} times the "
+                f"largest in the data (largest_multiple); without that, the mean would be at least {capped:.0%} higher."
+            )
+        return found + mostly_unreported(self.book, unreported)
+
+
 @dataclass(frozen=True, repr=False)
-class UltimateFit(Fit):
+class UltimateFit(ClaimFit):
     _files: Files
     _settings: UltimateSettings
     _outlook: Outlook
@@ -126,68 +196,11 @@ class UltimateFit(Fit):
     def _arrival_draws(self) -> Draws | None:
         return None if self._unreported is None else self._unreported.draws
 
-    def _bounds(self) -> _Bounds:
-        book, largest = self._book, np.float64(self._book.paid.max())
-        limit = np.minimum(book.tables.claims["limit"].to_numpy(), self._settings.limit or np.inf)
-        return _Bounds(
-            np.float64(self._files.money), by_claim(limit), largest, largest * self._settings.largest_multiple
-        )
+    def _coverage_names(self) -> tuple[str, ...]:
+        return self._files.coverages
 
-    def _extras(self, draws: int, seed: int) -> Callable[[NDArray[np.intp]], tuple[Any, Any]]:
-        """Unreported claims and the payments of closed ones, by draw; and the number of the former."""
-        aftermath, unreported, pilot = Aftermath.of(self._files), self._unreported, np.random.default_rng((seed, 5))
+    def _simulator(self, collector: Collector, seeds: Seeds) -> UltimateSimulator:
+        return UltimateSimulator(self._files, self._settings, self._outlook, self._unreported, collector, seeds)
 
-        def room(draw: Any) -> int:
-            return bucket(int(1.3 * np.bincount(draw, minlength=1).max()) + 10, 128, 2048)
-
-        if unreported:
-            new_room = room(self._outlook.newcomers(unreported.draw(pilot, np.arange(_PILOT_DRAWS), _PILOT_DRAWS))[0])
-        if aftermath:
-            after_room = room(aftermath.draw(pilot, _PILOT_DRAWS).draw)
-
-        def extras(numbers: NDArray[np.intp]) -> tuple[Any, Any]:
-            rng, new, after, counts = np.random.default_rng((seed, 7, numbers[0])), None, None, np.zeros(len(numbers))
-            if unreported:
-                claims = unreported.draw(rng, numbers, draws)
-                new = _by_draw(*self._outlook.newcomers(claims), new_room)
-                counts += np.bincount(claims.draw, minlength=len(numbers))
-            if aftermath:
-                paid = aftermath.draw(rng, len(numbers))
-                after = _by_draw(paid.draw, paid._replace(draw=0 * paid.draw), after_room)[0]
-            return (new, after), counts
-
-        return extras
-
-    def _simulate(self, request: Request, provenance: Provenance, progress: bool) -> Reserve:
-        watch, collector = Stopwatch(), Collector(self._book, request, self._files.coverages)
-        draws, seed = collector.draws, provenance.seed
-        counts, sums, done, shared = np.zeros(draws), np.zeros(2), 0, (collector.reducers, self._bounds())
-        chunks = run_streams(
-            self._outlook, _Emit(self._outlook.payments), shared, self._extras(draws, seed), draws, seed
-        )
-        with progress_bar("Simulating" if progress else None) as show:
-            for first, count, (totals, extrapolated), unreported in chunks:
-                collector.collect(first, count, totals)
-                counts[first : first + count] = unreported[:count]
-                sums, done = sums + extrapolated[:count].sum(axis=0), done + count
-                show(done, draws)
-        beyond, capped = sums / draws / max(collector.mean, 1e-300)
-        doubts = self._doubts(beyond, capped, counts.mean())
-        provenance = replace(provenance, warnings=provenance.warnings + doubts)
-        known = self._settings.ibnr and self._book.source.has_report_dates
-        spent = provenance.after_simulating(watch.running + watch.compiling, watch.compiling)
-        return collector.reserve(spent, counts if known else None)
-
-    def _doubts(self, beyond: float, capped: float, unreported: float) -> list[str]:
-        found = []
-        if beyond > MUCH_EXTRAPOLATED:
-            found.append(
-                f"{beyond:.0%} of the reserve is in the part of claims above the largest in the data. "
-                "It rests on the model's tail."
-            )
-        if capped > MUCH_CAPPED:
-            found.append(
-                f"The fitted tail is very heavy. Claims are capped at {self._settings.largest_multiple:g} times the "
-                f"largest in the data (largest_multiple); without that, the mean would be at least {capped:.0%} higher."
-            )
-        return found + mostly_unreported(self._book, unreported)
+    def _covers_unreported(self, simulator: object) -> bool:
+        return self._settings.ibnr and self.book.source.has_report_dates

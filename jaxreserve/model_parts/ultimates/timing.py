@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxreserve.model_parts.ultimates.files import Files, within_periods
 from jaxreserve.reserve.reducers import Payments
+from jaxreserve.seeds import Fixed
 from samplers.distributions import streams
 from samplers.distributions.matrices import total
 from samplers.distributions.tables import take
@@ -32,7 +33,7 @@ class Pattern(NamedTuple):
             followed &= files.report >= evaluations[0] - files.book.clock.days_per_tick - 1
         ledger = files.ledger.where(followed[files.ledger.file] & (files.ledger.amount > 0))
         start, life = files.start[ledger.file], files.life[ledger.file]
-        time = within_periods(files.book, ledger.time, start, 2)
+        time = within_periods(files.book, ledger.time, start, Fixed.PAYMENT_DATES)
         stage = np.clip((time - start + 0.5) / life, 0, 1)
         for coverage in np.unique(ledger.coverage) if files.has_histories else ():
             own = ledger.coverage == coverage

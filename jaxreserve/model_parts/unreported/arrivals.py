@@ -11,10 +11,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats
-from jaxreserve.fitting.settings import StepSettings
 from jaxreserve.model_parts.intensities.components import Components, Observations, Stratum, intervals, tabulate
 from jaxreserve.model_parts.intensities.grids import CLOCK_CELLS, clock_edges, ticks_waited
 from jaxreserve.model_parts.intensities.posterior import Block
+from jaxreserve.model_parts.intensities.settings import StepSettings
 from jaxreserve.model_parts.unreported.occurrence import Groups, group_risks
 from jaxreserve.model_parts.unreported.sweep import OCCURRENCE, Data, record, sweep
 from jaxreserve.portfolio.clock import Clock, clock_of_events

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from jaxreserve.arrays import Floats
 from jaxreserve.errors import counted, some
-from jaxreserve.fitting.log import Fitting
+from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression import severity
 from jaxreserve.model_parts.regression.estimates import Estimate, estimate
 from jaxreserve.model_parts.regression.severity import FEW_AMOUNTS, Prior
@@ -28,6 +28,7 @@ from jaxreserve.models.activation.periods import NEVER, Periods
 from jaxreserve.models.activation.remainder import Claims, Complete, Model, Rows
 from jaxreserve.models.activation.settings import SEVERITIES, ActivationSettings
 from jaxreserve.records import stored_as
+from jaxreserve.seeds import Stream
 from samplers import find_mode
 from samplers.distributions.families import FAMILIES
 from samplers.optimize import Laplace
@@ -111,7 +112,7 @@ class Estimation:
         return f"the {part}{whose} {'from' if part == 'severity' and period == self.last else 'in'} period {period}"
 
     def _estimate(self, name: Name, log_density: Any, mode: Laplace, data: Any) -> Estimate:
-        number = 100 + (name[1] * len(PARTS) + PARTS.index(name[0])) * MOST_COVERAGES + name[2]
+        number = Stream.REGRESSIONS + (name[1] * len(PARTS) + PARTS.index(name[0])) * MOST_COVERAGES + name[2]
         return estimate(self.fitting, self.bayes, self._label(name), number, log_density, mode, data)
 
     def _bernoulli(self, name: Name, among: Any, extras: NDArray[np.bool_], outcome: NDArray[np.bool_]) -> Estimate:

@@ -9,11 +9,12 @@ from jax import lax, random
 from jaxtyping import Array
 
 from jaxreserve.arrays import Floats
-from jaxreserve.fitting.log import Fitting
+from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression.estimates import Estimate, chain_draws, normal_draws, with_log_density
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
 from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.activation.remainder import Claims, Complete, Model, Rows, log_posterior
+from jaxreserve.seeds import Seeds, Stream
 from samplers import Langevin, block, find_mode, gibbs, sample, stack, walkers
 from samplers.distributions.families import Margins
 from samplers.kernel import Key
@@ -70,10 +71,10 @@ def _copied(data: Data, copies: int) -> Data:
     return Data(data.complete._replace(open=rows._replace(weight=rows.weight / copies)), owed, data.shares)
 
 
-def expectation_maximisation(data: Data, start: Floats, scale: Floats, seed: int) -> tuple[Laplace, Laplace, Latent]:
+def expectation_maximisation(data: Data, start: Floats, scale: Floats, seeds: Seeds) -> tuple[Laplace, Laplace, Latent]:
     """The mode with its own curvature, and with that of complete data; and one imputation of the open claims."""
     count = len(data.owed.log_age)
-    copies, rng = int(np.clip(COPIED_ROWS // count, FEWEST_COPIES, MOST_COPIES)), np.random.default_rng((seed, 6))
+    copies, rng = int(np.clip(COPIED_ROWS // count, FEWEST_COPIES, MOST_COPIES)), seeds.generator(Stream.IMPUTATION)
     data, position, path, is_complete = _copied(data, copies), start, [], not data.complete.open.weight.any()
     paying, severities, lives = data.complete.model.split(start, len(data.complete.open.claims.x))
     blocks = [len(own) for own in (*paying, *severities, lives)]  # given complete data, they are independent
@@ -123,11 +124,13 @@ def _record(state: State, data: Data) -> tuple[Array, Array]:
 
 def fit_remainder(fitting: Fitting, bayes: bool, data: Data, start: Floats, scale: Floats) -> tuple[Estimate, Latent]:
     name, chains = "the remaining severities", fitting.settings.chains
-    observed, complete, latent = expectation_maximisation(data, start, scale, fitting.seed)
+    observed, complete, latent = expectation_maximisation(data, start, scale, fitting.seeds)
     if not bayes:
         fitting.maximised(name, observed.converged)
-        return normal_draws(observed, np.random.default_rng((fitting.seed, 0))), latent
-    state = State(walkers(complete, chains, (fitting.seed, 0)), stack([latent] * chains))
-    run = sample(sweep, state, data, record=_record, monitor=with_log_density, **fitting.chain_options(name, 0))
+        return normal_draws(observed, fitting.seeds.generator(Stream.MAIN_BLOCK)), latent
+    state = State(walkers(complete, chains, fitting.seeds.words(Stream.MAIN_BLOCK)), stack([latent] * chains))
+    run = sample(
+        sweep, state, data, record=_record, monitor=with_log_density, **fitting.chain_options(name, Stream.MAIN_BLOCK)
+    )
     fitting.sampled(name, run, run.draws[1])
     return chain_draws(run.draws[0]), latent

@@ -1,27 +1,27 @@
 """``AntonioPlat``: three hazards on fixed bands, and the fit that joins them to the payments and reporting."""
 
-import time
-from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 from pydantic import Field
 
 from jaxreserve.errors import Settings
-from jaxreserve.fitting.fit import NO_CHAINS, checked_seed
+from jaxreserve.fitting.bookkeeping import Fitting
+from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.development.factors import Factors
-from jaxreserve.model_parts.development.fit import DevelopmentFit, shows_reporting
+from jaxreserve.model_parts.development.fit import DevelopmentFit
 from jaxreserve.model_parts.development.simulation import Dynamics
 from jaxreserve.model_parts.development.spells import Development, develop, require_histories
 from jaxreserve.model_parts.development.waits import AtRisk, Waits
 from jaxreserve.model_parts.intensities.posterior import Draws
+from jaxreserve.model_parts.unreported.fit import shows_reporting
 from jaxreserve.models.antonio_plat.payments import LogNormalPayments
 from jaxreserve.models.antonio_plat.pooling import pool
 from jaxreserve.models.antonio_plat.reporting import Reporting
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.reserve.reserve import Provenance
+from jaxreserve.seeds import Stream
 
 PARAMETER_DRAWS = 4000
 FEWEST_EVENTS = 20  # in a band, or it is pooled with its neighbour
@@ -63,43 +63,34 @@ def _fit_waits(development: Development, at_risk: AtRisk, bands: list[float], rn
     return Waits([edges] * strata, at_risk.possible, at_risk.reopen_within, no_factors, draws, from_report=True)
 
 
-class AntonioPlat:
+class AntonioPlat(Model):
     """A likelihood fit of the marked point process. Keywords are those of an ``[antonio_plat]`` section."""
 
     name = "antonio-plat"
-    takes_triangles = False
-    require = staticmethod(require_histories)
+    Settings = AntonioPlatSettings
+    settings: AntonioPlatSettings
+    simulates_claims = True
 
-    def __init__(self, **settings: Any) -> None:
-        self._settings = AntonioPlatSettings.parse(settings, "antonio_plat")
-
-    def _restore(self, book: Portfolio, provenance: Provenance, estimates: None) -> DevelopmentFit:
-        return replace(self.fit(book, provenance.seed), _provenance=provenance)
+    def require(self, book: Portfolio) -> None:
+        require_histories(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> DevelopmentFit:
-        start, settings, seed = time.perf_counter(), self._settings, checked_seed(seed)
-        development, rng = develop(book, settings.limit), np.random.default_rng((seed, 1))
+        settings = self.settings
+        fitting = Fitting(self.name, book, settings, seed, progress)
+        development, rng = develop(book, settings.limit), fitting.seeds.generator(Stream.PARAMETERS)
         at_risk = AtRisk.of(development.spells)
-        warnings = development.warnings + at_risk.warnings
+        fitting.warnings += development.warnings + at_risk.warnings
         waits = _fit_waits(development, at_risk, settings.bands, rng)
         payments = LogNormalPayments(development, coverages(book), settings.period_days, PARAMETER_DRAWS, rng)
         reporting = (
-            Reporting(book, settings.mass_days, PARAMETER_DRAWS, rng) if shows_reporting(book, warnings) else None
+            Reporting(book, settings.mass_days, PARAMETER_DRAWS, rng)
+            if shows_reporting(book, fitting.warnings)
+            else None
         )
-        converged = reporting is None or reporting.converged
-        if not converged:
-            warnings.append(
+        if reporting and not reporting.converged:
+            fitting.unsettled(
                 "The likelihood of the reporting delay has no clear maximum, so the unreported claims are doubtful."
             )
-        seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
-        provenance = Provenance(
-            self.name,
-            seed,
-            NO_CHAINS | {"converged": converged},
-            warnings,
-            seconds,
-            settings=settings.model_dump(mode="json"),
-        )
         return DevelopmentFit(
-            book, provenance, Dynamics(development, waits, payments, reporting, settings.horizon_years)
+            book, fitting.provenance({}), Dynamics(development, waits, payments, reporting, settings.horizon_years)
         )

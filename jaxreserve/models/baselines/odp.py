@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats
 from jaxreserve.chain_ladder.factors import Ladder
-from jaxreserve.errors import InputError
-from jaxreserve.models.baselines.triangle_model import Outcomes, TriangleModel
+from jaxreserve.chain_ladder.variance import pearson
+from jaxreserve.fitting.aggregates import Outcomes
+from jaxreserve.models.baselines.triangle_model import TriangleModel
 from samplers.distributions import streams
 from samplers.distributions.gamma import gamma
 from samplers.programs import bucket, compiled, cores, in_threads
@@ -36,28 +37,6 @@ class Bootstrap(NamedTuple):
     residuals: Any
     scale: Any
     counts: Any  # of steps, cells and residuals
-
-
-def fitted_increments(ladder: Ladder) -> tuple[Floats, Floats]:
-    """Observed and fitted. A row's first observed value counts as one increment."""
-    seen = np.isfinite(ladder.cumulative)
-    growth = np.append(1.0, np.cumprod(np.where(ladder.estimated != 0, ladder.estimated, 1)))
-    fitted = (ladder.latest / growth[ladder.latest_age])[:, None] * growth
-    actual, expected = (np.diff(np.where(seen, c, 0), axis=1, prepend=0) * seen for c in (ladder.cumulative, fitted))
-    return actual, np.where(np.abs(expected) > 1e-12 * np.abs(expected).max(), expected, 0)
-
-
-def pearson(ladder: Ladder) -> tuple[Floats, Floats, float]:
-    """The fitted increments, their residuals scaled for the degrees of freedom, and the scale."""
-    actual, fitted = fitted_increments(ladder)
-    used = fitted != 0
-    residuals = (actual - fitted)[used] / np.sqrt(np.abs(fitted[used]))
-    freedom = used.sum() - (used.any(axis=0).sum() + used.any(axis=1).sum() - 1)
-    if freedom < 1 and ladder.future.any():
-        raise InputError(
-            "The triangle has too few cells to measure their scatter. Choose a finer grain or a later date."
-        )
-    return fitted, residuals * np.sqrt(used.sum() / max(freedom, 1)), float(np.sum(residuals**2) / max(freedom, 1))
 
 
 def _chunk(draws: int, seed: Array, data: Bootstrap) -> Array:
@@ -129,9 +108,7 @@ class OverdispersedPoisson(TriangleModel):
         seeds = rng.integers(2**32, size=(-(-draws // chunk), 2), dtype=np.uint32)
         with jax.enable_x64():
             data = jax.device_put(data)
-            program, compile_seconds = compiled(_chunk, (chunk,), seeds[0], data)
+            program, _ = compiled(_chunk, (chunk,), seeds[0], data)
         parts = in_threads(lambda seed: np.asarray(program(seed, data))[: len(places)].copy(), seeds, cores())
         payments = np.concatenate(list(parts), axis=1)[:, :draws].T
-        return Outcomes(
-            payments, np.arange(len(places)), *np.divmod(places, steps), np.ones(len(places)), compile_seconds
-        )
+        return Outcomes(payments, np.arange(len(places)), *np.divmod(places, steps), np.ones(len(places)))

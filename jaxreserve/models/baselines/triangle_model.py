@@ -1,38 +1,25 @@
 """What models on triangles share: from a book to its ladders, and from their draws to a ``Reserve``."""
 
 import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse
 
-from jaxreserve.arrays import Floats
 from jaxreserve.chain_ladder.factors import ChainLadderSettings, Ladder, fit_ladder
 from jaxreserve.errors import InputError, some
-from jaxreserve.fitting.collector import Request, period_ends
-from jaxreserve.fitting.fit import NO_CHAINS, Fit, checked_seed, require_book
+from jaxreserve.fitting.aggregates import Forecast, Outcomes
+from jaxreserve.fitting.fit import AggregateFit, provenance_of, require_book
+from jaxreserve.fitting.model import Model
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.triangles import Triangle, build_triangle, default_months, grain_months
-from jaxreserve.reserve.context import context
-from jaxreserve.reserve.reserve import Provenance, Reserve
+from jaxreserve.seeds import Seeds, Stream
 
 UNSTABLE = 0.15  # how far the mean of the draws may lie from the projection without a warning
-
-
-class Outcomes(NamedTuple):
-    """Draws of some amounts, and how each divides among the cells (origin year, period after the valuation)."""
-
-    draws: Floats  # (draws, amounts)
-    amount: NDArray[np.intp]  # by entry
-    year: NDArray[np.integer]
-    period: NDArray[np.integer]
-    share: Floats
-    compile_seconds: float = 0.0
 
 
 def _idle_origins(book: Portfolio, triangle: Triangle, ladder: Ladder, label: str) -> list[str]:
@@ -56,13 +43,10 @@ def _doubts(book: Portfolio, triangle: Triangle) -> list[str]:
     return found
 
 
-class TriangleModel(ABC):
-    name: ClassVar[str]
-    takes_triangles: ClassVar[bool] = True
+class TriangleModel(Model):
+    Settings = ChainLadderSettings
+    settings: ChainLadderSettings
     _exact_moments: ClassVar[bool] = False
-
-    def __init__(self, **settings: Any) -> None:
-        self._settings = ChainLadderSettings.parse(settings, self.name)
 
     @abstractmethod
     def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes: ...
@@ -70,12 +54,9 @@ class TriangleModel(ABC):
     @abstractmethod
     def _process_variance(self, ladder: Ladder) -> float: ...
 
-    def _restore(self, book: Portfolio, provenance: Provenance, estimates: None) -> "TriangleFit":
-        return replace(self.fit(book, provenance.seed), _provenance=provenance)
-
     def _months(self, book: Portfolio) -> int:
-        if self._settings.grain:
-            return grain_months(self._settings.grain)
+        if self.settings.grain:
+            return grain_months(self.settings.grain)
         return default_months(book)
 
     def require(self, book: Portfolio) -> None:
@@ -85,7 +66,7 @@ class TriangleModel(ABC):
         require_book(book)
         start, names = time.perf_counter(), coverages(book).names
         warnings: list[str] = []
-        split = self._settings.by_coverage and len(names) > 1
+        split = self.settings.by_coverage and len(names) > 1
         triangle = build_triangle(book, self._months(book), by_coverage=split)
         if triangle.cumulative.shape[2] < 2:
             raise InputError(
@@ -95,22 +76,17 @@ class TriangleModel(ABC):
         ladders = []
         for cumulative, name in zip(triangle.cumulative, names, strict=False):
             label = f" for {name}" if split else ""
-            ladders.append(
-                fit_ladder(cumulative, triangle.last_share, triangle.months, self._settings, label, warnings)
-            )
+            ladders.append(fit_ladder(cumulative, triangle.last_share, triangle.months, self.settings, label, warnings))
             warnings += _idle_origins(book, triangle, ladders[-1], label)
         warnings += _doubts(book, triangle)
         seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
-        settings = self._settings.model_dump(mode="json")
-        own = Provenance(
-            self.name, checked_seed(seed), dict(NO_CHAINS), warnings, seconds, self._exact_moments, {}, settings
-        )
+        own = replace(provenance_of(self, seed, warnings), seconds=seconds, exact_moments=self._exact_moments)
         fit = TriangleFit(book, own, self, triangle, ladders, names if split or len(names) == 1 else ())
-        return replace(fit, _provenance=replace(own, tables={"factors": fit.factors().reset_index()}))
+        return replace(fit, provenance=replace(own, tables={"factors": fit.factors().reset_index()}))
 
 
 @dataclass(frozen=True, repr=False)
-class TriangleFit(Fit):
+class TriangleFit(AggregateFit):
     _model: TriangleModel
     _triangle: Triangle
     _ladders: list[Ladder]
@@ -128,47 +104,18 @@ class TriangleFit(Fit):
             return tables[0].rename_axis("step")
         return pd.concat(tables, keys=self._coverages, names=["coverage", "step"])
 
-    def _simulate(self, request: Request, provenance: Provenance, progress: bool) -> Reserve:
-        request.check(self._book, provenance.model)
-        start, book, triangle = time.perf_counter(), self._book, self._triangle
-        until, rng = request.window_end(book), np.random.default_rng(provenance.seed)
-        outcomes = [self._model._draw(ladder, triangle.year, request.draws, rng) for ladder in self._ladders]
-        steps = max(len(ladder.factors) for ladder in self._ladders)
-        edges = book.calendar.add_months(triangle.diagonals[-1], triangle.months * np.arange(steps + 1))
-        ends = period_ends(book, request.draws * len(book.origins) * len(outcomes), triangle.months)
-        ends = ends[: np.searchsorted(ends, edges[-1]) + 1]
-
-        def elapsed(days: Floats) -> Floats:
-            """Days or, where the book dates its payments only by month or year, those dates."""
-            stamped = book.evaluations is None and 1 < book.clock.days_per_tick < 31 * triangle.months + 1
-            return np.searchsorted(book.clock.ends, days + 1e-6).astype(float) if stamped else days
-
-        def cube(last_day: float) -> Floats:
-            """Payments are taken to be even within each period of the triangle."""
-            cuts = elapsed(np.minimum(np.concatenate([[-np.inf], ends[:-1], [np.inf]]), last_day))
-            shares = (cuts - elapsed(edges[:-1, None])) / np.maximum(np.diff(elapsed(edges)), 1e-9)[:, None]
-            overlap = np.diff(np.clip(shares, 0, 1), axis=1)
-            spread = sparse.kron(sparse.eye_array(len(book.origins)), sparse.csr_array(overlap), "csr")
-            parts = []
-            for part in outcomes:
-                cells = (part.share, (part.amount, part.year * steps + part.period))
-                parts.append(part.draws @ (sparse.csr_array(cells, (part.draws.shape[1], spread.shape[0])) @ spread))
-            shape = (request.draws, 1, len(book.origins), 1, len(ends))
-            # In the order in which it is stored, so that its sums round alike after loading.
-            return np.ascontiguousarray(np.concatenate([part.reshape(shape) for part in parts], axis=3))
-
-        cubes = [cube(last_day) for last_day in (np.inf, until) if last_day is not None]
-        mean, projected = cubes[0].sum() / request.draws, sum(ladder.future.sum() for ladder in self._ladders)
-        if abs(mean - projected) > UNSTABLE * abs(projected) + 1e-9 * abs(book.paid_to_date):
-            doubt = (
+    def _forecast(self, draws: int, seeds: Seeds, warnings: list[str]) -> Forecast:
+        triangle = self._triangle
+        rng = seeds.generator(Stream.AGGREGATES)
+        outcomes = [self._model._draw(ladder, triangle.year, draws, rng) for ladder in self._ladders]
+        mean = sum(part.draws.mean(axis=0)[part.amount] @ part.share for part in outcomes)
+        projected = sum(ladder.future.sum() for ladder in self._ladders)
+        if abs(mean - projected) > UNSTABLE * abs(projected) + 1e-9 * abs(self.book.paid_to_date):
+            warnings.append(
                 f"The mean, {mean:,.0f}, is far from chain ladder's own {projected:,.0f}: some draws divide by "
                 "next to nothing. Choose a coarser grain."
             )
-            provenance = replace(provenance, warnings=[*provenance.warnings, doubt])
-        provenance = provenance.after_simulating(time.perf_counter() - start, sum(o.compile_seconds for o in outcomes))
-        own, process = context(book, self._coverages, ends), sum(map(self._model._process_variance, self._ladders))
-        if book.inflation is not None:
-            cubes = [part * book.inflation.future.growth(own.middles) for part in cubes]
-            process *= (cubes[0].sum() / request.draws / mean) ** 2 if mean else 1.0
-        window = Reserve(provenance, own.for_part(), cubes[1]) if len(cubes) > 1 else None
-        return Reserve(provenance, own, cubes[0], _process_variance=process, window=window)
+        steps = max(len(ladder.factors) for ladder in self._ladders)
+        edges = self.book.calendar.add_months(triangle.diagonals[-1], triangle.months * np.arange(steps + 1))
+        process_variance = sum(map(self._model._process_variance, self._ladders))
+        return Forecast(outcomes, self._coverages, edges, triangle.months, process_variance)

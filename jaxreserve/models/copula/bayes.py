@@ -14,6 +14,7 @@ from jaxreserve.models.copula.estimation import Estimation, Fitted, joined
 from jaxreserve.models.copula.hurdle import Outcomes
 from jaxreserve.models.copula.likelihood import Form, Parameters, Rows, Sample, flatten
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
+from jaxreserve.seeds import Stream
 from samplers import Langevin, block, find_mode, gibbs, sample, stack, walkers
 from samplers.distributions.tables import take
 from samplers.kernel import Key
@@ -81,10 +82,13 @@ def sample_posterior(estimation: Estimation, own: hurdle.Hurdle, paying: Laplace
         likelihood.log_posterior, flatten(estimation.parameters), data.sample(latent), scale=scale, tolerance=0.02
     )
     starts = [
-        walkers(found, chains, (fitting.seed, n)) for n, found in enumerate([mode, hurdle.fit(data.outcomes(latent))])
+        walkers(found, chains, fitting.seeds.words(Stream.BLOCK_STARTS + n))
+        for n, found in enumerate([mode, hurdle.fit(data.outcomes(latent))])
     ]
     name, state = "amounts and settlement times", State(starts[0], starts[1], stack([latent] * chains))
-    run = sample(sweep, state, data, record=_record, monitor=np.asarray, **fitting.chain_options(name, 0))
+    run = sample(
+        sweep, state, data, record=_record, monitor=np.asarray, **fitting.chain_options(name, Stream.MAIN_BLOCK)
+    )
     fitting.sampled(name, run, run.draws[..., -1])
     joint, hurdles, _ = np.split(run.draws.reshape(-1, run.draws.shape[-1]), [len(mode.mode), -1], axis=1)
     draws = (call(_parameters, data.form, joint), hurdles.reshape(-1, *own.prior.sd.shape))

@@ -11,7 +11,7 @@ from jax import random
 from jaxtyping import Array
 
 from jaxreserve.arrays import Floats
-from jaxreserve.fitting.log import Fitting
+from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression import severity
 from jaxreserve.model_parts.regression.estimates import normal_draws
 from jaxreserve.model_parts.regression.severity import FEW_AMOUNTS, Candidate, Prior
@@ -25,6 +25,7 @@ from jaxreserve.models.copula.open_claims import Joint, OpenClaims
 from jaxreserve.models.copula.settings import AMOUNTS, TIMES, CopulaSettings
 from jaxreserve.models.copula.standard_errors import Stage, covariance_root, involved, stacked, unstacked
 from jaxreserve.records import stored_as
+from jaxreserve.seeds import Stream
 from samplers.distributions.families import FAMILIES, SHAPES
 from samplers.distributions.tables import take
 from samplers.optimize import Laplace, find_mode, inverse_root
@@ -106,7 +107,7 @@ class Estimation:
         self.copied = jax.tree.map(
             lambda own: np.tile(own, self.copies), claims.open._replace(weight=claims.open.weight / self.copies)
         )
-        self.latent, self.rng = Latent.guess(self.copied.owed), np.random.default_rng((fitting.seed, 6))
+        self.latent, self.rng = Latent.guess(self.copied.owed), fitting.seeds.generator(Stream.IMPUTATION)
         self.censored = Sample(self.form, claims.x, closed, claims.open.bounds)
         self.sample = self._completed(0.0) if self.shares else self.censored
         self.positions: list[Floats] = [
@@ -296,7 +297,7 @@ class Estimation:
         return self.root(True, settings.method == "full" or settings.iterations > 0) if passes else root
 
     def normal_fit(self, own: Hurdle, paying: Laplace, root: Floats) -> Fitted:
-        best, rng, shape = self.parameters, np.random.default_rng((self.fitting.seed, 1)), own.prior.sd.shape
+        best, rng, shape = self.parameters, self.fitting.seeds.generator(Stream.PARAMETERS), own.prior.sd.shape
         draws = unstacked(normal_draws(Laplace(stacked(best), root, 0.0, True), rng).draws, best)
         hurdles = normal_draws(paying, rng).draws.reshape(-1, *shape)
         return Fitted(

@@ -6,20 +6,21 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxreserve.errors import InputError
-from jaxreserve.fitting.fit import checked_seed
-from jaxreserve.fitting.log import Fitting, unreported_from
+from jaxreserve.fitting.bookkeeping import Fitting
+from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.ultimates.files import Units, default_terms, read_files, require_files
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
 from jaxreserve.model_parts.ultimates.simulation import UltimateFit
+from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
 from jaxreserve.models.copula import bayes, hurdle, summaries
 from jaxreserve.models.copula.claims import Claims, lists_coverages
 from jaxreserve.models.copula.estimation import Estimation, Fitted
 from jaxreserve.models.copula.outlook import CopulaOutlook, emit_open
 from jaxreserve.models.copula.settings import CopulaSettings
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.reserve.reserve import Provenance
+from jaxreserve.reserve.provenance import Provenance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,27 +41,25 @@ class CopulaFit(UltimateFit):
 
     def predict_open(self, draws: int = 4000, *, seed: int | None = None) -> Prediction:
         """What each open claim has still to pay by coverage, jointly with the days until it settles."""
-        return predict_open(self._outlook, emit_open, self._files, self._settings, draws, self._seed(seed))
+        return predict_open(self._outlook, emit_open, self._files, self._settings, draws, self._reseeded(seed).seeds)
 
     def at(self, later: Portfolio) -> "CopulaFit":
         """The same estimates, for a later view of the book. Only the count of unreported claims is fitted anew."""
-        if later.calendar != self._book.calendar or later.valuation < self._book.valuation:
-            raise InputError(f"This fit is of {self._book.valuation_date}. Give a view of the same book from then on.")
-        if later.inflation is not None or self._book.inflation is not None:
+        if later.calendar != self.book.calendar or later.valuation < self.book.valuation:
+            raise InputError(f"This fit is of {self.book.valuation_date}. Give a view of the same book from then on.")
+        if later.inflation is not None or self.book.inflation is not None:
             raise InputError("A fit in the money of one date cannot predict another. Fit the later view.")
         require_files(later)
-        own, files = self._provenance, read_files(later, like=self._files)
+        own, files = self.provenance, read_files(later, like=self._files)
         fitting = Fitting(own.model, later, self._settings, own.seed, False)
-        fitting.warnings += [f"The model was fitted at {self._book.valuation_date}.", *own.warnings]
-        claims, unreported = fitting.beside_arrivals(
-            lambda: Claims.of(files, self._design, self._listed, fitting.warnings)
+        fitting.warnings += [f"The model was fitted at {self.book.valuation_date}.", *own.warnings]
+        claims, unreported = beside_arrivals(
+            fitting, lambda: Claims.of(files, self._design, self._listed, fitting.warnings)
         )
         found = fitting.provenance(own.tables)
         provenance = replace(own, warnings=found.warnings, seconds=found.seconds)
         outlook = replace(self._outlook, claims=claims)
-        return replace(
-            self, _book=later, _provenance=provenance, _files=files, _outlook=outlook, _unreported=unreported
-        )
+        return replace(self, book=later, provenance=provenance, _files=files, _outlook=outlook, _unreported=unreported)
 
     def pit(self, later: Portfolio | None = None, draws: int = 1000) -> pd.DataFrame:
         """Probability integral transforms and their normal scores, a row for each claim and margin.
@@ -70,7 +69,7 @@ class CopulaFit(UltimateFit):
         if later is None:
             return summaries.closed_transforms(self._outlook)
         files = read_files(later, like=self._files)
-        return summaries.later_transforms(self._files, files, self.predict_open(draws), self._provenance.seed)
+        return summaries.later_transforms(self._files, files, self.predict_open(draws), self.provenance.seeds)
 
     def plot_pit(self, later: Portfolio | None = None, draws: int = 1000) -> "Figure":
         """Figures 1 and 2: a histogram of ``pit`` and a plot of the normal scores, for each margin."""
@@ -90,7 +89,7 @@ def _estimate(estimation: Estimation) -> Fitted:
     return estimation.normal_fit(own, paying, root)
 
 
-class Copula:
+class Copula(Model):
     """Turcotte and Shi's Gaussian copula of a claim's ultimates and its settlement time.
 
     Keywords are the settings of a configuration's ``[copula]`` section. ``open_claims="truncation"`` with
@@ -98,28 +97,29 @@ class Copula:
     """
 
     name = "copula"
-    takes_triangles = False
-    require = staticmethod(require_files)
+    Settings = CopulaSettings
+    settings: CopulaSettings
+    simulates_claims = True
 
-    def __init__(self, **settings: Any) -> None:
-        self._settings = CopulaSettings.parse(settings, "copula")
+    def require(self, book: Portfolio) -> None:
+        require_files(book)
 
-    def _restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> CopulaFit:
+    def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> CopulaFit:
         files, design, listed = read_files(book, like=estimates["units"]), estimates["design"], estimates["listed"]
-        outlook = CopulaOutlook(self._settings, Claims.of(files, design, listed, []), estimates["fitted"])
+        outlook = CopulaOutlook(self.settings, Claims.of(files, design, listed, []), estimates["fitted"])
         unreported = unreported_from(book, estimates["arrivals"])
-        return CopulaFit(book, provenance, files, self._settings, outlook, unreported, design, listed)
+        return CopulaFit(book, provenance, files, self.settings, outlook, unreported, design, listed)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> CopulaFit:
         require_files(book)
-        settings = self._settings
-        fitting, files = Fitting(self.name, book, settings, checked_seed(seed), progress), read_files(book)
+        settings = self.settings
+        fitting, files = Fitting(self.name, book, settings, seed, progress), read_files(book)
         terms = default_terms(files) if settings.covariates is None else settings.covariates
         design = Design.learn(files.covariates, [*terms, *settings.interactions], "copula.covariates")
         fitting.warnings += files.warnings() + design.notes(files.covariates)
         listed = lists_coverages(files) if settings.triggered == "auto" else settings.triggered == "listed"
         estimation = Estimation(Claims.of(files, design, listed, fitting.warnings), settings, fitting)
-        fitted, unreported = fitting.beside_arrivals(lambda: _estimate(estimation))
+        fitted, unreported = beside_arrivals(fitting, lambda: _estimate(estimation))
         outlook = CopulaOutlook(settings, estimation.claims, fitted)
         transforms = summaries.closed_transforms(outlook)
         fitting.warnings += summaries.misfit_of_long_claims(files, transforms)

@@ -16,6 +16,7 @@ from jaxreserve.model_parts.ultimates.prediction import Prediction
 from jaxreserve.models.copula import stages
 from jaxreserve.models.copula.likelihood import Sample
 from jaxreserve.models.copula.outlook import CopulaOutlook
+from jaxreserve.seeds import Seeds, Stream
 from samplers.distributions.families import FAMILIES, SHAPES, natural
 from samplers.programs import call
 
@@ -104,14 +105,14 @@ def misfit_of_long_claims(files: Files, transforms: pd.DataFrame) -> list[str]:
     return found
 
 
-def later_transforms(files: Files, later: Files, prediction: Prediction, seed: int) -> pd.DataFrame:
+def later_transforms(files: Files, later: Files, prediction: Prediction, seeds: Seeds) -> pd.DataFrame:
     """Of open claims that have since closed, among the draws in which they close by then. Ties are broken at random."""
     ids = files.book.tables.claims["claim_id"][files.is_open]
     place = pd.Index(later.book.tables.claims["claim_id"]).get_indexer(ids)
     done = (place >= 0) & ~later.is_open[place]
     if not done.any():
         raise InputError("None of the open claims has closed in that book. Give a later view of the same claims.")
-    draws, place, rng = prediction._kept[:, :, done], place[done], np.random.default_rng(seed)
+    draws, place, rng = prediction._kept[:, :, done], place[done], seeds.generator(Stream.TIES)
     days = later.start[place] + later.life[place] - 0.5 - files.book.valuation
     actual = np.vstack(
         [np.maximum(later.paid[:, place] - files.paid[:, files.is_open][:, done], 0) * files.money, days]

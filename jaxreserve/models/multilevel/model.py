@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError
-from jaxreserve.fitting.fit import checked_seed
-from jaxreserve.fitting.log import Fitting, unreported_from
+from jaxreserve.fitting.bookkeeping import Fitting
+from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.ultimates.files import read_files, require_files
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
 from jaxreserve.model_parts.ultimates.simulation import UltimateFit
+from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
 from jaxreserve.models.multilevel import summaries
 from jaxreserve.models.multilevel.outlook import MultilevelOutlook
 from jaxreserve.models.multilevel.posterior import sample_posterior
@@ -21,7 +22,7 @@ from jaxreserve.models.multilevel.prediction import emit_open, predict_new
 from jaxreserve.models.multilevel.problem import pose
 from jaxreserve.models.multilevel.settings import MultilevelSettings
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.reserve.reserve import Provenance
+from jaxreserve.reserve.provenance import Provenance
 
 TREATMENTS = ("closed-only", "no-censoring", "imputation", "paid-share")
 
@@ -38,7 +39,7 @@ class MultilevelFit(UltimateFit):
 
     def predict_open(self, draws: int = 4000, *, seed: int | None = None) -> Prediction:
         """What each open claim has still to pay, by coverage."""
-        return predict_open(self._outlook, emit_open, self._files, self._settings, draws, self._seed(seed))
+        return predict_open(self._outlook, emit_open, self._files, self._settings, draws, self._reseeded(seed).seeds)
 
     def predict(self, claims: pd.DataFrame | Portfolio, draws: int = 4000, *, seed: int | None = None) -> Prediction:
         """The whole cost of claims, from their covariates alone.
@@ -52,10 +53,10 @@ class MultilevelFit(UltimateFit):
             claims = files.covariates.assign(claim_id=claims.tables.claims["claim_id"].to_numpy()[files.claim])
         elif not isinstance(claims, pd.DataFrame) or not len(claims):
             raise InputError("Give a book, or a DataFrame with a row for each claimant.")
-        elif "report_delay" not in self._book.tables.covariates:
+        elif "report_delay" not in self.book.tables.covariates:
             days = pd.to_numeric(claims.get("report_delay", np.nan), errors="coerce")
             claims = claims.assign(report_delay=np.log1p(np.maximum(days, 0.0)))
-        return predict_new(self._outlook, claims, draws, self._seed(seed), limit)
+        return predict_new(self._outlook, claims, draws, self._reseeded(seed).seeds, limit)
 
     def type_counts(self, by: Sequence[str] = (), book: Portfolio | None = None, fewest: int = 10) -> pd.DataFrame:
         """Files of each type, observed and predicted, for each combination of ``by`` with at least ``fewest``.
@@ -76,7 +77,7 @@ class MultilevelFit(UltimateFit):
         return summaries.type_counts(problem, posterior, files, values, by, fewest)
 
 
-class Multilevel:
+class Multilevel(Model):
     """Côté, Genest and Stephens (2022), sampled by Metropolis-within-Gibbs.
 
     Keywords are the settings of a configuration's ``[multilevel]`` section. ``treatment="imputation"`` gives the
@@ -84,17 +85,18 @@ class Multilevel:
     """
 
     name = "multilevel"
-    takes_triangles = False
-    require = staticmethod(require_files)
+    Settings = MultilevelSettings
+    settings: MultilevelSettings
+    simulates_claims = True
 
-    def __init__(self, **settings: Any) -> None:
-        self._settings = MultilevelSettings.parse(settings, "multilevel")
+    def require(self, book: Portfolio) -> None:
+        require_files(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> MultilevelFit:
         require_files(book)
-        fitting = Fitting(self.name, book, self._settings, checked_seed(seed), progress)
-        problem = pose(book, self._settings, fitting.warnings)
-        posterior, unreported = fitting.beside_arrivals(lambda: sample_posterior(problem, fitting))
+        fitting = Fitting(self.name, book, self.settings, seed, progress)
+        problem = pose(book, self.settings, fitting.warnings)
+        posterior, unreported = beside_arrivals(fitting, lambda: sample_posterior(problem, fitting))
         values = problem.values if posterior.files.values is None else posterior.files.values
         tables = {
             "coefficients": summaries.coefficients(problem, posterior).table(),
@@ -102,12 +104,12 @@ class Multilevel:
         }
         outlook = MultilevelOutlook(problem, posterior)
         provenance = fitting.provenance(tables | problem.tables)
-        return MultilevelFit(book, provenance, problem.files, self._settings, outlook, unreported)
+        return MultilevelFit(book, provenance, problem.files, self.settings, outlook, unreported)
 
-    def _restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> MultilevelFit:
-        outlook = MultilevelOutlook(pose(book, self._settings, []), estimates["posterior"])
+    def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> MultilevelFit:
+        outlook = MultilevelOutlook(pose(book, self.settings, []), estimates["posterior"])
         unreported = unreported_from(book, estimates["arrivals"])
-        return MultilevelFit(book, provenance, outlook.problem.files, self._settings, outlook, unreported)
+        return MultilevelFit(book, provenance, outlook.problem.files, self.settings, outlook, unreported)
 
     def compare(
         self, book: Portfolio, treatments: Sequence[str] = TREATMENTS, seed: int = 0, draws: int = 1000
@@ -118,7 +120,7 @@ class Multilevel:
         """
         rows = {}
         for treatment in treatments:
-            fit = Multilevel(**self._settings.model_dump() | {"treatment": treatment}).fit(book, seed)
+            fit = Multilevel(**self.settings.model_dump() | {"treatment": treatment}).fit(book, seed)
             figures = {
                 "cost": fit.predict(book, draws).summary().iloc[-1],
                 "reserve": fit.simulate(draws).summary().loc["total"],

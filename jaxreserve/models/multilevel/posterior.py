@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from jaxreserve.arrays import Floats
-from jaxreserve.fitting.log import Fitting
+from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.ultimates import closing
 from jaxreserve.models.multilevel import amounts, kinds
 from jaxreserve.models.multilevel.accidents import Completed, Position
 from jaxreserve.models.multilevel.problem import Problem
 from jaxreserve.models.multilevel.sweep import Data, State, Sweep, record
 from jaxreserve.records import stored_as
+from jaxreserve.seeds import Seeds, Stream
 from samplers import sample, stack
 from samplers.metropolis import walkers
 from samplers.optimize import Laplace, averaged, find_mode
@@ -61,16 +62,17 @@ def _modes(given: Position, near: Position | None = None, rounds: int = 4) -> Po
     return Position(found[1], found[0], found[2])
 
 
-def _start(modes: Position, files: Completed, data: Data, seed: int) -> State:
+def _start(modes: Position, files: Completed, data: Data, seeds: Seeds) -> State:
     chains, size = len(files.pattern), len(data.structure.family.centre)
     scales = Laplace(np.zeros(size), np.eye(size) / np.sqrt(2 * data.structure.family.degrees), 0.0, True)
     starts = [
-        walkers(own, chains, (seed, n)) for n, own in enumerate([modes.kinds, modes.amounts, scales, modes.closing])
+        walkers(own, chains, seeds.words(Stream.BLOCK_STARTS + n))
+        for n, own in enumerate([modes.kinds, modes.amounts, scales, modes.closing])
     ]
     return State(starts[0], starts[1], starts[2], starts[3] if data.shares else None, files, np.zeros(chains, np.int32))
 
 
-def prepare(problem: Problem, chains: int, seed: int) -> tuple[Sweep, State, Data, Position]:
+def prepare(problem: Problem, chains: int, seeds: Seeds) -> tuple[Sweep, State, Data, Position]:
     """The sweep, its starting points and data, and the modes."""
     data, layout = problem.data(), problem.fitted_layout
     guess = layout.place(problem.guess())
@@ -80,19 +82,28 @@ def prepare(problem: Problem, chains: int, seed: int) -> tuple[Sweep, State, Dat
     given = _block_data(data, guess._replace(log_life=ages), censored)
     imputes = data.open_book is not None or data.book.missing is not None
     modes = _modes(given, rounds=1 if imputes else 4)  # a rough curvature serves the pilot
-    state = _start(modes, stack([guess] * chains), data, seed)
+    state = _start(modes, stack([guess] * chains), data, seeds)
     if not imputes:
         blocks: Any = zip((kinds.log_posterior, amounts.log_posterior), modes, given, strict=False)
         bulks, spreads = zip(*(averaged(*block) for block in blocks), strict=True)
         sweep = Sweep(*(spread < CLOSE_TO_NORMAL for spread in spreads))
-        return sweep, _start(Position(bulks[0], bulks[1], modes.closing), state.files, data, seed), data, modes
+        return sweep, _start(Position(bulks[0], bulks[1], modes.closing), state.files, data, seeds), data, modes
     sweep = Sweep(rounds=2 if data.shares else 1)  # types and lives, which only that model redraws, move more slowly
-    pilot = sample(sweep, state, data, seed=(seed, 3), warmup=0, draws=PILOT_STEPS, chunk=PILOT_STEPS, record=record)
+    pilot = sample(
+        sweep,
+        state,
+        data,
+        seed=seeds.words(Stream.PILOT_CHAINS),
+        warmup=0,
+        draws=PILOT_STEPS,
+        chunk=PILOT_STEPS,
+        record=record,
+    )
     imputed = jax.tree.map(lambda own: own[0], pilot.state.files)
     modes = _modes(
         _block_data(data, imputed._replace(log_life=np.where(censored, ages, imputed.log_life)), censored), modes, 1
     )
-    return sweep, _start(modes, pilot.state.files, data, seed), data, modes
+    return sweep, _start(modes, pilot.state.files, data, seeds), data, modes
 
 
 def monitored(draws: tuple[Position, Floats]) -> Floats:
@@ -100,13 +111,13 @@ def monitored(draws: tuple[Position, Floats]) -> Floats:
 
 
 def sample_posterior(problem: Problem, fitting: Fitting) -> Posterior:
-    sweep, state, data, modes = prepare(problem, problem.settings.chains, fitting.seed)
-    options = fitting.chain_options("types and amounts", 0)
+    sweep, state, data, modes = prepare(problem, problem.settings.chains, fitting.seeds)
+    options = fitting.chain_options("types and amounts", Stream.MAIN_BLOCK)
     run = sample(sweep, state, data, chunk=PILOT_STEPS, record=record, monitor=monitored, **options)
     fitting.sampled("types and amounts", run, run.draws[1])
     draws = run.draws[0]
     if draws.closing is None:
         shape = draws.amounts.shape[:2]
-        lives = modes.closing.draws(np.random.default_rng((fitting.seed, 4)), shape[0] * shape[1])
+        lives = modes.closing.draws(fitting.seeds.generator(Stream.LIVES), shape[0] * shape[1])
         draws = draws._replace(closing=lives.reshape(*shape, -1))
     return Posterior(draws, problem.by_file(jax.tree.map(lambda own: own[0], run.state.files)))

@@ -10,12 +10,13 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError, some
-from jaxreserve.fitting.collector import Request
+from jaxreserve.fitting.request import Request
 from jaxreserve.model_parts.ultimates.prediction import Prediction, gather, most_payable, nothing_more
-from jaxreserve.model_parts.ultimates.sequences import run_streams
+from jaxreserve.model_parts.ultimates.sequences import Sequences
 from jaxreserve.model_parts.ultimates.simulation import padded
 from jaxreserve.models.multilevel.missing import covariate_model, draw_covariates
 from jaxreserve.models.multilevel.outlook import MultilevelOutlook, NewFiles, draw_files, outstanding
+from jaxreserve.seeds import Seeds
 from samplers.distributions import streams
 from samplers.kernel import Key
 from samplers.programs import bucket
@@ -46,7 +47,7 @@ def _leads(outlook: MultilevelOutlook, claims: pd.DataFrame) -> NDArray[np.int32
 
 
 def predict_new(
-    outlook: MultilevelOutlook, claims: pd.DataFrame, draws: int, seed: int, limit: Any = np.inf
+    outlook: MultilevelOutlook, claims: pd.DataFrame, draws: int, seeds: Seeds, limit: Any = np.inf
 ) -> Prediction:
     """``claims`` has the covariates, with the reporting delay as the model takes it. ``limit`` is by claim."""
     problem, notes = outlook.problem, list[str]()
@@ -73,6 +74,6 @@ def predict_new(
         advance=_stand_still, data=problem.structure, start=None, rounds=0, parameters=outlook.parameters
     )
     shared = (new, tuple(model and model.prior(values) for model in models))
-    chunks = run_streams(chain, _emit_new, shared, nothing_more, Request(draws).draws, seed)
+    chunks = Sequences(chain, _emit_new, shared, nothing_more, Request(draws).draws, seeds)
     room = np.minimum(np.full(len(ids), most_payable(problem.files, problem.settings)), limit)
     return gather(problem.files, chunks, claim, np.asarray(ids), room, draws, notes)

@@ -23,6 +23,7 @@ from jaxreserve.models.multilevel.sweep import Data
 from jaxreserve.models.multilevel.tails import pairwise_fits
 from jaxreserve.models.multilevel.transitions import Transitions, fit_transitions
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.seeds import Fixed
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Problem:
 
     def guess(self) -> Completed:
         """A start: open files a little beyond what they have, and missing covariates as other files have them."""
-        values, rng, is_open = self.values.copy(), np.random.default_rng(0), self.files.is_open & self.imputes
+        values, rng, is_open = self.values.copy(), Fixed.FIRST_GUESS.generator(), self.files.is_open & self.imputes
         for own in values:
             own[np.isnan(own)] = rng.choice(
                 np.append(own[~np.isnan(own)], [0.0] * int(np.isnan(own).all())), np.isnan(own).sum()

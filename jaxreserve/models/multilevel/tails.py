@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from jaxreserve.arrays import Floats
+from jaxreserve.seeds import Fixed
 
 GRID = np.array([3, 4, 5, 6, 7, 8, 10, 13, 17, 22, 30, 50], float)
 SHOWN, USUAL = (7, 10, 13), 10.0
@@ -43,7 +44,7 @@ def pairwise_fits(
     for residual, y, own in zip(residuals, log_amount, present, strict=True):
         fitted = np.linalg.solve(x[:, own] @ x[:, own].T + 1e-6 * np.eye(len(x)), x[:, own] @ y[own])
         residual[:] = y - fitted @ x
-    rows, pooled, rng = [], -(np.log(GRID / USUAL) ** 2), np.random.default_rng(0)
+    rows, pooled, rng = [], -(np.log(GRID / USUAL) ** 2), Fixed.SUBSAMPLE.generator()
     for pair in map(list, itertools.combinations(range(len(names)), 2)):
         both = np.flatnonzero(present[pair].all(axis=0))
         if len(both) < FEWEST_PAIRS:

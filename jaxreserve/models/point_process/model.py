@@ -1,6 +1,5 @@
 """``PointProcess``: fit to a book, then simulate its future."""
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError, suggestion
-from jaxreserve.fitting.convergence import Convergence
-from jaxreserve.fitting.fit import checked_seed
-from jaxreserve.model_parts.development.fit import DevelopmentFit, shows_reporting
+from jaxreserve.fitting.bookkeeping import Fitting
+from jaxreserve.fitting.model import Model
+from jaxreserve.model_parts.development.fit import DevelopmentFit
 from jaxreserve.model_parts.development.simulation import Dynamics
 from jaxreserve.model_parts.development.spells import develop, require_histories
 from jaxreserve.model_parts.intensities.functions import describe, functions
-from jaxreserve.model_parts.intensities.posterior import Block, Draws, sampler_warnings
+from jaxreserve.model_parts.intensities.posterior import Block, Draws
 from jaxreserve.model_parts.unreported.arrivals import tabulate_arrivals
 from jaxreserve.model_parts.unreported.claims import UnreportedClaims
+from jaxreserve.model_parts.unreported.fit import shows_reporting
 from jaxreserve.model_parts.unreported.occurrence import default_terms
 from jaxreserve.models.point_process.settings import PointProcessSettings
 from jaxreserve.models.point_process.size_draws import HazardSizes
@@ -24,7 +24,8 @@ from jaxreserve.models.point_process.sizes import tabulate_sizes
 from jaxreserve.models.point_process.timing import tabulate_timing
 from jaxreserve.portfolio.covariates import claim_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.reserve.reserve import Provenance
+from jaxreserve.reserve.provenance import Provenance
+from jaxreserve.seeds import Stream
 from samplers.programs import in_threads
 
 
@@ -84,7 +85,7 @@ class _Tabulated:
         return PointProcessFit(self.book, provenance, dynamics, list(zip(self.blocks, draws, strict=True)))
 
 
-class PointProcess:
+class PointProcess(Model):
     """Haastrup and Arjas (1996), sampled by reversible jump.
 
     Keywords are the settings of a configuration's ``[point_process]`` section. ``form="printed"`` gives the
@@ -92,38 +93,32 @@ class PointProcess:
     """
 
     name = "point-process"
-    takes_triangles = False
-    require = staticmethod(require_histories)
+    Settings = PointProcessSettings
+    settings: PointProcessSettings
+    simulates_claims = True
 
-    def __init__(self, **settings: Any) -> None:
-        self._settings = PointProcessSettings.parse(settings, "point_process")
+    def require(self, book: Portfolio) -> None:
+        require_histories(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> PointProcessFit:
-        start, seed = time.perf_counter(), checked_seed(seed)
-        own, convergence = _Tabulated(book, self._settings), Convergence()
-        blocks, warnings = own.blocks, own.warnings
+        fitting = Fitting(self.name, book, self.settings, seed, progress)
+        own = _Tabulated(book, self.settings)
+        blocks = own.blocks
+        fitting.warnings += own.warnings
         self._check_prior_names(blocks)
-        runs = list(in_threads(lambda n: blocks[n].sample((seed, n), progress), range(len(blocks)), len(blocks)))
+        seeds = [fitting.seeds.words(stream) for stream in (Stream.TIMING, Stream.SIZES, Stream.ARRIVALS)]
+        runs = list(in_threads(lambda n: blocks[n].sample(seeds[n], progress), range(len(blocks)), len(blocks)))
         for block, run in zip(blocks, runs, strict=True):
-            warnings += sampler_warnings(block.name, run)
-            convergence.add(block.name, run, run.draws.log_likelihood)
+            fitting.sampled(block.name, run, run.draws.log_likelihood)
         draws = [run.draws for run in runs]
-        tables, settings = (
-            {"intensities": own.intensities(draws)} | convergence.tables,
-            self._settings.model_dump(mode="json"),
-        )
-        compiling = max(run.compile_seconds for run in runs)  # the blocks compile side by side
-        seconds = {"compile": compiling, "fit": time.perf_counter() - start - compiling}
-        return own.fit(
-            Provenance(self.name, seed, convergence.diagnostics, warnings, seconds, False, tables, settings), draws
-        )
+        return own.fit(fitting.provenance({"intensities": own.intensities(draws)}), draws)
 
-    def _restore(self, book: Portfolio, provenance: Provenance, estimates: list[Draws]) -> PointProcessFit:
-        return _Tabulated(book, self._settings).fit(provenance, estimates)
+    def restore(self, book: Portfolio, provenance: Provenance, estimates: list[Draws]) -> PointProcessFit:
+        return _Tabulated(book, self.settings).fit(provenance, estimates)
 
     def _check_prior_names(self, blocks: list[Block]) -> None:
         known = ["all", *(name for block in blocks for name in block.components.function_names)]
-        for name in self._settings.priors:
+        for name in self.settings.priors:
             if name not in known:
                 raise InputError(
                     f"point_process.priors: this model has no function {name!r}.{suggestion(name, known)} "

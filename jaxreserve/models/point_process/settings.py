@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
-from jaxreserve.fitting.settings import StepSettings
+from jaxreserve.model_parts.intensities.settings import StepSettings
 
 _HISTORY = ["mean_payment", "payment_count", "last_ratio", "claim_age", "report_delay"]
 _FORMS: dict[str, dict[str, Any]] = {

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from jaxreserve.arrays import Floats
 from jaxreserve.models.projection.states import States
 from jaxreserve.models.projection.terms import Covariates, Terms
+from jaxreserve.records import stored_as
 
 PACE_TREND_SD, PACE_CHANGE_SD = 0.02, 0.02  # of the log pace's yearly slope, and of that slope's change in a year
 RATE, RATE_SD, RATE_CHANGE_SD = 0.02, 0.04, 0.025  # likewise of log prices
@@ -70,6 +71,7 @@ def fit_pace(states: States, covariates: Covariates) -> Floats:
     return pace
 
 
+@stored_as("projection prices")
 class Prices(NamedTuple):
     levels: Floats  # by step; 1 at the valuation
     rates: Floats  # yearly and compounded continuously: the long-run one, and the latest

@@ -19,16 +19,18 @@ from jaxreserve.models.projection.features import Histories
 from jaxreserve.models.projection.states import Flags, Indices, States
 from jaxreserve.models.projection.values import Values
 from jaxreserve.portfolio.covariates import coverages
+from jaxreserve.records import stored_as
 
 FEWEST_DONORS, OWN_GROUP = 50, 300
 VALUE_BANDS, AGE_BANDS = 16, 6
 REACH = 2.0  # times the greatest value of a cell's donors
 
 
-class Donors(NamedTuple):
-    start: Any  # these two are by cell; the first cells are of closed claims, by steps since the closing
-    count: Any
-    pays: Any  # the rest are by donor. These two are multiples of the claim's value.
+@stored_as("projection steps")
+class Steps(NamedTuple):
+    """What each donor did in its step."""
+
+    pays: Any  # these two are multiples of the claim's value.
     keeps: Any
     chance: Any  # that the claim goes on
     next_cell: Any
@@ -36,6 +38,15 @@ class Donors(NamedTuple):
     wait: Any  # days before the step begins
     length: Any  # days
     coverage: Any  # (donors, coverages) running shares of the payment; None where each claim has its own coverage
+
+
+@stored_as("projection donors")
+class Donors(NamedTuple):
+    """The index from a cell to its donors."""
+
+    start: Any  # these two are by cell; the first cells are of closed claims, by steps since the closing
+    count: Any
+    steps: Steps
     # Fits stored in format 1 have none of the rest.
     reach: Any = None  # by cell, the greatest value that its donors can speak for
     bulk: Any = None  # by donor, the sum of its shares over the cell's mean
@@ -125,9 +136,7 @@ def find_donors(states: States, known: Histories, values: Values, pace: Floats) 
 
     reopening, is_open = count[:lags] * usual / life.shut, states.is_open[row]
     events = reopening[0] * life.size[row]
-    donors = Donors(
-        start.astype(np.int32),
-        count.astype(np.int32),
+    steps = Steps(
         known.amount[row] * scale,
         np.where(is_open, values.after[row], np.maximum(events, 1)) * scale,
         np.where(is_open, 1.0, np.minimum(events, 1)),
@@ -139,6 +148,11 @@ def find_donors(states: States, known: Histories, values: Values, pace: Floats) 
         )
         * pace[states.step[row]],
         None if shares is None else shares[row],
+    )
+    donors = Donors(
+        start.astype(np.int32),
+        count.astype(np.int32),
+        steps,
         reach,
         *_by_bulk((np.abs(known.amount) + values.after)[row] * scale, start[lags:], count[lags:]),
     )

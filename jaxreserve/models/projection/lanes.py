@@ -38,7 +38,7 @@ class Book(NamedTuple):
 def _donor_for(donors: Donors, cell: Array, value: Array, uniform: Array) -> tuple[Array, Array]:
     """The donor that each claim picks, and the value to which its shares apply."""
     chosen = pick(donors.start, cell) + (uniform[0] * pick(donors.count, cell)).astype(jnp.int32)
-    chosen = lax.optimization_barrier(jnp.minimum(chosen, len(donors.pays) - 1))
+    chosen = lax.optimization_barrier(jnp.minimum(chosen, len(donors.steps.pays) - 1))
     if donors.reach is None:
         return chosen, value
     evenly = jnp.minimum(pick(donors.reach, cell) / (value + 1e-300), 1.0)
@@ -68,7 +68,7 @@ def follow_claims(
         live, uniform = live | fresh, streams.uniform(streams.fold_in(key, number), (5, width))
 
         chosen, value = _donor_for(donors, own.cell, jnp.where(live, own.value, 0.0), uniform)
-        donor = Donors(None, None, *jax.tree.map(lambda values: pick(values, chosen), donors[2:-4]))
+        donor = jax.tree.map(lambda values: pick(values, chosen), donors.steps)
         days = jnp.maximum(own.days + donor.wait + uniform[1] * donor.length, 1e-3)
         place = jnp.minimum(days / book.days_per_price, points - 1.001)
         index = own.draw * points + place.astype(jnp.int32)

@@ -11,10 +11,12 @@ from jaxreserve.models.projection.features import Histories
 from jaxreserve.models.projection.states import States
 from jaxreserve.models.projection.terms import Covariates
 from jaxreserve.models.projection.values import Values
+from jaxreserve.records import stored_as
 
 LARGEST_ERROR = 0.8  # of one claim's log value. With more, its mean would rest on draws that hardly ever come.
 
 
+@stored_as("projection outlook")
 class Outlook(NamedTuple):
     """Values are at today's prices, in units of ``money``. A loading is on a draw's standard normal numbers."""
 
@@ -30,14 +32,6 @@ class Outlook(NamedTuple):
     new_loading: Floats  # (numbers,)
     closed_loading: Floats
     prices: Prices | None
-
-    def stored(self) -> dict[str, Any]:
-        return self._asdict() | {"donors": self.donors._asdict(), "prices": self.prices and self.prices._asdict()}
-
-    @classmethod
-    def restored(cls, own: dict[str, Any]) -> "Outlook":
-        parts: dict[str, Any] = {"donors": Donors(**own["donors"]), "prices": own["prices"] and Prices(**own["prices"])}
-        return cls(**own | parts)
 
 
 def _relative_error(parts: Floats) -> float:

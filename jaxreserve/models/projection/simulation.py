@@ -1,26 +1,28 @@
-"""Gives each draw its own estimation error, price path and unreported claims, and runs the simulator on all cores."""
+"""Gives each draw its own estimation error, price path and unreported claims, for the compiled simulator."""
 
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats
 from jaxreserve.fitting.collector import Collector
-from jaxreserve.model_parts.development.simulation import CPU_LANES, GPU_LANES
+from jaxreserve.fitting.simulation import MUCH_EXTRAPOLATED, Chunk, lane_count, run_calls
 from jaxreserve.model_parts.unreported.claims import UnreportedClaims, poisson_cells
+from jaxreserve.model_parts.unreported.fit import mostly_unreported
 from jaxreserve.models.projection.lanes import Book, Jobs, follow_claims
 from jaxreserve.models.projection.outlook import Outlook
 from jaxreserve.models.projection.settings import ProjectionSettings
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.reserve.reducers import OPEN, REOPENED, UNREPORTED, by_claim
-from samplers.devices import on_cpu
-from samplers.programs import bucket, compiled, cores, in_threads
-from samplers.progress import Progress
+from jaxreserve.seeds import Seeds, Stream
+from samplers.programs import bucket
 
 JOBS_PER_CALL, MOST_DRAWS_PER_CALL = 2**17, 64
 PRICE_POINTS, YEARS_PER_PRICE = 401, 0.25
+WIDE_RANGE = 2.5  # the 95% point over the 5% point
 
 
 def _jobs(*values: Any) -> Jobs:
@@ -33,21 +35,21 @@ def _factors(noise: Floats, loading: Floats) -> Floats:
     return np.exp(noise @ loading - np.sum(loading**2, axis=0) / 2)
 
 
-class Simulator:
+class ProjectionSimulator:
     def __init__(
         self,
         outlook: Outlook,
         unreported: UnreportedClaims | None,
         settings: ProjectionSettings,
         collector: Collector,
-        seed: int,
+        seeds: Seeds,
     ) -> None:
-        self.outlook, self.unreported, self.settings, self.collector, self.seed = (
+        self.outlook, self.unreported, self.settings, self.collector, self.seeds = (
             outlook,
             unreported,
             settings,
             collector,
-            seed,
+            seeds,
         )
         book, split = collector.book, coverages(collector.book)
         claims, years = book.tables.claims, book.calendar.days_per_year
@@ -103,7 +105,7 @@ class Simulator:
 
     def calls(self, first: int) -> tuple[list[tuple[Any, ...]], Floats]:
         """The program's arguments for the chunk that starts at this draw, and its counts of unreported claims."""
-        rng, calls = np.random.default_rng((self.seed, 7, first)), []
+        rng, calls = self.seeds.generator(Stream.CHUNK, first), []
         jobs, counts = self._chunk_jobs(rng, np.arange(first, min(first + self.draws, self.collector.draws)))
         prices = self._prices(rng)
         for start in range(0, max(len(jobs.draw), 1), JOBS_PER_CALL):
@@ -112,18 +114,30 @@ class Simulator:
             calls.append((*self.shared, rng.integers(2**32, size=2, dtype=np.uint32), prices, piece, np.int32(count)))
         return calls, counts
 
-    def run(self, progress: Progress) -> tuple[Floats, float]:
-        """Fill the collector. Returns the unreported claims by draw, and the mean paid later than any in the data."""
-        width, total, counts, late = CPU_LANES if on_cpu() else GPU_LANES, self.collector.draws, [], 0.0
+    def schedule(self) -> list[range]:
+        """List the chunks, which are all independent."""
+        return [range(0, self.collector.draws, self.draws)]
 
-        def chunk(first: int) -> tuple[int, Any, Floats]:
-            calls, unreported = self.calls(first)
-            results = [jax.device_get(compiled(follow_claims, (width,), *own)[0](*own)) for own in calls]
-            return first, jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *results), unreported
+    def chunk(self, first: int) -> Chunk[Array]:
+        """Simulate the chunk that starts at this draw. Its sum is what is paid at a greater age than any seen."""
+        calls, unreported = self.calls(first)
+        totals, too_late = run_calls(follow_claims, (lane_count(),), calls)
+        return Chunk(first, totals, unreported, too_late)
 
-        for first, (totals, too_late), unreported in in_threads(chunk, range(0, total, self.draws), cores()):
-            self.collector.collect(first, len(unreported), totals)
-            counts.append(unreported)
-            late += too_late
-            progress(first + len(unreported), total)
-        return np.concatenate(counts), late / total
+    def doubts(self, means: Array, unreported: float) -> list[str]:
+        """Warn of a reserve that rests on the tail, or on a few claims."""
+        too_late = float(means)
+        reserve = self.collector.mean
+        warnings = mostly_unreported(self.collector.book, unreported)
+        if too_late > MUCH_EXTRAPOLATED * reserve > 0:
+            warnings.append(
+                f"{too_late / reserve:.0%} of the reserve is paid longer after the report than any claim in the "
+                "data has run. It rests on the model's tail (tail_years)."
+            )
+        low, high = np.quantile(self.collector.totals, [0.05, 0.95])
+        if high > max(WIDE_RANGE * low, 0):
+            warnings.append(
+                "A few claims decide this reserve, or the book shows little of how claims like them end. The outcome "
+                "could well be half or twice the mean."
+            )
+        return warnings

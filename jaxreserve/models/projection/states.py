@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.seeds import Fixed
 
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
@@ -66,7 +67,7 @@ class States:
 
     @cached_property
     def learned(self) -> Flags:
-        return (np.random.default_rng(0).random(len(self.book)) * len(self.book) < MOST_LEARNED)[self.claim]
+        return (Fixed.SUBSAMPLE.generator().random(len(self.book)) * len(self.book) < MOST_LEARNED)[self.claim]
 
     @cached_property
     def was_open(self) -> Flags:

@@ -7,8 +7,8 @@ from numpyro.infer import MCMC, NUTS
 
 import jaxreserve as jr
 from benchmarks.reference.numpyro_models import truncated_reports
-from jaxreserve.fitting.settings import StepSettings
 from jaxreserve.model_parts.intensities.components import STEP_DEGREES, STEP_SCALE
+from jaxreserve.model_parts.intensities.settings import StepSettings
 from jaxreserve.model_parts.unreported.arrivals import CALENDAR_STEP_SCALE, tabulate_arrivals
 from jaxreserve.model_parts.unreported.claims import UnreportedClaims
 from jaxreserve.model_parts.unreported.ridge import along_ridge

@@ -11,7 +11,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import optimize, special, stats
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
-from jaxreserve.fitting.log import Fitting
+from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression import estimates as regression
 from jaxreserve.model_parts.regression import severity
 from jaxreserve.models.activation import regressions

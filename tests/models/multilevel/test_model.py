@@ -41,7 +41,7 @@ def book_of(rows):
 
 def posed(rows=ROWS, **settings):
     warnings = []
-    return pose(book_of(rows), jr.Multilevel(**settings)._settings, warnings), warnings
+    return pose(book_of(rows), jr.Multilevel(**settings).settings, warnings), warnings
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,11 @@ import pandas as pd
 import pytest
 
 import jaxreserve as jr
-from jaxreserve.fitting.collector import Collector, Request
-from jaxreserve.model_parts.development.simulation import Simulator
+from jaxreserve.fitting.collector import Collector
+from jaxreserve.fitting.request import Request
+from jaxreserve.fitting.simulation import drive
+from jaxreserve.model_parts.development.simulation import DevelopmentSimulator
+from jaxreserve.seeds import Seeds
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 MADE = synthetic_book("large-late", 12_000, 1)
@@ -82,12 +85,12 @@ def test_the_seed_decides_the_draws(fit, reserve):
 
 
 def test_a_chunk_too_large_for_one_call_loses_no_claim(fit, reserve):
-    collector = Collector(fit._book, Request(DRAWS))
+    collector = Collector(fit.book, Request(DRAWS))
     with jax.enable_x64():
-        simulator = Simulator(fit._dynamics, collector, 0)
+        simulator = DevelopmentSimulator(fit._dynamics, collector, Seeds(0))
         simulator.capacity = 2048
         assert len(simulator.calls(0)[0]) > 2
-        simulator.run(lambda done, total: None)
+        drive(simulator, collector, lambda done, total: None)
     total = reserve.summary().loc["total"]
     assert abs(collector.mean - total["mean"]) < 4 * np.sqrt(2) * total["mcse"]
 

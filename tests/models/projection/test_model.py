@@ -14,7 +14,7 @@ from jaxreserve.config import load_config
 from jaxreserve.models.projection import lanes, states, values
 from jaxreserve.models.projection.alias import alias_table
 from jaxreserve.models.projection.calendar_effects import Prices
-from jaxreserve.models.projection.donors import Donors
+from jaxreserve.models.projection.donors import Donors, Steps
 from jaxreserve.synthetic.markets import TEST_BED, Market
 from jaxreserve.synthetic.scenarios import synthetic_book
 
@@ -28,7 +28,7 @@ def fitted(rows, **settings):
 
 
 def open_value(fit):
-    return fit._outlook.value[fit._book.is_open].sum() * fit._outlook.money
+    return fit._outlook.value[fit.book.is_open].sum() * fit._outlook.money
 
 
 def test_a_book_without_memory_gets_the_value_that_it_must_have():
@@ -50,10 +50,11 @@ def test_a_book_without_memory_gets_the_value_that_it_must_have():
 def test_the_simulation_has_the_fitted_values_as_its_mean():
     fit = fitted(ROWS.assign(amount=ROWS["amount"].abs()), estimate_inflation=False)
     total, outlook = fit.simulate(20 * DRAWS).summary().loc["total"], fit._outlook
-    donors, closed = outlook.donors, ~fit._book.is_open
+    donors, closed = outlook.donors, ~fit.book.is_open
+    steps = donors.steps
     worth = np.zeros(len(donors.start))  # of a unit of value in each cell
     for _ in range(400):
-        running = np.append(0, np.cumsum(donors.pays + donors.chance * donors.keeps * worth[donors.next_cell]))
+        running = np.append(0, np.cumsum(steps.pays + steps.chance * steps.keeps * worth[steps.next_cell]))
         worth = (running[donors.start + donors.count] - running[donors.start]) / np.maximum(donors.count, 1)
     assert worth[outlook.cell[~closed]] == pytest.approx(1.0, abs=0.01)
     assert abs(total["mean"] - outlook.money * outlook.value @ worth[outlook.cell]) < 4 * total["mcse"]
@@ -69,7 +70,7 @@ def test_an_alias_table_picks_in_proportion_to_the_weights(weights):
 
 def test_a_value_beyond_its_donors_keeps_the_mean_of_what_it_pays_and_keeps_and_gains_little():
     pays, keeps, count = np.array([0.0, 0.5, 0.1, 0.0]), np.array([2.4, 1.0, 0.0, 0.0]), 10**6
-    parts = (np.array([0]), np.array([4]), pays, keeps, *[None] * 6, np.array([10.0]), pays + keeps)
+    parts = (np.array([0]), np.array([4]), Steps(pays, keeps, *[None] * 6), np.array([10.0]), pays + keeps)
     donors, uniform = Donors(*parts, *alias_table(pays + keeps)), np.random.default_rng(0).random((2, count))
     for worth, most in ((2.0, 2 * 2.4), (10.0, 10 * 2.4), (20.0, 30), (1000.0, 1010)):
         with jax.enable_x64():
@@ -213,7 +214,7 @@ def test_case_reserves_that_go_missing_or_pass_all_experience_are_told_of():
 def test_a_loss_run_that_starts_late_expects_as_much_of_its_closed_claims():
     runs = Market(life=0.8, reopening=0.15, evaluations="YE")(8000, np.random.default_rng(0)).extract()
     whole, late = (fitted(own) for own in (runs, runs[runs["evaluation_date"] > "2023"]))
-    whole, late = (own._outlook.value[~own._book.is_open].sum() for own in (whole, late))
+    whole, late = (own._outlook.value[~own.book.is_open].sum() for own in (whole, late))
     assert late == pytest.approx(whole, rel=0.25)
 
 

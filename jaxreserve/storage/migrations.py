@@ -1,0 +1,58 @@
+"""Brings what an earlier release stored up to the present format.
+
+A migration is a function from the content of one format to that of the next. It runs after the arrays and tables are
+read and before any record is built, so it sees each record as an ``Unbuilt`` label with its fields, and needs no class.
+
+To change a stored record, append a migration to ``MIGRATIONS``, which raises the format's number. Then keep a fit and a
+reserve of the new format in ``tests/storage``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxreserve.storage.encoding import Unbuilt
+
+Migration = Callable[[str, Any], Any]
+"""Takes a file's kind, ``fit`` or ``reserve``, and its content. Returns the content in the next format."""
+
+_OF_CELLS = ("start", "count", "reach")
+_OF_PICKING = ("bulk", "stay", "alias")
+
+
+def _to_format_2(kind: str, content: Any) -> Any:
+    """Format 2 added sparse arrays, and fields whose defaults give a fit of format 1 as it was made."""
+    return content
+
+
+def _to_format_3(kind: str, content: Any) -> Any:
+    """Format 3 holds a projection's outlook as records, not dictionaries, with its donors' steps apart."""
+    if kind != "fit" or content["provenance"].fields["model"] != "projection":
+        return content
+    outlook = content["estimates"]["outlook"]
+    steps = outlook["donors"]
+    index = {name: steps.pop(name, None) for name in _OF_CELLS + _OF_PICKING}
+    outlook["donors"] = Unbuilt("projection donors", index | {"steps": Unbuilt("projection steps", steps)})
+    if outlook["prices"] is not None:
+        outlook["prices"] = Unbuilt("projection prices", outlook["prices"])
+    content["estimates"]["outlook"] = Unbuilt("projection outlook", outlook)
+    return content
+
+
+MIGRATIONS: tuple[Migration, ...] = (_to_format_2, _to_format_3)
+FORMAT = len(MIGRATIONS) + 1
+
+
+def migrated(kind: str, content: object, stored_format: int) -> object:
+    """Apply every migration since a file's own format.
+
+    Args:
+        kind: ``fit`` or ``reserve``.
+        content: What the file holds, with its records not yet built.
+        stored_format: The file's format, from 1.
+
+    Returns:
+        The content as the present format would hold it.
+    """
+    for migration in MIGRATIONS[stored_format - 1 :]:
+        content = migration(kind, content)
+    return content
