@@ -1,14 +1,23 @@
-"""An MCMC engine in JAX: arrays in, arrays out."""
+"""An MCMC engine in JAX: arrays in, arrays out. It knows nothing of insurance, and can be used alone.
+
+A kernel is a pure function for one chain, ``step(key, state, data) -> (state, info)``. ``gibbs`` and ``block`` compose
+kernels into a sweep, and ``sample`` compiles the sweep, warms it up and runs it on all cores or devices.
+
+Metropolis kernels for blocks of a fixed size are exported here. Kernels for step functions are in
+``samplers.reversible_jump``, and densities and random numbers in ``samplers.distributions``.
+"""
 
 from samplers.cache import use_cache
-from samplers.chains import Samples, sample, stack
+from samplers.chains import Samples, sample
 from samplers.checkpoints import checkpointing
 from samplers.constraints import Between, Constrained, Correlation, Positive, Real
 from samplers.diagnostics import Diagnostics, diagnose
 from samplers.kernel import block, gibbs
-from samplers.metropolis import Impute, Independence, Langevin, RandomWalk, Walker, accept, walkers
+from samplers.metropolis import Impute, Independence, Langevin, RandomWalk, accept
 from samplers.optimize import find_mode
 from samplers.pool import Pool
+from samplers.steps import stack
+from samplers.walker import Walker, walkers
 
 __all__ = [
     "Between",

@@ -8,82 +8,151 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from samplers.files import replace_file
+from samplers.steps import Segment
 
-FORMAT = 1
+FORMAT = 1  # of the file; one of any other format is passed over
 FIRST_STINT = 2  # chunks, before their speed is known
 
-_place: ContextVar[tuple[Path, float] | None] = ContextVar("place", default=None)
+_NAME_DIGITS = 24  # hexadecimal digits of the digest that names a file
+_HEADER = ("format", "numbers")  # a file's other entries are the leaves of the run's pytrees, numbered from zero
+
+
+class _Saving(NamedTuple):
+    """Where runs are saved, and how many seconds apart."""
+
+    folder: Path
+    seconds: float
+
+
+_saving: ContextVar[_Saving | None] = ContextVar("saving", default=None)
 
 
 @contextmanager
 def checkpointing(folder: str | os.PathLike[str], seconds: float = 60.0) -> Iterator[None]:
-    """Within this, ``sample`` saves its progress in the folder about this often, and starts from what it finds there.
+    """Have every ``sample`` within this context save its progress, and start from what was saved before.
 
-    A file is named for the run's data, starting points, seed and lengths. Empty the folder after changing a kernel.
+    A run that is resumed gives the same draws as one that was never stopped. Its file is named for its data, starting
+    points, seed and lengths, but not for its kernel: so empty the folder after changing a kernel. A damaged file is
+    passed over, and files stay when their runs end.
+
+    Args:
+        folder: Where to keep the files, one for each run. It is made when the first is saved.
+        seconds: About how long to run between saves. With zero, a run is saved after nearly every chunk.
     """
-    token = _place.set((Path(folder), seconds))
+    token = _saving.set(_Saving(Path(folder), seconds))
     try:
         yield
     finally:
-        _place.reset(token)
+        _saving.reset(token)
 
 
 class Reached(NamedTuple):
+    """How far a run has come: all that it needs to go on.
+
+    Attributes:
+        steps: The steps that each chain has taken, with those of warm-up.
+        goal: The step at which the draws are next diagnosed.
+        thin: The steps from one draw to the next, at present.
+        state: Where the chains stand.
+        kept: The draws so far, in consecutive parts that are each shaped (chains, draws, ...).
+        info: The kernel's info summed over the steps since warm-up, as the only entry; empty until there are some.
+    """
+
     steps: int
-    goal: int  # the step at which the draws are next diagnosed
+    goal: int
     thin: int
-    state: Any
-    kept: list[Any]  # draws, in parts
-    info: list[Any]  # likewise, summed over steps
+    state: PyTree
+    kept: list[PyTree]
+    info: list[PyTree]
+
+
+def _file_name(settings: tuple[object, ...], arrays: PyTree) -> str:
+    """A name that only the same run would have."""
+    digest = hashlib.sha256(repr(settings).encode())
+    for leaf in jax.tree.leaves(arrays):
+        digest.update(np.ascontiguousarray(leaf).tobytes())
+    return f"chains-{digest.hexdigest()[:_NAME_DIGITS]}.npz"
+
+
+def _write(path: Path, reached: Reached) -> None:
+    """Save the arrays without their structure, so that reading them needs no pickle."""
+    leaves = jax.tree.leaves((reached.state, reached.kept, reached.info))
+    arrays = {str(number): leaf for number, leaf in enumerate(leaves)}
+    numbers = np.array([reached.steps, reached.goal, reached.thin, len(reached.kept), len(reached.info)])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    replace_file(path, lambda file: np.savez(file, format=FORMAT, numbers=numbers, **arrays))
+
+
+def _read(path: Path, example: Segment) -> Reached | None:
+    """Put a file's arrays into the structure of the example, unless the file is of another format."""
+    with np.load(path, allow_pickle=False) as file:
+        if file["format"] != FORMAT:
+            return None
+        steps, goal, thin, kept_parts, info_parts = file["numbers"].tolist()
+        leaf_count = len(file.files) - len(_HEADER)
+        leaves = [file[str(number)] for number in range(leaf_count)]
+    structure = jax.tree.structure((example.state, [example.draws] * kept_parts, [example.info] * info_parts))
+    state, kept, info = jax.tree.unflatten(structure, leaves)
+    return Reached(steps=steps, goal=goal, thin=thin, state=state, kept=kept, info=info)
 
 
 class Checkpoint:
-    def __init__(self, identity: Any, arrays: Any) -> None:
-        self.path, self.seconds = None, np.inf
-        if (place := _place.get()) is not None:
-            digest = hashlib.sha256(repr(identity).encode())
-            for leaf in jax.tree.leaves(arrays):
-                digest.update(np.ascontiguousarray(leaf).tobytes())
-            self.path, self.seconds = place[0] / f"chains-{digest.hexdigest()[:24]}.npz", place[1]
-        self.started = self.saved = time.perf_counter()
-        self.chunks = 0
+    """The file of one run, and the clock that says when to save it. Outside ``checkpointing`` it does nothing.
 
-    def stint(self, most: int) -> int:
-        """How many chunks to run before looking at the clock again."""
-        if self.path is None:
+    Args:
+        settings: The seed and the lengths of the run. Their ``repr`` goes into the file's name.
+        arrays: The starting points and the data, whose bytes go into the name too.
+    """
+
+    def __init__(self, settings: tuple[object, ...], arrays: PyTree) -> None:
+        self._path: Path | None = None
+        self._seconds = np.inf
+        saving = _saving.get()
+        if saving is not None:
+            self._path = saving.folder / _file_name(settings, arrays)
+            self._seconds = saving.seconds
+        self._started = time.perf_counter()
+        self._last_saved = self._started
+        self._chunks_run = 0
+
+    def chunks_to_run(self, most: int) -> int:
+        """Say how many chunks, from 1 to ``most``, to run before looking at the clock again."""
+        if self._path is None:
             return most
-        if not self.chunks:
+        if not self._chunks_run:
             return min(most, FIRST_STINT)
-        return int(np.clip(self.seconds * self.chunks / (time.perf_counter() - self.started), 1, most))
+        elapsed = time.perf_counter() - self._started
+        chunks_between_saves = self._seconds * self._chunks_run / elapsed
+        return int(np.clip(chunks_between_saves, 1, most))
 
-    def passed(self, chunks: int, reached: Reached) -> None:
-        self.chunks += chunks
-        if self.path is None or time.perf_counter() - self.saved < self.seconds:
+    def save_if_due(self, chunks: int, reached: Reached) -> None:
+        """Note that so many more chunks have run, and save the run if the last save is long enough ago."""
+        self._chunks_run += chunks
+        if self._path is None or time.perf_counter() - self._last_saved < self._seconds:
             return
-        arrays: Any = {str(number): leaf for number, leaf in enumerate(jax.tree.leaves(reached[3:]))}
-        numbers = np.array([*reached[:3], len(reached.kept), len(reached.info)])
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        replace_file(self.path, lambda file: np.savez(file, format=FORMAT, numbers=numbers, **arrays))
-        self.saved = time.perf_counter()
+        _write(self._path, reached)
+        self._last_saved = time.perf_counter()
 
-    def load(self, example: Callable[[], tuple[Any, Any, Any]]) -> Reached | None:
-        """``example`` gives a state, draws and info of the right structure. A file that does not fit is passed over."""
-        if self.path is None or not self.path.exists():
+    def load(self, example: Callable[[], Segment]) -> Reached | None:
+        """Read what an earlier process saved of this run.
+
+        Args:
+            example: Gives a state, draws and info of the right structure. It is called only if there is a file.
+
+        Returns:
+            How far the run had come, or None if there is no file, or one that is damaged or does not fit.
+        """
+        if self._path is None or not self._path.exists():
             return None
-        state, draws, info = example()
+        segment = example()
         try:
-            with np.load(self.path, allow_pickle=False) as file:
-                if file["format"] != FORMAT:
-                    return None
-                steps, goal, thin, parts, sums = file["numbers"].tolist()
-                structure = jax.tree.structure((state, [draws] * parts, [info] * sums))
-                leaves = [file[str(number)] for number in range(len(file.files) - 2)]
-            return Reached(steps, goal, thin, *jax.tree.unflatten(structure, leaves))
+            return _read(self._path, segment)
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
             return None

@@ -2,56 +2,102 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
+from samplers.arrays import Tensor
 from samplers.programs import bucket
 
-ROWS = 512
+ROWS = 512  # in a chunk: few enough to stay in the processor's cache
+
+# Unused chunks take memory but no time, so capacities are few and far apart, and seldom need a new program.
+_SMALL_CAPACITY = 64  # chunks
+_NEXT_CAPACITY = 512  # chunks; from here on, capacities double
+_DOUBLING_UP_TO = 2**20  # chunks
+
+_Total = TypeVar("_Total")
+_Term: TypeAlias = Callable[[PyTree, PyTree, PyTree], Float[Array, ""]]
+
+
+def _cut(values: Shaped[np.ndarray, "... rows"], capacity: int) -> Shaped[np.ndarray, "capacity ... ROWS"]:
+    """Cut the last axis into chunks along a new first axis, and pad with zeros."""
+    *leading, length = values.shape
+    full_chunks, remainder = divmod(length, ROWS)
+    full_rows = full_chunks * ROWS
+    chunks = np.zeros((capacity, *leading, ROWS), values.dtype)
+    folded = values[..., :full_rows].reshape(*leading, full_chunks, ROWS)
+    chunks[:full_chunks] = np.moveaxis(folded, -2, 0)
+    if remainder:
+        chunks[full_chunks, ..., :remainder] = values[..., full_rows:]
+    return chunks
 
 
 class Chunks(NamedTuple):
-    rows: Any  # arrays (capacity, ..., ROWS). Padding is zero, and must add nothing.
-    count: Any  # of the chunks in use
+    """Rows of data, cut into chunks of ``ROWS``.
+
+    Attributes:
+        rows: A pytree of arrays shaped (capacity, ..., ROWS). Padding is zero, and must add nothing to a sum.
+        in_use: How many chunks hold data. The others are never read.
+    """
+
+    rows: PyTree
+    in_use: Int[Tensor, ""] | np.int32
 
     @classmethod
-    def of(cls, rows: Any) -> "Chunks":
-        """From arrays with the rows on their last axis."""
+    def of(cls, rows: PyTree) -> "Chunks":
+        """Cut data into chunks.
+
+        Args:
+            rows: A pytree of NumPy arrays, all with the same number of rows on their last axis.
+        """
         length = jax.tree.leaves(rows)[0].shape[-1]
-        count = -(-length // ROWS)
-        capacity = 64 if count <= 64 else bucket(count, 512, 2**20)
+        in_use = -(-length // ROWS)
+        capacity = _SMALL_CAPACITY if in_use <= _SMALL_CAPACITY else bucket(in_use, _NEXT_CAPACITY, _DOUBLING_UP_TO)
+        return cls(jax.tree.map(partial(_cut, capacity=capacity), rows), np.int32(in_use))
 
-        def cut(values: Any) -> Any:
-            result, whole = np.zeros((capacity, *values.shape[:-1], ROWS), values.dtype), length // ROWS
-            result[:whole] = np.moveaxis(values[..., : whole * ROWS].reshape(*values.shape[:-1], whole, ROWS), -2, 0)
-            result[whole:count, ..., : length % ROWS] = values[..., whole * ROWS :]
-            return result
+    def add_up(self, function: Callable[[PyTree], _Total], zero: _Total) -> _Total:
+        """Sum a function over the chunks in use.
 
-        return cls(jax.tree.map(cut, rows), np.int32(count))
+        Args:
+            function: Maps one chunk, whose arrays are shaped (..., ROWS), to a pytree of arrays.
+            zero: Zeros shaped as its result.
+        """
 
-    def add_up(self, function: Callable[[Any], Any], zero: Any) -> Any:
-        def add(number: Array, total: Any) -> Any:
-            return jax.tree.map(jnp.add, total, function(jax.tree.map(lambda own: own[number], self.rows)))
+        def add_chunk(number: Int[Array, ""], total: _Total) -> _Total:
+            chunk = jax.tree.map(lambda array: array[number], self.rows)
+            return jax.tree.map(jnp.add, total, function(chunk))
 
-        return lax.fori_loop(0, self.count, add, zero)
+        return lax.fori_loop(0, self.in_use, add_chunk, zero)
 
 
+# JAX cannot run a loop of unknown length backwards, so the gradient is summed on the way forwards.
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def chunked_sum(term: Callable[[Any, Any, Any], Array], parameters: Any, fixed: Any, chunks: Chunks) -> Array:
-    """The sum of ``term(parameters, fixed, chunk)``. It can be differentiated once, in ``parameters``."""
+def chunked_sum(term: _Term, parameters: PyTree, fixed: PyTree, chunks: Chunks) -> Float[Array, ""]:
+    """Sum a term over chunks of rows, in a way that can be differentiated once.
+
+    Args:
+        term: ``term(parameters, fixed, chunk)`` is the sum over one chunk. Rows of zeros must add nothing to it.
+        parameters: What the sum can be differentiated in.
+        fixed: Whatever else the term needs. No gradient reaches it.
+        chunks: The rows.
+    """
     return chunks.add_up(partial(term, parameters, fixed), jnp.zeros(()))
 
 
-def _with_gradient(term: Any, parameters: Any, fixed: Any, chunks: Chunks) -> tuple[Array, Any]:
-    zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, parameters)
+def _sum_and_gradient(term: _Term, parameters: PyTree, fixed: PyTree, chunks: Chunks) -> tuple[Array, PyTree]:
+    """The forward pass, which keeps the whole gradient for the backward one."""
+    zero = (jnp.zeros(()), jax.tree.map(jnp.zeros_like, parameters))
     return chunks.add_up(partial(jax.value_and_grad(term), parameters, fixed), zero)
 
 
-chunked_sum.defvjp(
-    _with_gradient, lambda _, gradient, weight: (jax.tree.map(lambda own: weight * own, gradient), None, None)
-)
+def _scaled_gradient(term: _Term, gradient: PyTree, cotangent: Float[Array, ""]) -> tuple[PyTree, None, None]:
+    """The backward pass."""
+    return jax.tree.map(lambda part: cotangent * part, gradient), None, None
+
+
+chunked_sum.defvjp(_sum_and_gradient, _scaled_gradient)

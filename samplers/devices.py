@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 
@@ -16,40 +15,50 @@ class NoDevice(RuntimeError):
 
 
 def cores() -> int:
-    """The number of cores that this process may use."""
+    """Count the cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
-def devices() -> list[Any]:
+def devices() -> list[jax.Device]:
+    """List this process's devices of the kind that ``on_device`` chose, or else of JAX's default kind."""
     return jax.local_devices(backend=_kind.get())
 
 
 def on_cpu() -> bool:
+    """Say whether programs that are started here run on the CPU."""
     return bool(devices()[0].platform == "cpu")
 
 
 @contextmanager
 def jax_settings() -> Iterator[None]:
-    """64-bit floats and the chosen device, which JAX keeps by thread."""
-    with jax.enable_x64(), jax.default_device(devices()[0]) if _kind.get() else nullcontext():
+    """Enter 64-bit mode and the chosen device. JAX keeps both by thread, so every new thread needs this."""
+    chosen_device = jax.default_device(devices()[0]) if _kind.get() else nullcontext()
+    with jax.enable_x64(), chosen_device:
         yield
 
 
 @contextmanager
 def on_device(kind: str | None) -> Iterator[None]:
-    """Run on the ``"cpu"`` or the ``"gpu"``; or, with None, on whichever is chosen already."""
+    """Run the programs within this context on one kind of device.
+
+    Args:
+        kind: ``"cpu"`` or ``"gpu"``, or None to keep whichever is chosen already.
+
+    Raises:
+        NoDevice: If JAX has no device of that kind.
+    """
     if kind is None:
         yield
         return
     try:
-        first = jax.local_devices(backend=kind)[0]
+        first_device = jax.local_devices(backend=kind)[0]
     except RuntimeError as error:
         raise NoDevice(str(error)) from None
     token = _kind.set(kind)
     try:
-        with jax.default_device(first):
+        with jax.default_device(first_device):
             yield
     finally:
         _kind.reset(token)

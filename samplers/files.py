@@ -9,13 +9,22 @@ from typing import IO
 
 
 def replace_file(path: Path, write: Callable[[IO[bytes]], object]) -> None:
-    handle, name = tempfile.mkstemp(prefix=".partial-", dir=path.parent)
+    """Write to a temporary file beside ``path``, and give it that name only once all of it is on disk.
+
+    Args:
+        path: The file to create or replace. Its folder must exist.
+        write: Writes the contents to the open binary file that it is given.
+
+    Raises:
+        OSError: If the file cannot be written. Whatever was at ``path`` is then left as it was.
+    """
+    handle, temporary = tempfile.mkstemp(prefix=".partial-", dir=path.parent)
     try:
         with open(handle, "wb") as file:
             write(file)
             file.flush()
             os.fsync(handle)
-        os.replace(name, path)
+        os.replace(temporary, path)
     finally:
         with suppress(FileNotFoundError):
-            os.unlink(name)
+            os.unlink(temporary)

@@ -2,163 +2,317 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
-from numpy.typing import NDArray
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from samplers.arrays import Floats
 from samplers.programs import compiled, cores, in_threads, size_in_bytes, stop_if_abandoned
 
-LogDensity: TypeAlias = Callable[[Array, Any], Array]
+LogDensity: TypeAlias = Callable[[Array, PyTree], Array]
 """``log_density(position, data)``, of a vector without constraints."""
+
+_MEMORY = 15  # the most past steps that L-BFGS remembers
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's condition: the share of what the gradient promises that a step must gain
+_ROUNDING = 1e-14  # relative to the loss: a rise this small may be rounding, and is forgiven
+_BACKTRACK = 0.3  # what is left of a step that fails
+_SHORTEST_STEP = 1e-12  # in units of the scale: a climb whose steps are this short has stalled
 
 _NUDGE = 1e-4  # in standard deviations, for differences of the gradient
 _SETTLED = 0.3  # a climb shorter than this many standard deviations leaves the curvature as it was
-_FAR_FROM_NORMAL = 3.0
+_LEVEL_SLOPE = 0.1  # per standard deviation: a slope under this counts as level, whatever the tolerance
+_LEVEL_TOLERANCES = 100  # and so does one under this many times the tolerance
+_FAR_FROM_NORMAL = 3.0  # the spread of the log density over the bulk at which no normal is worth fitting
+_LEAST_CURVATURE = 1e-13  # relative to the largest, so that a flat direction has a finite variance
+_TINY = 1e-300  # likewise, where every direction is flat
 _LARGE_DATA = 2**24  # bytes: from here on, the differences are shared among the cores
+
+_Tree = TypeVar("_Tree")
 
 
 class Summit(NamedTuple):
-    position: Any
-    log_density: Any
-    slope: Any  # along each column of the scale
-    evaluations: Any
+    """Where a climb ended.
 
-
-def climb(log_density: LogDensity, start: Array, scale: Array, data: Any, most: Any, tolerance: Any) -> Summit:
-    """Climb along the columns of ``scale`` until no slope is above ``tolerance``, or for ``most`` evaluations.
-
-    One loop serves both the steps and their halving. So the density is compiled once, and under ``vmap`` no
-    problem waits for another's line search.
+    Attributes:
+        position: The best point that it reached.
+        log_density: The log density there, or minus infinity if the start had no finite density and gradient.
+        slope: The gradient there, along each column of the scale.
+        evaluations: How many times the density and its gradient were taken.
     """
-    import optax  # slow to import
 
-    lbfgs = optax.lbfgs(memory_size=min(15, scale.shape[1] + 1), linesearch=None)
+    position: Float[Array, "size"]
+    log_density: Float[Array, ""]
+    slope: Float[Array, "axes"]
+    evaluations: Int[Array, ""]
+
+
+class _Search(NamedTuple):
+    """The best point so far, as an offset along the columns of the scale, and the step to try from it."""
+
+    offset: Float[Array, "axes"]
+    loss: Float[Array, ""]  # minus the log density
+    gradient: Float[Array, "axes"]
+    step: Float[Array, "axes"]
+    memory: PyTree  # the state of L-BFGS
+    evaluations: Int[Array, ""]
+
+
+def _choose(condition: Bool[Array, ""], if_true: _Tree, if_false: _Tree) -> _Tree:
+    """Choose between two pytrees without branching."""
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
+
+
+def _is_better(search: _Search, loss: Float[Array, ""], gradient: Float[Array, "axes"]) -> Bool[Array, ""]:
+    """Whether the step that was tried, with this loss and gradient at its end, is finite and gains enough."""
+    required_change = (_SUFFICIENT_DECREASE * search.gradient) @ search.step
+    gains_enough = loss <= search.loss + required_change + _ROUNDING * jnp.abs(search.loss)
+    return gains_enough & jnp.isfinite(loss) & jnp.isfinite(gradient).all()
+
+
+def climb(
+    log_density: LogDensity,
+    start: Float[Array, "size"],
+    scale: Float[Array, "size axes"],
+    data: PyTree,
+    most: int | Int[Array, ""],
+    tolerance: float | Float[Array, ""],
+) -> Summit:
+    """Maximise a log density by L-BFGS with backtracking, inside a compiled program.
+
+    One loop serves both the steps and their shortening. So the density is compiled once, and under ``vmap`` no
+    problem waits for another's line search.
+
+    Args:
+        log_density: The function to maximise.
+        start: Where to begin.
+        scale: The climb moves along these columns. It is quickest when they are a root of the covariance.
+        data: The second argument of the density.
+        most: The most evaluations of the density. There is always one, so zero just measures the start.
+        tolerance: The climb ends when the slope along no column is above this.
+    """
+    # Imported here because it is slow to import, and many commands never need it.
+    import optax
+
+    axes = scale.shape[1]
+    lbfgs = optax.lbfgs(memory_size=min(_MEMORY, axes + 1), linesearch=None)
     loss_and_gradient = jax.value_and_grad(lambda offset: -log_density(start + scale @ offset, data))
-    zero = jnp.zeros(scale.shape[1])
-    fresh = lbfgs.init(zero)
+    zero = jnp.zeros(axes)
+    no_memory = lbfgs.init(zero)
 
-    def choose(first: Array, one: Any, other: Any) -> Any:
-        return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+    def try_step(search: _Search) -> _Search:
+        offset = search.offset + search.step
+        loss, gradient = loss_and_gradient(offset)
+        better = _is_better(search, loss, gradient)
 
-    def attempt(carry: Any) -> Any:
-        (offset, loss, gradient, direction, memory), count = carry
-        trial = offset + direction
-        new_loss, new_gradient = loss_and_gradient(trial)
-        enough = new_loss <= loss + 1e-4 * gradient @ direction + 1e-14 * jnp.abs(loss)
-        better = enough & jnp.isfinite(new_loss) & jnp.isfinite(new_gradient).all()
-        onward, remembered = lbfgs.update(new_gradient, memory, trial)
-        sound = ((new_gradient - gradient) @ direction >= 0) & (onward @ new_gradient < 0)
-        downhill = -new_gradient * (1 + 2 * jnp.linalg.norm(direction)) / (1 + jnp.linalg.norm(new_gradient))
-        moved = (trial, new_loss, new_gradient, *choose(sound, (onward, remembered), (downhill, fresh)))
-        return choose(better, moved, (offset, loss, gradient, 0.3 * direction, memory)), count + 1
+        # Where the loss curves the wrong way or L-BFGS points uphill, forget the past and follow the gradient.
+        lbfgs_step, memory = lbfgs.update(gradient, search.memory, offset)
+        convex = (gradient - search.gradient) @ search.step >= 0
+        descends = lbfgs_step @ gradient < 0
+        longer = 1 + 2 * jnp.linalg.norm(search.step)
+        gradient_step = -gradient * longer / (1 + jnp.linalg.norm(gradient))
+        step, memory = _choose(convex & descends, (lbfgs_step, memory), (gradient_step, no_memory))
 
-    def unfinished(carry: Any) -> Array:
-        (_, _, gradient, direction, _), count = carry
-        steep = jnp.abs(gradient).max() > tolerance
-        return (count == 0) | ((count < most) & steep & (jnp.abs(direction).max() > 1e-12))
+        moved = search._replace(offset=offset, loss=loss, gradient=gradient, step=step, memory=memory)
+        backtracked = search._replace(step=_BACKTRACK * search.step)
+        return _choose(better, moved, backtracked)._replace(evaluations=search.evaluations + 1)
 
-    first = (zero, jnp.float64(jnp.inf), zero, zero, fresh)
-    (offset, loss, gradient, _, _), count = lax.while_loop(unfinished, attempt, (first, jnp.int64(0)))
-    return Summit(start + scale @ offset, -loss, -gradient, count)
+    def unfinished(search: _Search) -> Bool[Array, ""]:
+        steep = jnp.abs(search.gradient).max() > tolerance
+        moving = jnp.abs(search.step).max() > _SHORTEST_STEP
+        return (search.evaluations == 0) | ((search.evaluations < most) & steep & moving)
+
+    # The first step has no length, and improves on an infinite loss: it measures the start.
+    search = _Search(
+        offset=zero, loss=jnp.float64(jnp.inf), gradient=zero, step=zero, memory=no_memory, evaluations=jnp.int64(0)
+    )
+    search = lax.while_loop(unfinished, try_step, search)
+    return Summit(
+        position=start + scale @ search.offset,
+        log_density=-search.loss,
+        slope=-search.gradient,
+        evaluations=search.evaluations,
+    )
 
 
 class Laplace(NamedTuple):
-    """A normal approximation, with covariance ``factor @ factor.T``."""
+    """A normal approximation to a density, from its mode and the curvature there.
 
-    mode: NDArray[np.float64]
-    factor: NDArray[np.float64]
+    Attributes:
+        mode: The mean of the normal, shaped (size,).
+        factor: A root of its covariance ``factor @ factor.T``, shaped (size, axes).
+        log_density: The log density at the mode.
+        converged: Whether the density was level and concave where the search ended.
+    """
+
+    mode: Floats
+    factor: Floats
     log_density: float
     converged: bool
 
     @property
-    def sd(self) -> NDArray[np.float64]:
+    def sd(self) -> Floats:
+        """The marginal standard deviation of each parameter."""
         return np.linalg.norm(self.factor, axis=1)
 
-    def draws(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
-        return self.mode + rng.standard_normal((count, self.factor.shape[1])) @ self.factor.T
+    def draws(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draw independent points from the normal, shaped (count, size)."""
+        noise = rng.standard_normal((count, self.factor.shape[1]))
+        return self.mode + noise @ self.factor.T
 
 
-def inverse_root(curvature: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The symmetric root of the inverse. A direction that curves the wrong way is given the size of its curvature."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) / 2)
-    values = np.maximum(np.abs(values), 1e-13 * np.abs(values).max() + 1e-300)
-    return vectors / np.sqrt(values) @ vectors.T
+def inverse_root(curvature: Floats) -> Floats:
+    """Turn a curvature into a root of a covariance: the symmetric square root of its inverse.
+
+    Args:
+        curvature: Minus a Hessian, which is made symmetric first. A direction that curves the wrong way is given the
+            size of its curvature, and a flat one a large but finite variance.
+    """
+    symmetric = np.nan_to_num(curvature + curvature.T) / 2
+    eigenvalues, eigenvectors = np.linalg.eigh(symmetric)
+    sizes = np.abs(eigenvalues)
+    sizes = np.maximum(sizes, _LEAST_CURVATURE * sizes.max() + _TINY)
+    return (eigenvectors / np.sqrt(sizes)) @ eigenvectors.T
 
 
-def averaged(log_density: LogDensity, laplace: Laplace, data: Any) -> tuple[Laplace, float]:
-    """The normal that fits over the bulk of the density, and the spread of the log density about the first one.
+class _Climber:
+    """``climb``, compiled for one density and its data. Its summits hold NumPy arrays. It needs 64-bit mode."""
+
+    def __init__(self, log_density: LogDensity, start: Floats, scale: Floats, data: PyTree, tolerance: float) -> None:
+        self._data = jax.device_put(data)
+        self._tolerance = np.float64(tolerance)
+        self._program = compiled(climb, (log_density,), start, scale, self._data, np.int64(0), self._tolerance).program
+
+    def climb(self, start: Floats, scale: Floats, evaluations: int) -> Summit:
+        """Climb for at most this many evaluations."""
+        stop_if_abandoned()
+        return jax.device_get(self._program(start, scale, self._data, np.int64(evaluations), self._tolerance))
+
+    def measure(self, positions: Sequence[Floats], scale: Floats) -> list[Summit]:
+        """Take the density and its slopes at each position, without waiting for one before starting the next."""
+        rest = (scale, self._data, np.int64(0), self._tolerance)
+        return jax.device_get([self._program(position, *rest) for position in positions])
+
+    def curvature(self, summit: Summit, scale: Floats, block_sizes: Sequence[int]) -> Floats:
+        """Find minus the Hessian along the columns of the scale, from forward differences of the gradient.
+
+        The blocks are independent, so one gradient serves for a nudge to one parameter in each of them.
+        """
+        block = np.repeat(np.arange(len(block_sizes)), block_sizes)
+        place_in_block = np.concatenate([np.arange(size) for size in block_sizes])
+        nudged = place_in_block == np.arange(max(block_sizes))[:, None]
+        positions = np.asarray(summit.position) + (_NUDGE * nudged) @ scale.T
+
+        def slope_at(position: Floats) -> Array:
+            return self.climb(position, scale, evaluations=0).slope
+
+        if size_in_bytes(self._data) > _LARGE_DATA:
+            slopes = np.array(list(in_threads(slope_at, positions, workers=cores())))
+        else:
+            slopes = np.array([slope_at(position) for position in positions])
+        differences = (np.asarray(summit.slope) - slopes[place_in_block]) / _NUDGE
+        same_block = block[:, None] == block
+        return differences * same_block
+
+
+def averaged(log_density: LogDensity, laplace: Laplace, data: PyTree) -> tuple[Laplace, float]:
+    """Fit a normal to the bulk of a density, rather than to its mode.
 
     In many dimensions the bulk lies off the mode. Gradients at opposite points of it give its mean and curvature.
-    With a spread under 1, most whole proposals are accepted.
+
+    Args:
+        log_density: The density to approximate.
+        laplace: Its approximation at the mode, which says where the bulk is.
+        data: The second argument of the density.
+
+    Returns:
+        The new normal, and the standard deviation of the log density over those points, which would be zero if
+        ``laplace`` were exact. With a spread under 1, most whole proposals are accepted. A density that is far from
+        normal gets ``laplace`` back, with an infinite spread.
     """
-    size = laplace.factor.shape[1]
-    points = np.sqrt(size) * np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
+    axes = laplace.factor.shape[1]
+    # A standard normal's draws lie near a sphere whose radius is the root of the dimension.
+    rotation, _ = np.linalg.qr(np.random.default_rng(0).standard_normal((axes, axes)))
+    points = np.sqrt(axes) * rotation
+    positions = [laplace.mode + laplace.factor @ point for point in (*points, *-points)]
     with jax.enable_x64():
-        rest = (laplace.factor, jax.device_put(data), np.int64(0), np.float64(0))
-        program, _ = compiled(climb, (log_density,), laplace.mode, *rest)
-        found = [program(laplace.mode + laplace.factor @ own, *rest) for own in (*points, *-points)]
-        values, slopes = (np.array([getattr(own, name) for own in found]) for name in ("log_density", "slope"))
-    if not (np.isfinite(slopes).all() and values.std() < _FAR_FROM_NORMAL):
+        climber = _Climber(log_density, laplace.mode, laplace.factor, data, tolerance=0.0)
+        measured = climber.measure(positions, laplace.factor)
+    log_densities = np.array([point.log_density for point in measured])
+    slopes = np.array([point.slope for point in measured])
+    if not (np.isfinite(slopes).all() and log_densities.std() < _FAR_FROM_NORMAL):
         return laplace, np.inf
-    root = inverse_root(points.T @ (slopes[size:] - slopes[:size]) / (2 * size))
+
+    curvature = points.T @ (slopes[axes:] - slopes[:axes]) / (2 * axes)
+    root = inverse_root(curvature)
     factor = laplace.factor @ root
-    return laplace._replace(mode=laplace.mode + factor @ root @ slopes.mean(axis=0), factor=factor), float(values.std())
+    newton_step = factor @ root @ slopes.mean(axis=0)
+    return laplace._replace(mode=laplace.mode + newton_step, factor=factor), float(log_densities.std())
 
 
 def find_mode(
     log_density: LogDensity,
-    start: NDArray[np.float64],
-    data: Any = None,
+    start: Floats,
+    data: PyTree = None,
     *,
-    scale: NDArray[np.float64] | None = None,
-    curvature: Callable[[NDArray[np.float64]], NDArray[np.float64]] | None = None,
+    scale: Floats | None = None,
+    curvature: Callable[[Floats], Floats] | None = None,
     blocks: Sequence[int] = (),
     tolerance: float = 1e-3,
     rounds: int = 4,
     evaluations: int = 150,
 ) -> Laplace:
-    """Climb, measure the curvature, and climb again in its light until the mode stays put.
+    """Find the mode of a density, and the normal approximation there.
+
+    It climbs by L-BFGS (Liu and Nocedal 1989), measures the curvature, and climbs again in coordinates that the
+    curvature has whitened, until the mode stays put.
 
     Args:
+        log_density: ``log_density(position, data)``, which JAX must be able to differentiate once.
+        start: A vector at which the density and its gradient are finite.
+        data: A pytree of arrays. With the same density, data of the same shapes reuse the compiled program.
         scale: A rough root of the covariance. With fewer columns than rows, the search keeps to their span.
-        curvature: Minus the Hessian at a position. By default it is found from differences of the gradient.
+        curvature: Gives minus the Hessian at a position. By default it is found from differences of the gradient.
         blocks: The sizes of independent parts of the position, which ``scale`` keeps apart too. The differences
             then take only as many gradients as the largest has parameters.
-        tolerance: Of the mode, in standard deviations.
+        tolerance: How near to the mode to come, in standard deviations.
+        rounds: The most times that the curvature is measured.
+        evaluations: The most evaluations of the density in each climb.
+
+    Returns:
+        The approximation, which ``walkers`` turns into starting points. A search that fails raises no error: it
+        returns the best point that it reached, with ``converged`` false.
     """
-    position = np.asarray(start, float)
+    start = np.asarray(start, float)
     if scale is None:
-        scale = np.eye(len(position)) if curvature is None else inverse_root(curvature(position))
-    sizes = list(blocks) or [scale.shape[1]]
-    block, rank = np.repeat(np.arange(len(sizes)), sizes), np.concatenate([np.arange(size) for size in sizes])
+        scale = np.eye(len(start)) if curvature is None else inverse_root(curvature(start))
+    block_sizes = list(blocks) or [scale.shape[1]]
+    concave = False
     with jax.enable_x64():
-        data = jax.device_put(data)
-        program, _ = compiled(climb, (log_density,), position, scale, data, np.int64(0), np.float64(0))
-
-        def run(origin: NDArray[np.float64], axes: NDArray[np.float64], most: int) -> Summit:
-            stop_if_abandoned()
-            return jax.device_get(program(origin, axes, data, np.int64(most), np.float64(tolerance)))
-
-        each: Any = partial(in_threads, workers=cores()) if size_in_bytes(data) > _LARGE_DATA else map
-        top, concave = run(position, scale, evaluations), False
+        climber = _Climber(log_density, start, scale, data, tolerance)
+        summit = climber.climb(start, scale, evaluations)
         for _ in range(rounds):
+            position = np.asarray(summit.position)
             if curvature is None:
-                nudges = _NUDGE * (rank == np.arange(rank.max() + 1)[:, None]) @ scale.T
-                probe = partial(run, axes=scale, most=0)
-                slopes = np.array([own.slope for own in each(probe, top.position + nudges)])
-                bend = (top.slope - slopes[rank]) / _NUDGE * (block[:, None] == block)
+                scaled_curvature = climber.curvature(summit, scale, block_sizes)
             else:
-                bend = scale.T @ curvature(top.position) @ scale
-            if not (np.isfinite(bend).all() and bend.any()):
+                scaled_curvature = scale.T @ curvature(position) @ scale
+            if not (np.isfinite(scaled_curvature).all() and scaled_curvature.any()):
                 break
-            concave, scale = bool(np.linalg.eigvalsh(bend + bend.T)[0] > 0), scale @ inverse_root(bend)
-            before, top = top, run(top.position, scale, evaluations)
-            if concave and top.log_density - before.log_density < _SETTLED**2 / 2:
+            concave = bool(np.linalg.eigvalsh(scaled_curvature + scaled_curvature.T)[0] > 0)
+            scale = scale @ inverse_root(scaled_curvature)
+            previous = summit
+            summit = climber.climb(position, scale, evaluations)
+            if concave and summit.log_density - previous.log_density < _SETTLED**2 / 2:
                 break
-    level = np.isfinite(top.log_density) and np.abs(top.slope).max() < max(100 * tolerance, 0.1)
-    return Laplace(top.position, scale, float(top.log_density), bool(concave and level))
+    level_slope = max(_LEVEL_TOLERANCES * tolerance, _LEVEL_SLOPE)
+    level = np.isfinite(summit.log_density) and np.abs(summit.slope).max() < level_slope
+    return Laplace(
+        mode=np.asarray(summit.position),
+        factor=scale,
+        log_density=float(summit.log_density),
+        converged=bool(concave and level),
+    )

@@ -3,30 +3,43 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeAlias
 
 import rich.progress
 from rich.console import Console
 
-Progress = Callable[[int, int], None]
+Progress: TypeAlias = Callable[[int, int], None]
+"""``progress(done, total)``, which is called as the work goes on. The total may grow."""
 
 _lock = threading.Lock()
 _displays: list[rich.progress.Progress] = []  # the live display, if there is one
 
 
+def _start_display() -> rich.progress.Progress:
+    """Start a display, which stays blank unless a person can see it."""
+    console = Console(stderr=True)
+    interactive = console.is_terminal or console.is_jupyter
+    display = rich.progress.Progress(console=console, transient=True, redirect_stdout=False, disable=not interactive)
+    display.start()
+    return display
+
+
 @contextmanager
 def progress_bar(progress: Progress | str | None) -> Iterator[Progress]:
-    """A function of (done, total): the caller's own, a bar with this label, or one that does nothing."""
+    """Provide a function to report progress to, for as long as the context lasts.
+
+    Args:
+        progress: The label of a bar to show, the caller's function to use instead, or None to report nothing.
+
+    Yields:
+        A function of the work done and the work in all.
+    """
     if not isinstance(progress, str):
         yield progress or (lambda done, total: None)
         return
     with _lock:
         if not _displays:
-            console = Console(stderr=True)
-            quiet = not (console.is_terminal or console.is_jupyter)
-            _displays.append(
-                rich.progress.Progress(console=console, transient=True, redirect_stdout=False, disable=quiet)
-            )
-            _displays[0].start()
+            _displays.append(_start_display())
         display = _displays[0]
         task = display.add_task(progress, total=None)
     try:

@@ -1,144 +1,291 @@
 """The compiled loop: a chunk of steps, for the chains of one run or of many, on one device or several."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
+from samplers.arrays import Tensor
 from samplers.distributions import streams
-from samplers.kernel import Kernel, Key
+from samplers.kernel import Kernel
 from samplers.programs import size_in_bytes
 
 LARGE_STATE = 2**20  # bytes of one chain. From here on, on CPU, it runs by itself and is compiled thoroughly.
 
-Record = Callable[[Any, Any], Any]
+_LANES = "lanes"  # the name of the mesh's only axis
+
+_Tree = TypeVar("_Tree")
+
+Record: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+"""``record(state, data)``: what a draw keeps of the state of one chain."""
 
 
 class Loop(NamedTuple):
+    """All that is static in the program of a chunk.
+
+    Attributes:
+        kernel: Takes one step of one chain.
+        record: Gives what a draw keeps.
+        length: The number of draws in a chunk.
+    """
+
     kernel: Kernel
     record: Record
-    length: int  # draws in a chunk
+    length: int
 
 
 class Stint(NamedTuple):
-    """Some chunks, to be run one after another."""
+    """Some chunks, to be run one after another.
 
-    first: int  # the number of the first step
+    Attributes:
+        first: The number of the first step, counted from the start of warm-up.
+        chunks: How many chunks to run.
+        thin: The steps from one draw to the next.
+        warming: Whether these steps are warm-up, in which the state adapts.
+    """
+
+    first: int
     chunks: int
     thin: int
     warming: bool
 
 
-def is_large(state: Any) -> bool:
-    """Of a state whose arrays lead with the chain."""
-    return size_in_bytes(state) / len(jax.tree.leaves(state)[0]) > LARGE_STATE
+class Segment(NamedTuple):
+    """What the chains give over some consecutive steps. Every array leads with the chain.
+
+    Attributes:
+        state: Where the chains ended.
+        draws: What was recorded, shaped (chains, draws, ...).
+        info: The kernel's info, summed over the steps.
+    """
+
+    state: PyTree
+    draws: PyTree
+    info: PyTree
 
 
-def _tuned(state: Any, number: Any, warming: Any) -> Any:
-    """Each part of the state that has a method ``adapted(step)`` is replaced by its result, during warm-up only."""
+class Layout(NamedTuple):
+    """How arrays are placed on several devices. On a single device, every field is None.
 
-    def tune(part: Any) -> Any:
-        if not hasattr(part, "adapted"):
+    Attributes:
+        mesh: The devices, in a row.
+        split: The sharding of arrays whose first axis is divided among the devices.
+        shared: The sharding of arrays that every device holds whole.
+    """
+
+    mesh: Mesh | None
+    split: NamedSharding | None
+    shared: NamedSharding | None
+
+    @classmethod
+    def over(cls, devices: Sequence[jax.Device]) -> "Layout":
+        """Make the layout for these devices."""
+        if len(devices) == 1:
+            return cls(mesh=None, split=None, shared=None)
+        mesh = Mesh(np.array(devices), (_LANES,))
+        return cls(mesh, split=NamedSharding(mesh, PartitionSpec(_LANES)), shared=NamedSharding(mesh, PartitionSpec()))
+
+    def split_again(self, state: _Tree) -> _Tree:
+        """Prepare the state from one chunk for the next.
+
+        A program gives its empty arrays back whole on every device, and would not take them again like that.
+        """
+        return state if self.split is None else jax.device_put(state, self.split)
+
+
+class _Carry(NamedTuple):
+    """The state, and the kernel's info summed over the steps so far."""
+
+    state: PyTree
+    info: PyTree
+
+
+def leading_length(tree: PyTree) -> int:
+    """Give the length of the first axis, which all arrays of the pytree share: for a state, the number of chains."""
+    return len(jax.tree.leaves(tree)[0])
+
+
+def is_large(state: PyTree) -> bool:
+    """Say whether one chain's share of a state, whose arrays lead with the chain, is above ``LARGE_STATE``."""
+    return size_in_bytes(state) / leading_length(state) > LARGE_STATE
+
+
+def _adapt(state: _Tree, number: Int[Array, ""], warming: Bool[Array, ""]) -> _Tree:
+    """Replace each part of the state that has a method ``adapted(step)`` by its result, during warm-up only."""
+
+    def adapts(part: object) -> bool:
+        return hasattr(part, "adapted")
+
+    def adapt_part(part: PyTree) -> PyTree:
+        if not adapts(part):
             return part
-        return jax.tree.map(lambda new, old: jnp.where(warming, new, old), part.adapted(number), part)
+        return jax.tree.map(partial(jnp.where, warming), part.adapted(number), part)
 
-    return jax.tree.map(tune, state, is_leaf=lambda part: hasattr(part, "adapted"))
+    return jax.tree.map(adapt_part, state, is_leaf=adapts)
 
 
-def _mapped(function: Callable[..., Any], count: int) -> Callable[..., Any]:
+def _step(
+    kernel: Kernel,
+    seed: UInt32[Array, "2"],
+    state: PyTree,
+    data: PyTree,
+    number: Int[Array, ""],
+    warming: Bool[Array, ""],
+) -> tuple[PyTree, PyTree]:
+    """One step of one chain. Its key depends on the chain's seed and the step's number, and on nothing else."""
+    chain_key = random.wrap_key_data(seed, impl="threefry2x32")
+    state, info = kernel(streams.fold_in(chain_key, number), state, data)
+    return _adapt(state, number, warming), info
+
+
+def _map_first(function: Callable[..., _Tree], count: int) -> Callable[..., _Tree]:
     """``vmap`` over the first ``count`` arguments. An axis of one is dropped instead, since it slows look-ups."""
 
-    def run(*args: Any) -> Any:
-        if len(jax.tree.leaves(args[:count])[0]) > 1:
-            return jax.vmap(function, (0,) * count + (None,) * (len(args) - count))(*args)
-        result = function(*jax.tree.map(lambda own: own[0], args[:count]), *args[count:])
-        return jax.tree.map(lambda own: jnp.asarray(own)[None], result)
+    def run(*args: PyTree) -> _Tree:
+        mapped = args[:count]
+        shared = args[count:]
+        if leading_length(mapped) > 1:
+            in_axes = (0,) * len(mapped) + (None,) * len(shared)
+            return jax.vmap(function, in_axes)(*args)
+        single = jax.tree.map(lambda array: array[0], mapped)
+        return jax.tree.map(lambda array: jnp.asarray(array)[None], function(*single, *shared))
 
     return run
 
 
-def _scan(length: int, advance: Any, record: Any, state: Any, first: Any, thin: Any, axis: int) -> Any:
-    """``advance(state, number)`` gives a state and its info. The draws go on ``axis``."""
+def _scan_draws(
+    advance: Callable[[PyTree, Array], tuple[PyTree, PyTree]],
+    record: Callable[[PyTree], PyTree],
+    state: PyTree,
+    *,
+    first: Int[Array, "..."],
+    length: int,
+    thin: int | Int[Array, ""],
+    draw_axis: int,
+) -> Segment:
+    """Record ``length`` draws, ``thin`` steps apart. ``advance(state, step_number)`` gives a state and its info."""
 
-    def draw(carry: Any, index: Any) -> Any:
-        def step(within: Any, carry: Any) -> Any:
-            state, info = advance(carry[0], first + index * thin + within)
-            return state, jax.tree.map(jnp.add, carry[1], info)
+    def next_draw(carry: _Carry, draw: Int[Array, ""]) -> tuple[_Carry, PyTree]:
+        def next_step(step: Int[Array, ""], carry: _Carry) -> _Carry:
+            state, info = advance(carry.state, first + draw * thin + step)
+            return _Carry(state, jax.tree.map(jnp.add, carry.info, info))
 
-        carry = lax.fori_loop(0, thin, step, carry)
-        return carry, record(carry[0])
+        carry = lax.fori_loop(0, thin, next_step, carry)
+        return carry, record(carry.state)
 
-    no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(advance, state, first)[1])
-    (state, info), draws = lax.scan(draw, (state, no_info), jnp.arange(length))
-    return state, jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), draws), info
-
-
-def _step(kernel: Kernel, seed: Key, state: Any, data: Any, number: Any, warming: Any) -> Any:
-    """Its key depends on the chain's seed and the step's number, and on nothing else."""
-    state, info = kernel(streams.fold_in(random.wrap_key_data(seed, impl="threefry2x32"), number), state, data)
-    return _tuned(state, number, warming), info
+    _, info_shapes = jax.eval_shape(advance, state, first)
+    no_info = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), info_shapes)
+    end, draws = lax.scan(next_draw, _Carry(state, no_info), jnp.arange(length))
+    draws = jax.tree.map(lambda array: jnp.moveaxis(array, 0, draw_axis), draws)
+    return Segment(state=end.state, draws=draws, info=end.info)
 
 
-def _sharded(function: Callable[..., Any], mesh: Mesh | None, split: int, *args: Any) -> Any:
-    """The first ``split`` arguments, and the results, are divided among the devices."""
+def _on_mesh(
+    function: Callable[..., Segment], mesh: Mesh | None, split: tuple[PyTree, ...], shared: tuple[PyTree, ...] = ()
+) -> Segment:
+    """Call ``function(*split, *shared)``, with the ``split`` arguments and the results divided among the devices."""
     if mesh is None:
-        return function(*args)
-    specs = (PartitionSpec("lanes"),) * split + (PartitionSpec(),) * (len(args) - split)
-    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(*args)
+        return function(*split, *shared)
+    by_lane = PartitionSpec(_LANES)
+    in_specs = (by_lane,) * len(split) + (PartitionSpec(),) * len(shared)
+    sharded = jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=by_lane, check_vma=False)
+    return sharded(*split, *shared)
 
 
-def chunk_of_chains(loop: Loop, mesh: Mesh | None, *args: Any) -> Any:
-    """The new state, the draws, and the info summed over the steps, for chains that share their data."""
+def chunk_of_chains(
+    loop: Loop,
+    mesh: Mesh | None,
+    seeds: UInt32[Tensor, "chains 2"],
+    state: PyTree,
+    data: PyTree,
+    first: Int[Array, ""],
+    thin: Int[Array, ""],
+    warming: Bool[Array, ""],
+) -> Segment:
+    """Run one chunk of chains that share their data. This is the program that ``sample`` compiles.
 
-    def run(seeds: Key, state: Any, data: Any, first: Any, thin: Any, warming: Any) -> Any:
+    Args:
+        loop: The kernel, what to record, and how many draws.
+        mesh: The devices to divide the chains among, or None for a single device.
+        seeds: The words of each chain's key.
+        state: Where the chains stand. Its arrays lead with the chain.
+        data: What the kernel is given.
+        first: The number of the first step.
+        thin: The steps from one draw to the next.
+        warming: Whether the state adapts.
+    """
+
+    def on_one_device(seeds: Array, state: PyTree, data: PyTree, first: Array, thin: Array, warming: Array) -> Segment:
         # Mapping the step rather than the loops around it, and jitting it, has the kernel traced just once.
-        step, record = jax.jit(_mapped(partial(_step, loop.kernel), 2)), jax.vmap(loop.record, (0, None))
-        return _scan(
-            loop.length, lambda s, n: step(seeds, s, data, n, warming), lambda s: record(s, data), state, first, thin, 1
+        step = jax.jit(_map_first(partial(_step, loop.kernel), 2))
+        record = jax.vmap(loop.record, (0, None))
+
+        def advance(state: PyTree, number: Array) -> tuple[PyTree, PyTree]:
+            return step(seeds, state, data, number, warming)
+
+        return _scan_draws(
+            advance, lambda state: record(state, data), state, first=first, length=loop.length, thin=thin, draw_axis=1
         )
 
-    return _sharded(run, mesh, 2, *args)
+    return _on_mesh(on_one_device, mesh, split=(seeds, state), shared=(data, first, thin, warming))
 
 
-def chunk_of_runs(loop: Loop, mesh: Mesh | None, *args: Any) -> Any:
-    """The same, unthinned, for runs with data and step numbers of their own. Every array leads with the run."""
+def chunk_of_runs(
+    loop: Loop,
+    mesh: Mesh | None,
+    seeds: UInt32[Tensor, "runs chains 2"],
+    state: PyTree,
+    data: PyTree,
+    first: Int[Array, "runs"],
+    warming: Bool[Array, "runs"],
+) -> Segment:
+    """Run one unthinned chunk of several runs, which differ in data and step numbers. A ``Pool`` compiles this.
 
-    def run(seeds: Key, state: Any, data: Any, first: Any, warming: Any) -> Any:
-        step = jax.jit(_mapped(_mapped(partial(_step, loop.kernel), 2), 5))
+    The arguments and results are those of ``chunk_of_chains``, but every array leads with the run, and it is the
+    runs that are divided among the devices.
+    """
+
+    def on_one_device(seeds: Array, state: PyTree, data: PyTree, first: Array, warming: Array) -> Segment:
+        step_of_one_run = _map_first(partial(_step, loop.kernel), 2)
+        step = jax.jit(_map_first(step_of_one_run, 5))
         record = jax.vmap(jax.vmap(loop.record, (0, None)))
-        return _scan(
-            loop.length, lambda s, n: step(seeds, s, data, n, warming), lambda s: record(s, data), state, first, 1, 2
+
+        def advance(state: PyTree, number: Array) -> tuple[PyTree, PyTree]:
+            return step(seeds, state, data, number, warming)
+
+        return _scan_draws(
+            advance, lambda state: record(state, data), state, first=first, length=loop.length, thin=1, draw_axis=2
         )
 
-    return _sharded(run, mesh, 5, *args)
+    return _on_mesh(on_one_device, mesh, split=(seeds, state, data, first, warming))
 
 
-def spread_over(devices: list[Any]) -> tuple[Mesh | None, NamedSharding | None, NamedSharding | None]:
-    """The mesh, and the layouts of divided and of shared arrays. One device needs none."""
-    if len(devices) == 1:
-        return None, None, None
-    mesh = Mesh(np.array(devices), ("lanes",))
-    return mesh, NamedSharding(mesh, PartitionSpec("lanes")), NamedSharding(mesh, PartitionSpec())
-
-
-def still_split(state: Any, split: NamedSharding | None) -> Any:
-    """A program gives its empty arrays back whole on every device, and would not take them again like that."""
-    return state if split is None else jax.device_put(state, split)
-
-
-def join(parts: list[Any], axis: int) -> Any:
+def join(parts: Sequence[_Tree], axis: int) -> _Tree:
+    """Concatenate like pytrees along an axis that their arrays have already, in NumPy."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *parts)
 
 
-def add_up(parts: list[Any]) -> Any:
+def add_up(parts: Sequence[_Tree]) -> _Tree:
+    """Sum like pytrees, array by array."""
     return jax.tree.map(lambda *arrays: sum(arrays), *parts)
 
 
-def stack(trees: list[Any]) -> Any:
-    """Stack like pytrees along a new first axis: starting points into chains, for one."""
+def stack(trees: Sequence[_Tree]) -> _Tree:
+    """Stack like pytrees along a new first axis, as ``sample`` needs the starting points of its chains.
+
+    Args:
+        trees: One or more pytrees with the same structure and shapes. Their leaves are arrays or numbers.
+
+    Returns:
+        A pytree of that structure, of NumPy arrays whose first axis runs over ``trees``.
+
+    Raises:
+        ValueError: If the structures or the shapes differ.
+    """
     return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)
