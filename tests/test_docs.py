@@ -1,6 +1,7 @@
 """The examples in the README and in docs/ run as written."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -35,6 +36,11 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             assert not cli.app(cli._repeat_options(command[1:]), standalone_mode=False)
         ran += language != "sh" or len(commands)
     assert ran
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    for path, text in runpy.run_path(str(ROOT / "docs" / "reference.py"))["pages"]().items():
+        assert path.read_text(encoding="utf-8") == text, "Run make docs."
 
 
 def test_links_between_pages_lead_somewhere():

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import jaxreserve as jr
-from jaxreserve.model_parts.regression import estimates as regression
+from jaxreserve.model_parts.regression import estimates
 from jaxreserve.models.registry import MODELS
 from jaxreserve.storage.archive import FORMAT
 from jaxreserve.synthetic.scenarios import synthetic_book
@@ -20,7 +20,7 @@ SETTINGS |= {name: {"ibnr": False} for name in ("activation", "independence", "c
 SETTINGS["activation"] |= {"stabilisation": 2}
 
 if __name__ == "__main__":
-    regression.NORMAL_DRAWS = DRAWS
+    estimates.NORMAL_DRAWS = DRAWS
     folder, made = Path(__file__).parent / f"format-{FORMAT}", synthetic_book("large-late", 400, 0)
     book, kept = jr.read(made.transactions()).as_of("2018-12-31"), folder / "figures.json"
     figures = json.loads(kept.read_text()) if kept.exists() else {}

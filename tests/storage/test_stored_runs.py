@@ -20,6 +20,8 @@ from jaxreserve import cli
 from jaxreserve.models.registry import BUILT_IN
 from jaxreserve.results import run_folder
 from jaxreserve.storage import archive
+from jaxreserve.storage.encoding import decode
+from jaxreserve.storage.migrations import migrated
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 KEPT = Path(__file__).parent / "format-1"
@@ -35,10 +37,38 @@ def contents(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_every_model_and_every_format_has_a_kept_run():
-    formats, models = map(set, zip(*(name.split("/") for name in FIGURES), strict=True))
-    assert models == {model.name for model in BUILT_IN}
-    assert formats == {f"format-{number + 1}" for number in range(archive.FORMAT)}
+def test_every_model_has_a_kept_run_in_every_format():
+    formats = range(1, archive.FORMAT + 1)
+    assert set(FIGURES) == {f"format-{number}/{model.name}" for number in formats for model in BUILT_IN}
+
+
+def held(path):
+    """All that a file holds, as the present format would, with its records not yet built."""
+    with zipfile.ZipFile(path) as stored:
+        manifest = json.loads(stored.read(archive.MANIFEST))
+        return migrated(manifest["kind"], decode(manifest["content"], stored), manifest["format"])
+
+
+def assert_within(old, new):
+    """A later format may add fields, but must keep each one that there was."""
+    if isinstance(old, dict):
+        for key in old:
+            assert_within(old[key], new[key])
+    elif isinstance(old, list | tuple):
+        for pair in zip(old, new, strict=True):
+            assert_within(*pair)
+    elif isinstance(old, pd.DataFrame):
+        pd.testing.assert_frame_equal(old, new, check_exact=True)
+    else:
+        np.testing.assert_equal(new, old)
+
+
+@pytest.mark.parametrize("kind", ["fit", "reserve"])
+@pytest.mark.parametrize("model", FIGURES)
+def test_a_kept_file_loses_nothing_by_being_opened_and_saved_again(model, kind, tmp_path):
+    path = KEPT.parent / f"{model}-{kind}.zip"
+    jr.load(path).save(tmp_path / "again.zip")
+    assert_within(held(path), held(tmp_path / "again.zip"))
 
 
 @pytest.mark.parametrize("model", FIGURES)
@@ -52,9 +82,7 @@ def test_a_kept_run_opens_and_rebuilds_its_report(model, tmp_path):
     assert f"{FIGURES[model]['mean']:,.0f}" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.parametrize(
-    "model", [pytest.param(name, marks=[pytest.mark.long] * ("projection" not in name)) for name in FIGURES]
-)
+@pytest.mark.parametrize("model", FIGURES)
 def test_a_kept_fit_simulates_the_same_reserve(model):
     total, kept = jr.load(KEPT.parent / f"{model}-fit.zip").simulate(400).summary().loc["total"], FIGURES[model]
     assert abs(total["mean"] - kept["mean"]) < 4 * np.hypot(total["mcse"], total["sd"] / np.sqrt(20))
