@@ -10,3 +10,6 @@ Floats: TypeAlias = NDArray[np.float64]
 
 Tensor: TypeAlias = jax.Array | np.ndarray
 """An array that is NumPy's on the host, and JAX's inside a compiled program."""
+
+Numeric: TypeAlias = Tensor | float
+"""A plain number, or an array that broadcasts against the others."""

@@ -4,197 +4,350 @@ Scores are (coordinates, units), and zero where absent. A unit's ``pattern`` is 
 what it has, so that each submatrix is inverted once.
 """
 
-from functools import reduce
-from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
+from samplers.arrays import Numeric, Tensor
 from samplers.distributions.elementary import log
 from samplers.distributions.matrices import invert, invert_parts, times, total
 from samplers.distributions.student import Student
 from samplers.distributions.tables import take
 
-_WITHIN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
 
 def bivariate_log_density(first: Array, second: Array, correlation: Array) -> Array:
-    """Of the Gaussian copula, at normal scores."""
-    rest = 1 - correlation**2
-    return (second**2 - (second - correlation * first) ** 2 * (1 / rest) - log(rest)) / 2
+    """Return the log density of the bivariate Gaussian copula, at pairs of normal scores."""
+    variance = 1 - correlation**2  # of the second score, given the first
+    residual = second - correlation * first
+    return (second**2 - residual**2 * (1 / variance) - log(variance)) / 2
 
 
-def gaussian_log_density(scores: Array, correlation: Array, masks: Array, pattern: Array) -> Array:
-    """By unit."""
-    squares, log_determinant, _ = _forms(Nested(correlation, jnp.zeros(()), masks, Groups.singles()), scores, pattern)
-    return (total(scores**2) - squares - log_determinant) / 2
+def gaussian_log_density(
+    scores: Float[Array, "k units"],
+    correlation: Float[Array, "k k"],
+    masks: Bool[Tensor, "k patterns"],
+    pattern: Int[Array, "units"],
+) -> Float[Array, "units"]:
+    """Return the log density of the Gaussian copula for each unit, on the coordinates that it has.
+
+    Args:
+        scores: The normal scores, with zero where absent.
+        correlation: The correlation matrix of all coordinates.
+        masks: Which coordinates each pattern has.
+        pattern: Each unit's column of ``masks``.
+    """
+    copula = Nested(within=correlation, between=jnp.zeros(()), masks=masks, groups=Groups.singles())
+    forms = _forms(copula, scores, pattern)
+    return (total(scores**2) - forms.squares - forms.log_determinant) / 2
 
 
 class Groups(NamedTuple):
-    """The first units are the further members of groups; then comes one unit for each group, in order.
+    """How units fall into groups.
 
-    Groups with further members come first.
+    The first units are the further members of groups. Then comes one unit for each group, in order. The large groups,
+    which are those that may have further members, come first.
+
+    Attributes:
+        of_further: The group of each further member.
+        large: A zero for each large group. Only its length is read, which as a shape is known when compiling.
     """
 
-    of_further: Any  # (further members,) the group of each
-    large: Any  # zeros, one for each group that may have further members
+    of_further: Int[Tensor, "further"]
+    large: Int[Tensor, "large"]
 
     @classmethod
     def singles(cls) -> "Groups":
+        """Return the grouping in which every unit is alone."""
         return cls(np.zeros(0, np.int32), np.zeros(0, np.int8))
 
-    def sum(self, values: Array) -> Array:
-        """Over each group's units, which lie along the last axis."""
+    def sum(self, values: Float[Array, "... units"]) -> Float[Array, "... groups"]:
+        """Add up each group's units. Values for the units of the large groups alone give those groups' sums."""
         further = len(self.of_further)
         if not further:
             return values
         rows = lax.optimization_barrier(values.reshape(-1, values.shape[-1]))
-        index = (jnp.arange(len(rows), dtype=jnp.int32)[:, None] * (rows.shape[1] - further) + self.of_further).ravel()
-        sums = rows[:, further:].ravel().at[index].add(rows[:, :further].ravel(), **_WITHIN_BOUNDS)
+        n_groups = rows.shape[1] - further
+        row_start = jnp.arange(len(rows), dtype=jnp.int32)[:, None] * n_groups
+        index = (row_start + self.of_further).ravel()
+        first_members = rows[:, further:].ravel()
+        further_members = rows[:, :further].ravel()
+        sums = first_members.at[index].add(further_members, mode="promise_in_bounds", wrap_negative_indices=False)
         return sums.reshape(*values.shape[:-1], -1)
 
-    def spread(self, values: Array) -> Array:
-        """A value by group, for each of its units."""
-        return jnp.concatenate([take(values, self.of_further), values], axis=-1) if len(self.of_further) else values
+    def spread(self, values: Float[Array, "... groups"]) -> Float[Array, "... units"]:
+        """Give each unit the value of its group."""
+        if not len(self.of_further):
+            return values
+        return jnp.concatenate([take(values, self.of_further), values], axis=-1)
+
+
+class _Forms(NamedTuple):
+    """All that an elliptical density needs of each group's scores and correlation matrix."""
+
+    squares: Float[Array, "groups"]  # the scores' quadratic form in the inverse matrix
+    log_determinant: Float[Array, "groups"]
+    dimension: Int[Tensor, "groups"]
+
+
+class _Woodbury(NamedTuple):
+    """What Woodbury's identity gives for each large group."""
+
+    counts: Float[Array, "patterns large"]  # of the group's units
+    inverse: Float[Array, "k k large"]  # of Woodbury's matrix
+    common: Float[Array, "k large"]  # the mean of what the group's units share
 
 
 class Solution(NamedTuple):
-    squares: Array  # by group: the scores' quadratic form
-    log_determinant: Array
-    dimension: Array
-    own: Array  # by unit: its scores times the inverse of its own part of `within`
-    counts: Any  # the rest are by large group
-    shared: Any  # the inverse of Woodbury's matrix
-    common: Any  # the mean of what the group's units share
+    """The scores solved against each group's correlation matrix.
+
+    Attributes:
+        forms: Each group's quadratic form, log determinant and number of scores.
+        solved_alone: Each unit's scores times the inverse of its part of ``within``.
+        woodbury: The terms that join the units of large groups, or None if every unit is alone.
+    """
+
+    forms: _Forms
+    solved_alone: Float[Array, "k units"]
+    woodbury: _Woodbury | None
 
 
-def _times_own(inverses: Array, pattern: Array, vectors: Array) -> Array:
-    size, kinds = len(vectors), inverses.shape[-1]
-    index = jnp.arange(size, dtype=jnp.int32)[:, None] * kinds + pattern
-    return reduce(add, (take(inverses[k].ravel(), index) * vectors[k] for k in range(size)))
+class _Tables(NamedTuple):
+    """What depends on the correlations, and not on the scores."""
+
+    inverses: Float[Array, "k k patterns"]  # of each pattern's part of `within`
+    log_determinants: Float[Array, "patterns"]
+    precision: Float[Array, "k k 1"]  # the inverse of `within`, with which Woodbury's matrix starts
+    weights: Float[Array, "k k patterns"]  # what a unit of each pattern adds to Woodbury's matrix
+    log_within: Float[Array, "1"]  # the log determinant of `within`
+    log_unshared: Float[Array, ""]  # log(1 - between)
+
+
+def _tabulate(within: Array, between: Array, masks: Tensor) -> _Tables:
+    """Invert each pattern's matrix, and prepare the parts of Woodbury's matrix and of its determinant."""
+    inverses, log_determinants = invert_parts(within, masks)
+    precision, log_within = invert(within[:, :, None])
+    unshared = 1 - between
+    tables = _Tables(
+        inverses=inverses,
+        log_determinants=log_determinants,
+        precision=precision,
+        weights=inverses * (between / unshared),
+        log_within=log_within,
+        log_unshared=log(unshared),
+    )
+    return lax.optimization_barrier(tables)  # or a logarithm is taken again for every unit that looks it up
+
+
+def _times_by_pattern(matrices: Float[Array, "k k patterns"], pattern: Array, vectors: Array) -> Array:
+    """Multiply each unit's vector by the symmetric matrix of its pattern."""
+    size = len(vectors)
+    index = jnp.arange(size, dtype=jnp.int32)[:, None] * matrices.shape[-1] + pattern
+    return total([take(matrices[k].ravel(), index) * vectors[k] for k in range(size)])
+
+
+def _replace_first(values: Array, first: Array) -> Array:
+    """Put the large groups' values in place of the first of all groups' values."""
+    return jnp.append(lax.optimization_barrier(first), values[len(first) :])
 
 
 class Nested(NamedTuple):
-    """Correlations are ``within`` for one unit's scores, and ``between * within`` for two units' in a group.
+    """The correlations of units in groups.
 
     A group's matrix is a part of a Kronecker product. By Woodbury's identity its inverse and determinant need only
     one matrix of the size of ``within``, however many units it has.
+
+    Attributes:
+        within: The correlations of one unit's scores.
+        between: Two units of a group have the correlations ``between * within``.
+        masks: Which coordinates each pattern has.
+        groups: Which units belong together.
     """
 
-    within: Array
-    between: Array
-    masks: Array
+    within: Float[Array, "k k"]
+    between: Float[Array, ""]
+    masks: Bool[Tensor, "k patterns"]
     groups: Groups
 
-    def _counts(self, pattern: Array) -> Array:
-        """Of each pattern in each large group."""
-        kinds, large = self.masks.shape[1], len(self.groups.large)
-        own = pattern[: len(self.groups.of_further) + large] == jnp.arange(kinds)[:, None]
-        return self.groups.sum(own.astype(float))
+    @property
+    def _units_in_large(self) -> int:
+        """How many units belong to large groups. They come first."""
+        return len(self.groups.of_further) + len(self.groups.large)
 
-    def _tables(self) -> tuple[Array, ...]:
-        """Each pattern's inverse and log determinant; then the parts of Woodbury's matrix, and of its determinant."""
-        (inverses, log_determinants), (precision, log_within) = (
-            invert_parts(self.within, self.masks),
-            invert(self.within[:, :, None]),
-        )
-        rest = 1 - self.between
-        tables = (inverses, log_determinants, precision, inverses * (self.between / rest), log_within, log(rest))
-        return lax.optimization_barrier(tables)  # or a logarithm is taken again for every unit that looks it up
+    def _count_patterns(self, pattern: Array) -> Float[Array, "patterns large"]:
+        """How many units of each pattern each large group has."""
+        has_pattern = pattern[: self._units_in_large] == jnp.arange(self.masks.shape[1])[:, None]
+        return self.groups.sum(has_pattern.astype(float))
 
-    def solve(self, scores: Array, pattern: Array) -> "Solution":
-        inverses, log_determinants, precision, weights, log_within, log_rest = self._tables()
-        large, further, groups = len(self.groups.large), len(self.groups.of_further), self.groups
-        own = lax.optimization_barrier(_times_own(inverses, pattern, scores))
+    def solve(self, scores: Float[Array, "k units"], pattern: Int[Array, "units"]) -> Solution:
+        """Solve the scores against each group's correlation matrix.
+
+        Args:
+            scores: The scores, with zero where absent.
+            pattern: Each unit's column of ``masks``.
+
+        Returns:
+            Each group's quadratic form and log determinant, and the terms that ``given_others`` uses again.
+        """
+        groups = self.groups
+        tables = _tabulate(self.within, self.between, self.masks)
+        solved_alone = lax.optimization_barrier(_times_by_pattern(tables.inverses, pattern, scores))
         dimension = groups.sum(take(self.masks.sum(axis=0, dtype=jnp.int32), pattern))
-        squares, log_determinant = groups.sum(total(own * scores)), groups.sum(take(log_determinants, pattern))
-        if not further:
-            return Solution(squares, log_determinant, dimension, own, None, None, None)
-        counts, rest = self._counts(pattern), 1 - self.between
-        shared, log_shared = invert(precision + weights @ counts)
-        pull = groups.sum(own[:, : further + large]) / rest
-        common = lax.optimization_barrier(self.between * times(shared, pull))
-        nested = squares[:large] / rest - total(pull * common)
-        log_nested = log_determinant[:large] + dimension[:large] * log_rest + log_within + log_shared
-        wholes = [
-            jnp.append(lax.optimization_barrier(a), b[large:])
-            for a, b in ((nested, squares), (log_nested, log_determinant))
-        ]
-        return Solution(wholes[0], wholes[1], dimension, own, counts, shared, common)
+        squares = groups.sum(total(solved_alone * scores))
+        log_determinant = groups.sum(take(tables.log_determinants, pattern))
+        if not len(groups.of_further):
+            return Solution(_Forms(squares, log_determinant, dimension), solved_alone, woodbury=None)
 
-    def changes(
-        self, found: "Solution", pattern: Array, of_scores: Array, of_within: Array, of_between: Array
+        large = len(groups.large)
+        unshared = 1 - self.between
+        counts = self._count_patterns(pattern)
+        inverse, log_woodbury = invert(tables.precision + tables.weights @ counts)
+        information = groups.sum(solved_alone[:, : self._units_in_large]) / unshared
+        common = lax.optimization_barrier(self.between * times(inverse, information))
+
+        large_squares = squares[:large] / unshared - total(information * common)
+        log_unshared_part = log_determinant[:large] + dimension[:large] * tables.log_unshared
+        large_log_determinant = log_unshared_part + tables.log_within + log_woodbury
+        forms = _Forms(
+            squares=_replace_first(squares, large_squares),
+            log_determinant=_replace_first(log_determinant, large_log_determinant),
+            dimension=dimension,
+        )
+        return Solution(forms, solved_alone, _Woodbury(counts, inverse, common))
+
+    def _tangents(
+        self, solution: Solution, pattern: Array, d_scores: Array, d_within: Array, d_between: Array
     ) -> tuple[Array, Array]:
         """The derivatives of the quadratic forms and log determinants. They need no pass back through an inverse.
 
         With x the inverse times the scores, the form changes by 2 x'dz - x'dS x; the log determinant, by tr(dS / S).
         """
-        large, further, groups = len(self.groups.large), len(self.groups.of_further), self.groups
-        tables, moved = jax.jvp(
-            lambda w, b: self._replace(within=w, between=b)._tables(), self[:2], (of_within, of_between)
+        groups = self.groups
+        woodbury = solution.woodbury
+        tables, d_tables = jax.jvp(
+            lambda within, between: _tabulate(within, between, self.masks),
+            (self.within, self.between),
+            (d_within, d_between),
         )
-        log_determinant = groups.sum(take(moved[1], pattern))
-        solved = found.own
-        if further:
-            front = further + large
-            nested = solved[:, :front] - _times_own(tables[0], pattern[:front], groups.spread(found.common))
-            nested = lax.optimization_barrier(nested / (1 - self.between))
-            solved = lax.dynamic_update_slice(solved, nested, (0, 0))
-        squares = groups.sum(total(solved * (2 * of_scores - of_within @ solved)))
-        if not further:
-            return squares, log_determinant
-        # The form above took each unit's matrix for `within`; `cross` is what `between` moves from there to the sum.
-        summed, cross = groups.sum(nested), of_between * self.within + self.between * of_within
-        more_squares = groups.sum(total(nested * (cross @ nested))) - total(summed * (cross @ summed))
-        trace = total((found.shared * (moved[2] + moved[3] @ found.counts)).reshape(-1, large))
-        more_logs = found.dimension[:large] * moved[5] + moved[4] + trace
-        padding = (0, len(squares) - large)
-        return squares + jnp.pad(more_squares, padding), log_determinant + jnp.pad(more_logs, padding)
 
-    def log_density(self, scores: Array, pattern: Array, law: Student) -> Array:
-        """Of the t copula, by group."""
-        squares, log_determinant, dimension = lax.optimization_barrier(_forms(self, scores, pattern))
+        def d_squares_by_unit(solved: Array) -> Array:
+            return total(solved * (2 * d_scores - d_within @ solved))
+
+        d_log_determinant = groups.sum(take(d_tables.log_determinants, pattern))
+        if woodbury is None:
+            return d_squares_by_unit(solution.solved_alone), d_log_determinant
+
+        in_large = self._units_in_large
+        solved_common = _times_by_pattern(tables.inverses, pattern[:in_large], groups.spread(woodbury.common))
+        solved_large = (solution.solved_alone[:, :in_large] - solved_common) / (1 - self.between)
+        solved_large = lax.optimization_barrier(solved_large)
+        solved = lax.dynamic_update_slice(solution.solved_alone, solved_large, (0, 0))
+        d_squares = groups.sum(d_squares_by_unit(solved))
+
+        # That took each unit's matrix for `within`. `d_cross` is what `between` moves from there to the group's sum.
+        d_cross = d_between * self.within + self.between * d_within
+        summed = groups.sum(solved_large)
+        by_unit = groups.sum(total(solved_large * (d_cross @ solved_large)))
+        more_squares = by_unit - total(summed * (d_cross @ summed))
+
+        large = len(groups.large)
+        d_woodbury = d_tables.precision + d_tables.weights @ woodbury.counts
+        trace = total((woodbury.inverse * d_woodbury).reshape(-1, large))
+        more_logs = solution.forms.dimension[:large] * d_tables.log_unshared + d_tables.log_within + trace
+        padding = (0, len(d_squares) - large)
+        return d_squares + jnp.pad(more_squares, padding), d_log_determinant + jnp.pad(more_logs, padding)
+
+    def log_density(
+        self, scores: Float[Array, "k units"], pattern: Int[Array, "units"], law: Student
+    ) -> Float[Array, "groups"]:
+        """Return the log density of the t copula for each group.
+
+        Args:
+            scores: The t scores, with zero where absent.
+            pattern: Each unit's column of ``masks``.
+            law: The t distribution, with tables for as many dimensions as the largest group has scores.
+        """
+        forms = lax.optimization_barrier(_forms(self, scores, pattern))
+
         # One logarithm serves all of a unit's margins.
         product = 1 + scores[0] ** 2 / law.degrees
         for score in scores[1:]:
             product *= 1 + score**2 / law.degrees
-        margins = dimension * law.log_constants[1] - (law.degrees + 1) / 2 * self.groups.sum(log(product))
-        return law.log_density(squares, dimension) - log_determinant / 2 - margins
+        log_kernels = (law.degrees + 1) / 2 * self.groups.sum(log(product))
+        log_margins = forms.dimension * law.log_constants[1] - log_kernels
+        log_joint = law.log_density(forms.squares, forms.dimension) - forms.log_determinant / 2
+        return log_joint - log_margins
 
-    def given_others(self, found: Solution, pattern: Array, unit: Array) -> tuple[Array, Array]:
-        """The normal mean and covariance of all the scores of one ``unit`` in each group, given the other units'."""
-        large, further, size = len(self.groups.large), len(self.groups.of_further), len(self.within)
-        alone = jnp.broadcast_to(self.within[:, :, None], (size, size, len(unit) - large))
-        if not further:
-            return jnp.zeros((size, len(unit))), self.within[:, :, None]
-        (_, _, precision, weights, _, _), rest, own = self._tables(), 1 - self.between, unit[:large]
-        pull = (self.groups.sum(found.own[:, : further + large]) - take(found.own, own)) / rest
-        others = found.counts - (take(pattern, own) == jnp.arange(len(found.counts))[:, None])
-        shared = self.between * invert(precision + weights @ others)[0]
-        mean = jnp.pad(times(shared, pull), ((0, 0), (0, len(unit) - large)))
-        return mean, jnp.concatenate([rest * self.within[:, :, None] + shared, alone], axis=-1)
+    def given_others(
+        self, solution: Solution, pattern: Int[Array, "units"], unit: Int[Array, "groups"]
+    ) -> tuple[Float[Array, "k groups"], Float[Array, "k k groups"]]:
+        """Return the normal law of all the scores of one unit in each group, given the scores of the other units.
+
+        Args:
+            solution: The result of ``solve`` for the current scores.
+            pattern: Each unit's column of ``masks``.
+            unit: The chosen unit of each group.
+
+        Returns:
+            The means and covariances. If every unit is alone, the covariances' last axis has a length of one.
+        """
+        size = len(self.within)
+        within = self.within[:, :, None]
+        woodbury = solution.woodbury
+        if woodbury is None:
+            return jnp.zeros((size, len(unit))), within
+
+        large = len(self.groups.large)
+        chosen = unit[:large]
+        tables = _tabulate(self.within, self.between, self.masks)
+        unshared = 1 - self.between
+        group_sum = self.groups.sum(solution.solved_alone[:, : self._units_in_large])
+        information = (group_sum - take(solution.solved_alone, chosen)) / unshared
+        has_pattern = take(pattern, chosen) == jnp.arange(len(woodbury.counts))[:, None]
+        other_counts = woodbury.counts - has_pattern
+        inverse, _ = invert(tables.precision + tables.weights @ other_counts)
+        common_covariance = self.between * inverse
+
+        singles = len(unit) - large
+        mean = jnp.pad(times(common_covariance, information), ((0, 0), (0, singles)))
+        large_covariance = unshared * within + common_covariance
+        single_covariance = jnp.broadcast_to(within, (size, size, singles))
+        return mean, jnp.concatenate([large_covariance, single_covariance], axis=-1)
 
 
 @jax.custom_jvp
-def _forms(copula: Nested, scores: Array, pattern: Array) -> tuple[Array, Array, Array]:
-    return copula.solve(scores, pattern)[:3]
+def _forms(copula: Nested, scores: Array, pattern: Array) -> _Forms:
+    """Each group's quadratic form, log determinant and dimension, with derivatives in closed form."""
+    return copula.solve(scores, pattern).forms
 
 
 @_forms.defjvp
-def _forms_and_changes(primals: Any, tangents: Any) -> Any:
+def _forms_jvp(primals: tuple[Nested, Array, Array], tangents: tuple[Nested, Array, Array]) -> tuple[_Forms, _Forms]:
+    """The forms and their derivatives. The dimension is a whole number, and has none."""
     copula, scores, pattern = primals
-    found = copula.solve(scores, pattern)
-    changes = copula.changes(found, pattern, tangents[1], tangents[0].within, tangents[0].between)
-    return found[:3], (*changes, np.zeros(found.dimension.shape, jax.dtypes.float0))
+    d_copula, d_scores, _ = tangents
+    solution = copula.solve(scores, pattern)
+    d_squares, d_log_determinant = copula._tangents(solution, pattern, d_scores, d_copula.within, d_copula.between)
+    d_dimension = np.zeros(solution.forms.dimension.shape, jax.dtypes.float0)
+    return solution.forms, _Forms(d_squares, d_log_determinant, d_dimension)
 
 
-def correlation_log_prior(correlation: Array, log_scales: Array, degrees: Any, centre: Array) -> Array:
-    """The density of (R, log a) where ``diag(a) R diag(a)`` is inverse-Wishart with the scale matrix ``centre``."""
+def correlation_log_prior(
+    correlation: Float[Array, "k k"], log_scales: Float[Array, "k"], degrees: Numeric, centre: Float[Tensor, "k k"]
+) -> Float[Array, ""]:
+    """Return the log density of (R, log a) when ``diag(a) R diag(a)`` is inverse-Wishart, up to a constant.
+
+    Args:
+        correlation: The correlation matrix R.
+        log_scales: The logs of the standard deviations a.
+        degrees: The inverse-Wishart's degrees of freedom.
+        centre: Its scale matrix.
+    """
     inverse, log_determinant = invert(correlation[:, :, None])
-    shrink = jnp.exp(-log_scales)
-    trace = shrink @ (centre * inverse[:, :, 0]) @ shrink
-    return -(degrees + len(correlation) + 1) / 2 * log_determinant[0] - degrees * log_scales.sum() - trace / 2
+    inverse_scales = jnp.exp(-log_scales)
+    trace = inverse_scales @ (centre * inverse[:, :, 0]) @ inverse_scales
+    power = -(degrees + len(correlation) + 1) / 2
+    return log_determinant[0] * power - degrees * log_scales.sum() - trace / 2

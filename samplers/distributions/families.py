@@ -3,171 +3,252 @@
 In each, ``log Y = predictor + shift + spread * W``, where W is standard normal, the log of a gamma variable, or the
 logit of a beta variable. So one program serves every family, and one table per set of shapes gives W's normal
 score or its quantile: JAX has no quantile for these, and no gradient in their shapes.
+
+A residual is ``log Y - predictor``. The normal score of a value is the standard normal point with the same tail.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
+from samplers.arrays import Tensor
 from samplers.distributions import normal
 from samplers.distributions.elementary import log, softplus
+from samplers.distributions.matrices import total
 from samplers.distributions.tables import Cubic
 
 FAMILIES = ("log-normal", "gamma", "pareto", "weibull", "log-logistic", "gb2")
-SHAPE_COUNTS = (1, 1, 1, 1, 1, 3)
+SHAPE_COUNTS = (1, 1, 1, 1, 1, 3)  # by family
 SHAPES = 3  # free numbers that every family takes; one that has a single shape reads the first
-_NORMAL, _LOG_GAMMA, _LOGIT_BETA = range(3)
+
+# The kinds of W, and each family's kind.
+_NORMAL = 0
+_LOG_GAMMA = 1
+_LOGIT_BETA = 2
 _KINDS = (_NORMAL, _LOG_GAMMA, _LOGIT_BETA, _LOG_GAMMA, _LOGIT_BETA, _LOGIT_BETA)
-_CELLS, _DEPTH = 192, 70.0  # the table ends where the log density has fallen this far, at a score of about 11.5
-_SCORES = (-9.0, 9.0, 145)
 
+_LOG_SPREAD_RANGE = (-7, 3)  # free numbers are clipped, so that densities and tables stay finite
+_LOG_SHAPE_RANGE = (-6, 12)  # likewise, for the GB2's p and q
+_LARGEST_EXPONENT = 40.0  # beyond this W, the log-gamma's exponential goes on in a straight line
 
-class Law(NamedTuple):
-    """Of ``log Y - predictor``. Arrays are numbers, or broadcast against the data."""
-
-    kind: Any
-    p: Any
-    q: Any
-    shift: Any
-    spread: Any
-
-    @classmethod
-    def of(cls, family: Any, free: Any) -> "Law":
-        """From a family's number and its ``SHAPES`` free numbers, in NumPy or JAX.
-
-        The first is the log of a spread: sigma, the gamma's coefficient of variation, the inverse root of the
-        Pareto's index, or the inverse of the Weibull's or log-logistic's shape. The gamma's predictor is its log
-        mean. The GB2's predictor and spread are close to the mean and deviation of log Y, whatever its other shapes:
-        in its usual terms the posterior is a curved ridge, whose ends samplers seldom reach.
-        """
-        xp = free.__array_namespace__()
-        first, p, q = (
-            xp.exp(xp.clip(free[0], -7, 3)),
-            xp.exp(xp.clip(free[1], -6, 12)),
-            xp.exp(xp.clip(free[2], -6, 12)),
-        )
-        index, one = first**-2, first**0
-        gb2_spread = first / xp.sqrt(p**-2 + 1 / (p + 0.5) + q**-2 + 1 / (q + 0.5))
-        gb2_centre = xp.log((p + 0.5) / (q + 0.5)) - 1 / p + 1 / q
-        by_family = [
-            (one, one, 0 * one, first),
-            (index, one, -xp.log(index), one),
-            (one, index, xp.log(index), one),
-            (one, one, 0 * one, first),
-            (one, one, 0 * one, first),
-            (p, q, -gb2_spread * gb2_centre, gb2_spread),
-        ]
-        kind = xp.asarray(_KINDS)[family]
-        return cls(
-            kind, *(sum((family == n) * own for n, own in enumerate(values)) for values in zip(*by_family, strict=True))
-        )
-
-    @property
-    def tail_index(self) -> Any:
-        """Moments exist below it."""
-        return np.where(self.kind == _LOGIT_BETA, self.q / self.spread, np.inf)
-
-    def _log_kernel(self, w: Array) -> Array:
-        capped = jnp.minimum(w, 40.0)
-        power = jnp.exp(capped)
-        falling = jnp.where(self.kind == _LOG_GAMMA, power * (1 + w - capped), (self.p + self.q) * softplus(w))
-        return jnp.where(self.kind == _NORMAL, -(w**2) / 2, self.p * w - falling)
-
-    def _log_constant(self) -> Array:
-        beta = jnp.where(self.kind == _LOGIT_BETA, gammaln(self.p + self.q) - gammaln(self.q), 0.0)
-        return lax.optimization_barrier(
-            jnp.where(self.kind == _NORMAL, -normal.LOG_ROOT_TWO_PI, beta - gammaln(self.p))
-        )
-
-    def standard(self, residual: Array) -> Array:
-        return (residual - self.shift) * (1 / self.spread)
-
-    def log_kernel_at(self, residual: Array) -> Array:
-        return self._log_kernel(self.standard(residual))
-
-    def log_height(self) -> Array:
-        """What makes the kernel a density."""
-        return self._log_constant() - log(self.spread)
-
-    def log_density(self, residual: Array) -> Array:
-        """Of the log of the variable."""
-        return self.log_kernel_at(residual) + lax.optimization_barrier(self.log_height())
-
-    def _grid(self) -> "_Grid":
-        beta, flat = self.kind == _LOGIT_BETA, self.kind == _NORMAL
-        centre = jnp.where(flat, 0.0, jnp.log((self.p + 1) / (1 + beta * self.q)))
-        scale = jnp.where(flat, 3.0, 2 * jnp.sqrt(1 / (self.p + 1) + beta / (self.q + 1)))
-        floor, sides = self._log_kernel(centre) - _DEPTH, np.array([-1.0, 1.0])
-
-        def halve(number: Array, reach: Array) -> Array:
-            inside = self._log_kernel(centre + scale * jnp.sinh(sides * reach)) > floor
-            return reach + jnp.where(inside, 4.0, -4.0) * 0.5**number
-
-        low, high = sides * lax.fori_loop(0, 12, halve, jnp.full(2, 8.0))
-        return _Grid(centre, scale, low, high - low)
-
-    def scores(self) -> "Scores":
-        """Tabulate W's normal score, for one set of shapes. It is differentiable in them."""
-        grid, (nodes, weights) = lax.stop_gradient(self)._grid(), np.polynomial.legendre.leggauss(3)
-        edges, constant = np.arange(_CELLS + 1) / _CELLS, self._log_constant()
-        inner = (edges[:-1] + (nodes[:, None] + 1) / (2 * _CELLS)).ravel()
-        w, stretch = grid.values(np.append(edges, inner))
-        log_density = self._log_kernel(w) + constant + log(stretch)
-        density = lax.optimization_barrier(jnp.exp(log_density))
-        mass = weights / (2 * _CELLS) @ density[_CELLS + 1 :].reshape(3, -1)
-        # What lies beyond an end is taken to fall away as the last cell does.
-        first, last = (
-            density[a] / _CELLS / jnp.abs(log_density[a] - log_density[b]) for a, b in ((0, 1), (_CELLS, _CELLS - 1))
-        )
-        below, above = jnp.cumsum(jnp.append(first, mass)), lax.cumsum(jnp.append(mass, last), reverse=True)
-        size = normal.upper_quantile(lax.optimization_barrier(jnp.minimum(below, above) / (below[-1] + last)))
-        score = lax.optimization_barrier(jnp.where(below < above, -size, size))
-        slope = jnp.exp(log_density[: _CELLS + 1] - normal.log_density(score))
-        return Scores(grid, lax.optimization_barrier(Cubic.through(0.0, 1 / _CELLS, score, slope)))
-
-    def quantiles(self, scores: "Scores") -> Cubic:
-        """W as a function of its normal score."""
-        target, table = np.linspace(*_SCORES), scores.table
-        place = jnp.sum(table.pieces[0, 1:] < target[:, None], axis=1) / _CELLS - 0.5 / _CELLS
-        place = lax.fori_loop(0, 3, lambda _, own: own - (table(own) - target) / table.slope(own), place)
-        w = scores.grid.values(place)[0]
-        slope = jnp.exp(normal.log_density(jnp.asarray(target)) - self._log_kernel(w) - self._log_constant())
-        return Cubic.through(target[0], target[1] - target[0], w, slope)
+_CELLS = 192  # in the table of scores
+_DEPTH = 70.0  # that table ends where the log density has fallen this far, at a score of about 11.5
+_BISECTIONS = 12  # to find those ends
+_FIRST_REACH = 8.0  # the middle of the range that is bisected, as an argument of sinh
+_GAUSS_NODES = 3  # for the probability of each cell
+_LARGEST_SCORE = 9.0  # the table of quantiles runs this far on either side of zero
+_QUANTILE_NODES = 145  # eight to a unit of score
+_NEWTON_STEPS = 3  # to invert the table of scores, from the middle of the right cell
 
 
 class _Grid(NamedTuple):
-    """Places from 0 to 1 stand for ``centre + scale * sinh(low + place * width)``."""
+    """Places from 0 to 1 stand for values of W, as ``centre + scale * sinh(low + place * width)``."""
 
     centre: Array
     scale: Array
     low: Array
     width: Array
 
-    def values(self, place: Any) -> tuple[Array, Array]:
+    def values(self, place: Tensor) -> tuple[Array, Array]:
+        """W at these places, and its derivative in the place."""
         rising = jnp.exp(self.low + place * self.width)
-        return self.centre + self.scale * (rising - 1 / rising) / 2, self.scale * self.width * (rising + 1 / rising) / 2
+        w = self.centre + self.scale * (rising - 1 / rising) / 2
+        stretch = self.scale * self.width * (rising + 1 / rising) / 2
+        return w, stretch
 
     def place(self, w: Array) -> Array:
+        """The places of these values of W."""
         x = (w - self.centre) * (1 / self.scale)
         side = jnp.where(x < 0, -1.0, 1.0)
-        return (side * log(side * x + jnp.sqrt(1 + x**2)) - self.low) * (1 / self.width)
+        arcsinh = side * log(side * x + jnp.sqrt(1 + x**2))
+        return (arcsinh - self.low) * (1 / self.width)
 
 
 class Scores(NamedTuple):
+    """The normal score of W under one law.
+
+    Attributes:
+        grid: The map from W to a place between 0 and 1, which is finest where the density is highest.
+        table: The score as a function of that place.
+    """
+
     grid: _Grid
     table: Cubic
 
     def __call__(self, w: Array) -> Array:
+        """Return the normal scores of these values of W."""
         return self.table(self.grid.place(w))
 
 
+class Law(NamedTuple):
+    """The distribution of a residual, ``shift + spread * W``. Fields are numbers, or broadcast against the data.
+
+    Attributes:
+        kind: The number that says whether W is normal, a log gamma or a logit beta.
+        p: The gamma's shape, or the beta's first.
+        q: The beta's second shape.
+        shift: The residual at which W is zero.
+        spread: The scale of W in the residual.
+    """
+
+    kind: Tensor
+    p: Tensor
+    q: Tensor
+    shift: Tensor
+    spread: Tensor
+
+    @classmethod
+    def of(cls, family: Tensor | int, free: Float[Tensor, "SHAPES ..."]) -> "Law":
+        """Build the law of a family from unconstrained numbers, in NumPy or JAX.
+
+        The gamma's predictor is its log mean. The GB2's predictor and spread are close to the mean and deviation of
+        log Y, whatever its other shapes: in its usual terms the posterior is a curved ridge, whose ends samplers seldom
+        reach.
+
+        Args:
+            family: The family's index in ``FAMILIES``.
+            free: The first number is the log of a spread: sigma, the gamma's coefficient of variation, the inverse
+                root of the Pareto's index, or the inverse of the Weibull's or log-logistic's shape. The other two are
+                the logs of the GB2's p and q.
+        """
+        xp = free.__array_namespace__()
+        spread = xp.exp(xp.clip(free[0], *_LOG_SPREAD_RANGE))
+        p = xp.exp(xp.clip(free[1], *_LOG_SHAPE_RANGE))
+        q = xp.exp(xp.clip(free[2], *_LOG_SHAPE_RANGE))
+        index = spread**-2
+        one = spread**0
+        zero = 0 * one
+
+        # Close to the logit beta's variance and mean, which are sums of trigammas and digammas.
+        gb2_variance = p**-2 + 1 / (p + 0.5) + q**-2 + 1 / (q + 0.5)
+        gb2_mean = xp.log((p + 0.5) / (q + 0.5)) - 1 / p + 1 / q
+        gb2_spread = spread / xp.sqrt(gb2_variance)
+
+        def for_family(unless_given: Array, **given: Array) -> Array:
+            # A sum over indicators, since the family may be known only when the program runs.
+            return total([(family == number) * given.get(name, unless_given) for number, name in enumerate(FAMILIES)])
+
+        return cls(
+            kind=xp.asarray(_KINDS)[family],
+            p=for_family(one, gamma=index, gb2=p),
+            q=for_family(one, pareto=index, gb2=q),
+            shift=for_family(zero, gamma=-xp.log(index), pareto=xp.log(index), gb2=-gb2_spread * gb2_mean),
+            spread=for_family(spread, gamma=one, pareto=one, gb2=gb2_spread),
+        )
+
+    @property
+    def tail_index(self) -> np.ndarray:
+        """The order below which Y has moments, which is infinite for a light tail. It needs NumPy fields."""
+        return np.where(self.kind == _LOGIT_BETA, self.q / self.spread, np.inf)
+
+    def _log_kernel(self, w: Array) -> Array:
+        """The log density of W, without its constant."""
+        capped = jnp.minimum(w, _LARGEST_EXPONENT)
+        gamma_decay = jnp.exp(capped) * (1 + w - capped)
+        beta_decay = (self.p + self.q) * softplus(w)
+        decay = jnp.where(self.kind == _LOG_GAMMA, gamma_decay, beta_decay)
+        return jnp.where(self.kind == _NORMAL, -(w**2) / 2, self.p * w - decay)
+
+    def _log_constant(self) -> Array:
+        """The log of the constant in the density of W."""
+        beta_terms = jnp.where(self.kind == _LOGIT_BETA, gammaln(self.p + self.q) - gammaln(self.q), 0.0)
+        constant = jnp.where(self.kind == _NORMAL, -normal.LOG_ROOT_TWO_PI, beta_terms - gammaln(self.p))
+        return lax.optimization_barrier(constant)
+
+    def standard(self, residual: Array) -> Array:
+        """Return the value of W that gives this residual."""
+        return (residual - self.shift) * (1 / self.spread)
+
+    def log_kernel_at(self, residual: Array) -> Array:
+        """Return the part of the log density that depends on the residual."""
+        return self._log_kernel(self.standard(residual))
+
+    def log_height(self) -> Array:
+        """Return the rest of the log density, which a sum over many residuals need take only once."""
+        return self._log_constant() - log(self.spread)
+
+    def log_density(self, residual: Array) -> Array:
+        """Return the log density of the residual. That of Y itself is less by log Y."""
+        return self.log_kernel_at(residual) + lax.optimization_barrier(self.log_height())
+
+    def _grid(self) -> _Grid:
+        """A grid about the bulk of W, which ends on each side where the log density has fallen by ``_DEPTH``."""
+        is_beta = self.kind == _LOGIT_BETA
+        is_normal = self.kind == _NORMAL
+        rough_mode = jnp.log((self.p + 1) / jnp.where(is_beta, 1 + self.q, 1.0))
+        rough_variance = 1 / (self.p + 1) + jnp.where(is_beta, 1 / (self.q + 1), 0.0)
+        centre = jnp.where(is_normal, 0.0, rough_mode)
+        scale = jnp.where(is_normal, 3.0, 2 * jnp.sqrt(rough_variance))
+        floor = self._log_kernel(centre) - _DEPTH
+        sides = np.array([-1.0, 1.0])
+
+        def bisect(number: Array, reach: Array) -> Array:
+            inside = self._log_kernel(centre + scale * jnp.sinh(sides * reach)) > floor
+            return reach + jnp.where(inside, _FIRST_REACH / 2, -_FIRST_REACH / 2) * 0.5**number
+
+        low, high = sides * lax.fori_loop(0, _BISECTIONS, bisect, jnp.full(2, _FIRST_REACH))
+        return _Grid(centre=centre, scale=scale, low=low, width=high - low)
+
+    def scores(self) -> Scores:
+        """Tabulate the normal score of W, for one set of shapes. The table is differentiable in them."""
+        grid = lax.stop_gradient(self)._grid()
+        nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+        edges = np.arange(_CELLS + 1) / _CELLS
+        inner = (edges[:-1] + (nodes[:, None] + 1) / (2 * _CELLS)).ravel()
+
+        # The density of the place: first at the cells' edges, and then at the Gauss-Legendre nodes inside them.
+        w, stretch = grid.values(np.append(edges, inner))
+        log_density = self._log_kernel(w) + self._log_constant() + log(stretch)
+        density = lax.optimization_barrier(jnp.exp(log_density))
+        cell_mass = weights / (2 * _CELLS) @ density[len(edges) :].reshape(_GAUSS_NODES, -1)
+
+        def mass_beyond(end: int, neighbour: int) -> Array:
+            # What lies beyond an end is taken to fall away as the last cell does.
+            return density[end] / _CELLS / jnp.abs(log_density[end] - log_density[neighbour])
+
+        score = _scores_at_edges(mass_beyond(0, 1), cell_mass, mass_beyond(_CELLS, _CELLS - 1))
+        slope = jnp.exp(log_density[: len(edges)] - normal.log_density(score))
+        return Scores(grid, lax.optimization_barrier(Cubic.through(0.0, 1 / _CELLS, score, slope)))
+
+    def quantiles(self, scores: Scores) -> Cubic:
+        """Tabulate W as a function of its normal score, by inverting this law's ``scores``."""
+        table = scores.table
+        target = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _QUANTILE_NODES)
+
+        def newton(_: Array, place: Array) -> Array:
+            return place - (table(place) - target) / table.slope(place)
+
+        edge_scores = table.pieces[0, 1:]
+        edges_below = jnp.sum(edge_scores < target[:, None], axis=1)
+        mid_cell = edges_below / _CELLS - 0.5 / _CELLS
+        w, _ = scores.grid.values(lax.fori_loop(0, _NEWTON_STEPS, newton, mid_cell))
+        log_slope = normal.log_density(jnp.asarray(target)) - self._log_kernel(w) - self._log_constant()
+        return Cubic.through(target[0], target[1] - target[0], w, jnp.exp(log_slope))
+
+
+def _scores_at_edges(before: Array, cell_mass: Float[Array, "cells"], after: Array) -> Float[Array, "cells+1"]:
+    """The normal score at each edge of the cells, from whichever tail is smaller and so more precise."""
+    below = jnp.cumsum(jnp.append(before, cell_mass))
+    above = lax.cumsum(jnp.append(cell_mass, after), reverse=True)
+    smaller_tail = jnp.minimum(below, above) / (below[-1] + after)
+    magnitude = normal.upper_quantile(lax.optimization_barrier(smaller_tail))
+    return lax.optimization_barrier(jnp.where(below < above, -magnitude, magnitude))
+
+
 class Margins(NamedTuple):
-    """Several laws with their tables. Data are (laws, rows)."""
+    """Several laws with their tables, as the margins of a copula. Data are (laws, rows).
+
+    Attributes:
+        law: The laws, with fields of shape (laws, 1).
+        grid: Each law's map from W to a place between 0 and 1.
+        to_score: The normal score as a function of that place, for each law.
+        to_standard: W as a function of the normal score, for each law, or None if it was not asked for.
+    """
 
     law: Law
     grid: _Grid
@@ -175,42 +256,67 @@ class Margins(NamedTuple):
     to_standard: Cubic | None
 
     @classmethod
-    def of(cls, families: Array, free: Array, quantiles: bool = True) -> "Margins":
-        """``free`` is (laws, SHAPES)."""
+    def of(cls, families: Int[Tensor, "laws"], free: Float[Tensor, "laws SHAPES"], quantiles: bool = True) -> "Margins":
+        """Build and tabulate the laws.
 
-        def tabulate(family: Array, own: Array) -> Any:
-            law = Law.of(family, own)
+        Args:
+            families: Each law's index in ``FAMILIES``.
+            free: Each law's unconstrained numbers, as ``Law.of`` takes them.
+            quantiles: Whether to build the tables that ``residual`` and ``residuals`` need.
+        """
+
+        def tabulate(family: Tensor, numbers: Tensor) -> tuple[Law, _Grid, Tensor, Tensor | None]:
+            law = Law.of(family, numbers)
             scores = law.scores()
-            return law, scores.grid, scores.table.pieces, law.quantiles(scores).pieces if quantiles else None
+            quantile_pieces = law.quantiles(scores).pieces if quantiles else None
+            return law, scores.grid, scores.table.pieces, quantile_pieces
 
-        law, grid, forward, back = lax.optimization_barrier(jax.vmap(tabulate, out_axes=(0, 0, 1, 1))(families, free))
-        step = (_SCORES[1] - _SCORES[0]) / (_SCORES[2] - 1)
-        law, grid = jax.tree.map(lambda own: own[:, None], (law, grid))
-        return cls(law, grid, Cubic(0.0, 1 / _CELLS, forward), None if back is None else Cubic(_SCORES[0], step, back))
+        tabulated = jax.vmap(tabulate, out_axes=(0, 0, 1, 1))(families, free)
+        law, grid, score_pieces, quantile_pieces = lax.optimization_barrier(tabulated)
+        law, grid = jax.tree.map(lambda by_law: by_law[:, None], (law, grid))
+        to_standard = None
+        if quantile_pieces is not None:
+            step = 2 * _LARGEST_SCORE / (_QUANTILE_NODES - 1)
+            to_standard = Cubic(-_LARGEST_SCORE, step, quantile_pieces)
+        return cls(law=law, grid=grid, to_score=Cubic(0.0, 1 / _CELLS, score_pieces), to_standard=to_standard)
 
-    def scores(self, residuals: Array) -> Array:
-        return self.to_score(self.grid.place(self.law.standard(residuals)), np.arange(len(residuals))[:, None])
+    def scores(self, residuals: Float[Array, "laws rows"]) -> Float[Array, "laws rows"]:
+        """Return the normal score of each residual under its law."""
+        place = self.grid.place(self.law.standard(residuals))
+        return self.to_score(place, np.arange(len(residuals))[:, None])
 
-    def residual(self, number: Any, score: Array) -> Array:
-        """For one law, by its number."""
+    def residual(self, number: Array | int, score: Array) -> Array:
+        """Return the residuals that have these normal scores under one law, which is given by its index."""
         assert self.to_standard is not None
-        return self.law.shift[number] + self.law.spread[number] * self.to_standard(score, number)
+        return self.to_standard(score, number) * self.law.spread[number] + self.law.shift[number]
 
-    def residuals(self, scores: Array) -> Array:
+    def residuals(self, scores: Float[Array, "laws rows"]) -> Float[Array, "laws rows"]:
+        """Return the residual that has each normal score under its law."""
         assert self.to_standard is not None
-        return self.law.shift + self.law.spread * self.to_standard(scores, np.arange(len(scores))[:, None])
+        w = self.to_standard(scores, np.arange(len(scores))[:, None])
+        return w * self.law.spread + self.law.shift
 
 
-def natural(family: str, free: Any) -> tuple[dict[str, Any], Any]:
-    """The shapes by their usual names, and what to add to the predictor for the log of the usual scale.
+def natural(family: str, free: Float[Tensor, "SHAPES ..."]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Translate unconstrained numbers into a family's usual parameters.
 
-    That scale is the median of a log-normal and the mean of a gamma. ``free`` is (SHAPES, ...).
+    Args:
+        family: One of ``FAMILIES``.
+        free: The numbers, as ``Law.of`` takes them.
+
+    Returns:
+        The shapes by their usual names, and what to add to the predictor for the log of the usual scale. That scale
+        is the median of a log-normal and the mean of a gamma.
     """
     law = Law.of(FAMILIES.index(family), np.asarray(free))
     shapes = {
         "log-normal": {"sigma": law.spread},
         "gamma": {"shape": law.p},
         "pareto": {"index": law.q},
+        "weibull": {"shape": 1 / law.spread},
+        "log-logistic": {"shape": 1 / law.spread},
         "gb2": {"a": 1 / law.spread, "p": law.p, "q": law.q},
     }
-    return shapes.get(family, {"shape": 1 / law.spread}), law.shift * (family != "gamma")
+    to_log_scale = 0 * law.shift if family == "gamma" else law.shift
+    # The law of NumPy numbers has NumPy fields.
+    return cast(tuple[dict[str, np.ndarray], np.ndarray], (shapes[family], to_log_scale))

@@ -1,56 +1,114 @@
 """Algebra on many small symmetric matrices at once. They lie along the last axis, where it vectorises."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from samplers.arrays import Numeric, Tensor
 from samplers.distributions import normal
 from samplers.distributions.elementary import log
 from samplers.kernel import Key
 
+_LEAST_VARIANCE = 1e-12  # a coordinate that is already fixed has none left to divide by
+
+
+def total(values: Array | Sequence[Array]) -> Array:
+    """Return the sum over a short first axis, written out so that it fuses with its neighbours."""
+    running = values[0]
+    for k in range(1, len(values)):
+        running = running + values[k]
+    return running
+
 
 def times(matrices: Float[Array, "k k n"], vectors: Float[Array, "k n"]) -> Float[Array, "k n"]:
-    return sum((matrices[:, k] * vectors[k] for k in range(1, len(vectors))), matrices[:, 0] * vectors[0])
-
-
-def total(values: Array) -> Array:
-    """The sum over a short first axis, written out so that it fuses with its neighbours."""
-    return sum((values[k] for k in range(1, len(values))), values[0])
+    """Return the product of each matrix with its vector."""
+    return total([matrices[:, k] * vectors[k] for k in range(len(vectors))])
 
 
 def invert(matrices: Float[Array, "k k n"]) -> tuple[Float[Array, "k k n"], Float[Array, "n"]]:
-    """Inverses and log determinants, by the sweep operator. A matrix that is not positive definite gives NaN."""
+    """Invert symmetric matrices, by the sweep operator.
 
-    def sweep(swept: Array, pivot: Array) -> tuple[Array, Array]:
-        unit = (jnp.arange(len(swept)) == pivot)[:, None].astype(swept.dtype)
-        column, size = swept[pivot] - unit, swept[pivot, pivot]
-        return swept - column[:, None] * (column / size) - 2 * unit[:, None] * unit, size
-
-    if len(matrices) == 2:
+    Returns:
+        The inverses and the log determinants. The latter is NaN for a matrix that is not positive definite.
+    """
+    size = len(matrices)
+    if size == 2:
         (a, b), (_, d) = matrices
         determinant = a * d - b * b
-        return jnp.array([[d, -b], [-b, a]]) / determinant, log(jnp.where(a > 0, determinant, -1.0))
-    swept, sizes = lax.scan(sweep, matrices, jnp.arange(len(matrices)))
-    return -swept, total(log(sizes))
+        adjugate = jnp.array([[d, -b], [-b, a]])
+        return adjugate / determinant, log(jnp.where(a > 0, determinant, -1.0))
+
+    def sweep(swept: Array, k: Array) -> tuple[Array, Array]:
+        unit = (jnp.arange(size) == k)[:, None].astype(swept.dtype)
+        pivot = swept[k, k]
+        column = swept[k] - unit
+        return swept - column[:, None] * (column / pivot) - 2 * unit[:, None] * unit, pivot
+
+    swept, pivots = lax.scan(sweep, matrices, jnp.arange(size))
+    return -swept, total(log(pivots))
 
 
-def invert_parts(matrix: Float[Array, "k k"], kept: Bool[Array, "k n"]) -> tuple[Array, Array]:
-    """The inverse of each submatrix, in its place among zeros, and its log determinant."""
-    both = kept[:, None] & kept
-    inverse, log_determinant = invert(jnp.where(both, matrix[:, :, None], jnp.eye(len(matrix))[:, :, None]))
-    return inverse * both, log_determinant
+def invert_parts(
+    matrix: Float[Array, "k k"], kept: Bool[Tensor, "k n"]
+) -> tuple[Float[Array, "k k n"], Float[Array, "n"]]:
+    """Invert submatrices of one symmetric matrix.
+
+    Args:
+        matrix: The whole matrix.
+        kept: For each submatrix, which rows and columns it has.
+
+    Returns:
+        The inverse of each submatrix, in its place among zeros, and its log determinant.
+    """
+    both_kept = kept[:, None] & kept
+    identity = jnp.eye(len(matrix))
+    inverse, log_determinant = invert(jnp.where(both_kept, matrix[:, :, None], identity[:, :, None]))
+    return inverse * both_kept, log_determinant
 
 
-def complete(key: Key, values: Array, known: Array, mean: Array | float, covariance: Array) -> Array:
-    """Draw what is not ``known`` of normal vectors (k, n), given what is."""
-    size, noise, (values, known) = len(values), normal.draw(key, values.shape), map(jnp.asarray, (values, known))
+class _Moments(NamedTuple):
+    """The law of normal vectors, given the coordinates fixed so far."""
 
-    def condition(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (mean, covariance), k, drawing = carry, number % size, number >= size
-        now, variance = known[k] ^ drawing, jnp.maximum(covariance[k, k], 1e-12)
-        surprise = jnp.where(drawing, noise[k] * jnp.sqrt(variance), values[k] - mean[k])
-        gain = jnp.where(now, covariance[k] / variance, 0.0)
-        return mean + gain * jnp.where(now, surprise, 0.0), covariance - gain[:, None] * covariance[k]
+    mean: Float[Array, "k n"]
+    covariance: Float[Array, "k k n"]
 
-    start = (jnp.broadcast_to(mean, values.shape), jnp.broadcast_to(covariance, (size, *values.shape)))
-    return jnp.where(known, values, lax.fori_loop(0, 2 * size, condition, start)[0])
+
+def complete(
+    key: Key, values: Float[Tensor, "k n"], known: Bool[Tensor, "k n"], mean: Numeric, covariance: Float[Array, "k k n"]
+) -> Float[Array, "k n"]:
+    """Draw the unknown coordinates of normal vectors, given the known ones.
+
+    Args:
+        key: The random key.
+        values: The vectors. Unknown coordinates are ignored.
+        known: Which coordinates are known. Like ``mean`` and ``covariance``, it may be shared by all vectors.
+        mean: The vectors' mean before anything is known.
+        covariance: Their covariance before anything is known.
+
+    Returns:
+        The vectors, with draws in place of their unknown coordinates.
+    """
+    size = len(values)
+    noise = normal.draw(key, values.shape)
+    observed = jnp.asarray(values)
+    is_known = jnp.asarray(known)
+
+    def fix_coordinate(step: Array, moments: _Moments) -> _Moments:
+        # A first pass conditions on the known coordinates, and a second draws the others one by one.
+        k = step % size
+        drawing = step >= size
+        in_pass = is_known[k] ^ drawing
+        variance = jnp.maximum(moments.covariance[k, k], _LEAST_VARIANCE)
+        innovation = jnp.where(drawing, noise[k] * jnp.sqrt(variance), observed[k] - moments.mean[k])
+        gain = jnp.where(in_pass, moments.covariance[k] / variance, 0.0)
+        return _Moments(
+            mean=moments.mean + gain * jnp.where(in_pass, innovation, 0.0),
+            covariance=moments.covariance - gain[:, None] * moments.covariance[k],
+        )
+
+    start = _Moments(jnp.broadcast_to(mean, values.shape), jnp.broadcast_to(covariance, (size, *values.shape)))
+    end = lax.fori_loop(0, 2 * size, fix_coordinate, start)
+    return jnp.where(is_known, observed, end.mean)

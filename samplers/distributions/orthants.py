@@ -5,8 +5,9 @@ integrand nearly constant however far out the bounds lie. A coordinate without a
 """
 
 import itertools
+from collections.abc import Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,154 +15,252 @@ import numpy as np
 import scipy  # its slow parts load on first use
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
+from samplers.arrays import Tensor
 from samplers.distributions import normal, streams
 from samplers.distributions.elementary import log
 from samplers.distributions.matrices import invert, times, total
 from samplers.distributions.tables import take
 from samplers.kernel import Key
 
-UNBOUNDED = -12.0
+UNBOUNDED = -12.0  # standard deviations: the chance of falling below it is 2e-33
+
 _HERMITE_NODES = {1: (14,), 2: (8, 6), 3: (6, 4, 4)}  # by the dimensions integrated; beyond, Sobol points
 _SOBOL_POINTS = 256
+_NEWTON_STEPS_TO_INTEGRATE = 4  # any tilt gives the right integral, so a rough one will do
+_NEWTON_STEPS_TO_DRAW = 12  # rejection is exact only at the saddle point
+_MOST_ATTEMPTS = 1000  # of rejection; a row that is still not accepted keeps its last proposal
+_BATCH_ROWS = 256  # integrated together in four dimensions or more
+_LEAST_VARIANCE = 1e-10  # keeps the Cholesky factor of a nearly singular matrix finite
+_LEAST_HAZARD_SLOPE = 1e-12  # Newton's method divides by it, and it vanishes for a bound far below zero
+_LARGEST_EXPONENT = 600.0  # its exponential is still finite
 
 
 def _hazard(x: Array) -> Array:
+    """The standard normal's density over its tail, which is also its mean above ``x``."""
     return jnp.exp(normal.log_density(x) - normal.log_tail(x))
 
 
-class _Tilted(NamedTuple):
-    """In the order of their bounds, coordinate k is above its own if ``x[k] + sum(slopes[k] * x) > bounds[k]``."""
+def _descending(bounds: Float[Array, "k rows"]) -> tuple[Int[Array, "k rows"], Int[Array, "k rows"]]:
+    """Each coordinate's rank, from the highest bound down with ties in order, and the coordinate of each rank."""
+    number = np.arange(len(bounds), dtype=np.int32)[:, None]
+    higher = bounds[:, None] > bounds
+    tied_and_earlier = (bounds[:, None] == bounds) & (number[:, None] < number)
+    rank = total((higher | tied_and_earlier).astype(jnp.int32))
+    has_rank = rank[:, None] == number
+    return rank, lax.optimization_barrier(total(has_rank * number[:, None]))
 
-    rank: Array
-    scales: Array
-    slopes: Array  # strictly lower triangular
-    bounds: Array
-    tilt: Array
-    saddle: Array  # of the standardised bounds
+
+def _cholesky(matrices: Float[Array, "k k rows"]) -> Float[Array, "k k rows"]:
+    """Each matrix's lower triangular factor."""
+    size = len(matrices)
+    number = np.arange(size, dtype=np.int32)[:, None]
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        variance = jnp.maximum(rest[k, k], _LEAST_VARIANCE)
+        column = jnp.where(number >= k, rest[k] * lax.rsqrt(variance), 0.0)
+        return rest - column[:, None] * column, column
+
+    _, columns = lax.scan(eliminate, matrices, jnp.arange(size))
+    return columns.swapaxes(0, 1)
+
+
+def _saddle_point(coupling: Float[Array, "k k rows"], bounds: Float[Array, "k rows"], iterations: int) -> Array:
+    """Solve ``saddle + coupling @ hazard(saddle) = bounds``, the condition for a minimax tilt, by Newton's method."""
+    identity = np.eye(len(bounds))[:, :, None]
+
+    def newton(_: Array, saddle: Array) -> Array:
+        hazard = lax.optimization_barrier(_hazard(saddle))
+        residual = saddle + times(coupling, hazard) - bounds
+        hazard_slope = jnp.clip(hazard * (hazard - saddle), _LEAST_HAZARD_SLOPE, 1)
+        # The Jacobian is not symmetric, but Woodbury's identity gives its inverse from a matrix that is.
+        inverse, _ = invert(coupling + identity / hazard_slope)
+        return saddle - residual + times(coupling, times(inverse, residual))
+
+    return lax.fori_loop(0, iterations, newton, bounds)
+
+
+class _Tilted(NamedTuple):
+    """The problem in independent standard normals x, with the shift of their means that is the proposal.
+
+    In descending order of the bounds, coordinate k is above its bound if ``x[k] + sum(slopes[k] * x) > bounds[k]``.
+    """
+
+    rank: Int[Array, "k rows"]  # each original coordinate's place in that order
+    scales: Float[Array, "k rows"]  # the diagonal of the Cholesky factor
+    slopes: Float[Array, "k k rows"]  # strictly lower triangular
+    bounds: Float[Array, "k rows"]
+    tilt: Float[Array, "k rows"]
+    saddle: Float[Array, "k rows"]  # the standardised bounds at the saddle point
 
     @classmethod
     def of(cls, bounds: Array, correlation: Array, iterations: int) -> "_Tilted":
-        size, number = len(bounds), np.arange(len(bounds), dtype=np.int32)[:, None]
-        ahead = (bounds[:, None] > bounds) | ((bounds[:, None] == bounds) & (number[:, None] < number))
-        rank = total(ahead.astype(jnp.int32))
-        order = lax.optimization_barrier(total((rank[:, None] == number) * number[:, None]))
-        matrix = take(correlation.ravel(), order[:, None] * size + order)
+        """Order and separate the variables, and find the tilt in this many Newton steps."""
+        size = len(bounds)
+        rank, order = _descending(bounds)
+        ordered = take(correlation.ravel(), order[:, None] * size + order)
+        factor = _cholesky(ordered)
+        scales = jnp.stack([factor[k, k] for k in range(size)])
+        identity = np.eye(size)[:, :, None]
+        slopes = factor / scales[:, None] - identity
+        scaled_bounds = jnp.take_along_axis(bounds, order, axis=0) / scales
 
-        def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-            column = jnp.where(number >= k, rest[k] * lax.rsqrt(jnp.maximum(rest[k, k], 1e-10)), 0.0)
-            return rest - column[:, None] * column, column
+        # The integral does not depend on the tilt, so no gradient need pass through it.
+        coupling = lax.stop_gradient(ordered / (scales[:, None] * scales) - identity)
+        saddle = _saddle_point(coupling, lax.stop_gradient(scaled_bounds), iterations)
+        tilt = times(lax.stop_gradient(slopes).swapaxes(0, 1), _hazard(saddle))
+        return cls(rank=rank, scales=scales, slopes=slopes, bounds=scaled_bounds, tilt=tilt, saddle=saddle)
 
-        factor = lax.scan(eliminate, matrix, jnp.arange(size))[1].swapaxes(0, 1)
-        scales, identity = jnp.stack([factor[k, k] for k in range(size)]), np.eye(size)[:, :, None]
-        slopes, bounds = factor / scales[:, None] - identity, jnp.take_along_axis(bounds, order, axis=0) / scales
-        coupling, target, fixed = lax.stop_gradient((matrix / (scales[:, None] * scales) - identity, bounds, slopes))
-
-        def newton(_: Array, saddle: Array) -> Array:
-            hazard = lax.optimization_barrier(_hazard(saddle))
-            miss, bend = saddle + times(coupling, hazard) - target, jnp.clip(hazard * (hazard - saddle), 1e-12, 1)
-            return saddle - miss + times(coupling, times(invert(coupling + identity / bend)[0], miss))
-
-        saddle = lax.fori_loop(0, iterations, newton, target)
-        return cls(rank, scales, slopes, bounds, times(fixed.swapaxes(0, 1), _hazard(saddle)), saddle)
-
-    def log_weights(self, uniforms: list[Any]) -> tuple[Array, list[Array]]:
-        """Of draws made from the tilted proposal, one coordinate for each of ``uniforms``; and those draws."""
-        weight, draws = jnp.zeros(()), list[Array]()
+    def propose(self, uniforms: Sequence[Tensor]) -> tuple[Array, list[Array]]:
+        """Draw one coordinate for each of ``uniforms``. Give the log importance weight, and those draws."""
+        log_weight = jnp.zeros(())
+        draws: list[Array] = []
         for k, tilt in enumerate(self.tilt):
-            bound = lax.optimization_barrier(
-                self.bounds[k] - tilt - sum(self.slopes[k, j] * x for j, x in enumerate(draws))
-            )
-            weight += normal.log_tail(bound)
+            from_earlier = sum(self.slopes[k, j] * draw for j, draw in enumerate(draws))
+            bound = lax.optimization_barrier(self.bounds[k] - tilt - from_earlier)
+            log_weight += normal.log_tail(bound)
             if k < len(uniforms):
-                draws.append(lax.optimization_barrier(tilt + normal.above(uniforms[k], bound)))
-                weight += tilt * (tilt / 2 - draws[-1])
-        return lax.optimization_barrier(weight), draws
+                draw = lax.optimization_barrier(tilt + normal.above(jnp.asarray(uniforms[k]), bound))
+                log_weight += tilt * (tilt / 2 - draw)
+                draws.append(draw)
+        return lax.optimization_barrier(log_weight), draws
 
 
 @cache
-def _rule(dimensions: int) -> tuple[list[Any], Any]:
+def _rule(dimensions: int) -> tuple[list[np.ndarray], np.ndarray]:
     """Points in the unit cube, as arrays that broadcast against each other and the rows; and their weights."""
     if dimensions not in _HERMITE_NODES:
         points = scipy.stats.qmc.Sobol(dimensions, seed=0).random(_SOBOL_POINTS)
         return list(points.T[:, :, None]), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
     rules = [np.polynomial.hermite_e.hermegauss(count) for count in _HERMITE_NODES[dimensions]]
-    nodes, weights = (np.meshgrid(*own, indexing="ij", sparse=True) for own in zip(*rules, strict=True))
-    product = np.prod(np.broadcast_arrays(*weights), axis=0).ravel()
-    return [special.ndtr(own)[..., None] for own in nodes], product / product.sum()
+    nodes_by_axis, weights_by_axis = zip(*rules, strict=True)
+    nodes = np.meshgrid(*nodes_by_axis, indexing="ij", sparse=True)
+    weights = np.prod(np.meshgrid(*weights_by_axis, indexing="ij"), axis=0).ravel()
+    return [special.ndtr(axis)[..., None] for axis in nodes], weights / weights.sum()
 
 
 def _integrated(bounds: Array, correlation: Array) -> Array:
+    """The log orthant probability by quadrature. The last coordinate is integrated exactly."""
     points, weights = _rule(len(bounds) - 1)
-    logs = _Tilted.of(bounds, correlation, 4).log_weights(points)[0].reshape(len(weights), -1)
+    log_integrand, _ = _Tilted.of(bounds, correlation, _NEWTON_STEPS_TO_INTEGRATE).propose(points)
+    log_integrand = log_integrand.reshape(len(weights), -1)
     # The tilted integrand is nearly constant, so its heaviest point can stand for its top.
-    top = lax.stop_gradient(logs[weights.argmax()])
-    return top + log(weights @ lax.optimization_barrier(jnp.exp(jnp.minimum(logs - top, 600.0))))
+    top = lax.stop_gradient(log_integrand[weights.argmax()])
+    relative = jnp.exp(jnp.minimum(log_integrand - top, _LARGEST_EXPONENT))
+    return top + log(weights @ lax.optimization_barrier(relative))
 
 
-def _given(bounds: Array, correlation: Array, known: tuple[int, ...]) -> Array:
+def _log_face(bounds: Array, correlation: Array, known: tuple[int, ...]) -> Array:
     """The log of the density of these coordinates at their bounds, times the chance that the rest are above theirs."""
-    log_density, rest = jnp.zeros(()), [k for k in range(len(bounds)) if k not in known]
+    log_density = jnp.zeros(())
+    covariance = correlation
     for k in known:
-        variance = correlation[k, k]
+        variance = covariance[k, k]
         log_density += normal.log_density(bounds[k] * lax.rsqrt(variance)) - jnp.log(variance) / 2
-        gain = correlation[k] / variance
-        bounds, correlation = bounds - gain[:, None] * bounds[k], correlation - jnp.outer(gain, correlation[k])
-    if not rest:
+        gain = covariance[k] / variance
+        bounds = bounds - gain[:, None] * bounds[k]
+        covariance = covariance - jnp.outer(gain, covariance[k])
+    rest = np.array([k for k in range(len(bounds)) if k not in known])
+    if not rest.size:
         return log_density
-    sd = jnp.sqrt(jnp.diag(correlation)[np.array(rest)])
-    return log_density + log_orthant(
-        bounds[np.array(rest)] / sd[:, None], correlation[np.ix_(rest, rest)] / jnp.outer(sd, sd)
-    )
+    sd = jnp.sqrt(jnp.diag(covariance)[rest])
+    rest_bounds = bounds[rest] / sd[:, None]
+    rest_correlation = covariance[np.ix_(rest, rest)] / jnp.outer(sd, sd)
+    return log_density + log_orthant(rest_bounds, rest_correlation)
 
 
 @jax.custom_jvp
-def _small(bounds: Array, correlation: Array) -> Array:
+def _small_orthant(bounds: Array, correlation: Array) -> Array:
+    """The log orthant probability in two or three dimensions, where its derivatives have forms of their own."""
     return _integrated(bounds, correlation)
 
 
-def _small_and_change(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """In two or three dimensions the derivatives are closed forms or smaller orthants (Plackett, 1954)."""
-    value, size = _integrated(*primals), len(primals[0])
-    change = jnp.zeros_like(value)
-    for k in range(size) if not isinstance(tangents[0], SymbolicZero) else ():
-        change -= lax.optimization_barrier(jnp.exp(_given(primals[0], primals[1], (k,)) - value)) * tangents[0][k]
-    for j, k in itertools.combinations(range(size), 2) if not isinstance(tangents[1], SymbolicZero) else ():
-        slope = lax.optimization_barrier(jnp.exp(_given(primals[0], primals[1], (j, k)) - value))
-        change += slope * (tangents[1][j, k] + tangents[1][k, j]) / 2
-    return value, change
+def _small_orthant_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The derivatives are closed forms or smaller orthants (Plackett, 1954)."""
+    bounds, correlation = primals
+    bounds_tangent, correlation_tangent = tangents
+    coordinates = range(len(bounds))
+    log_chance = _integrated(bounds, correlation)
+
+    def slope(*known: int) -> Array:
+        return lax.optimization_barrier(jnp.exp(_log_face(bounds, correlation, known) - log_chance))
+
+    tangent = jnp.zeros_like(log_chance)
+    if not isinstance(bounds_tangent, SymbolicZero):
+        for k in coordinates:
+            tangent -= slope(k) * bounds_tangent[k]
+    if not isinstance(correlation_tangent, SymbolicZero):
+        for j, k in itertools.combinations(coordinates, 2):
+            tangent += slope(j, k) * (correlation_tangent[j, k] + correlation_tangent[k, j]) / 2
+    return log_chance, tangent
 
 
-_small.defjvp(_small_and_change, symbolic_zeros=True)
+_small_orthant.defjvp(_small_orthant_jvp, symbolic_zeros=True)
 
 
-def log_orthant(bounds: Array, correlation: Array) -> Array:
-    """log P(Z > bounds) by row, for one correlation matrix. It is differentiable in both."""
-    if len(bounds) == 1:
+def log_orthant(bounds: Float[Array, "k rows"], correlation: Float[Array, "k k"]) -> Float[Array, "rows"]:
+    """Return log P(Z > bounds) for a standard normal vector Z. It is differentiable in both arguments.
+
+    Args:
+        bounds: The lower bounds of each row, with ``UNBOUNDED`` for a coordinate that has none.
+        correlation: The correlation matrix, which all rows share.
+
+    Returns:
+        The log probabilities. Their error is about 1e-4 in two dimensions, and grows to about 1e-2 in seven.
+    """
+    size, rows = bounds.shape
+    if size == 1:
         return normal.log_tail(bounds[0])
-    if len(bounds) <= 3:
-        return _small(bounds, correlation)
-    if bounds.shape[1] <= 256:
+    if size <= 3:
+        return _small_orthant(bounds, correlation)
+    if rows <= _BATCH_ROWS:
         return _integrated(bounds, correlation)
+
     # In batches, which are worked out again for the gradient: points times rows would not fit in memory.
-    batches = jnp.pad(bounds, ((0, 0), (0, -bounds.shape[1] % 256))).reshape(len(bounds), -1, 256).swapaxes(0, 1)
-    return lax.map(jax.checkpoint(lambda own: _integrated(own, correlation)), batches).ravel()[: bounds.shape[1]]
+    padded = jnp.pad(bounds, ((0, 0), (0, -rows % _BATCH_ROWS)))
+    batches = padded.reshape(size, -1, _BATCH_ROWS).swapaxes(0, 1)
+    integrate = jax.checkpoint(lambda batch: _integrated(batch, correlation))
+    return lax.map(integrate, batches).ravel()[:rows]
 
 
-def draw_above(key: Key, bounds: Array, correlation: Array) -> Array:
-    """Exact draws, by rejection from the tilted proposal."""
-    own, size = _Tilted.of(bounds, correlation, 12), len(bounds)
-    hazard = _hazard(own.saddle)
-    ceiling = total(normal.log_tail(own.saddle) - own.tilt * (own.tilt / 2 + hazard))
+class _Rejection(NamedTuple):
+    """Rejection sampling in progress."""
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, kept, done = carry
-        uniforms = streams.uniform(streams.fold_in(key, number), (size + 1, bounds.shape[1]))
-        weight, draws = own.log_weights(list(uniforms[:-1]))
-        return number + 1, jnp.where(done, kept, jnp.stack(draws)), done | ~(log(uniforms[-1]) > weight - ceiling)
+    attempts: Int[Array, ""]
+    draws: Float[Array, "k rows"]
+    done: Bool[Array, "rows"]
 
-    start = (jnp.int32(0), jnp.zeros(bounds.shape), jnp.zeros(bounds.shape[1], bool))
-    draws = lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < 1000), attempt, start)[1]
-    return jnp.take_along_axis(own.scales * (draws + times(own.slopes, draws)), own.rank, axis=0)
+
+def draw_above(key: Key, bounds: Float[Array, "k rows"], correlation: Float[Array, "k k"]) -> Float[Array, "k rows"]:
+    """Draw standard normal vectors that lie above their bounds, exactly, by rejection from the tilted proposal.
+
+    Args:
+        key: The random key.
+        bounds: The lower bounds of each row, with ``UNBOUNDED`` for a coordinate that has none.
+        correlation: The correlation matrix before truncation, which all rows share.
+
+    Returns:
+        One vector for each row.
+    """
+    size, rows = bounds.shape
+    tilted = _Tilted.of(bounds, correlation, _NEWTON_STEPS_TO_DRAW)
+    # The log weight is greatest at the saddle point.
+    hazard = _hazard(tilted.saddle)
+    ceiling = total(normal.log_tail(tilted.saddle) - tilted.tilt * (tilted.tilt / 2 + hazard))
+
+    def attempt(state: _Rejection) -> _Rejection:
+        uniforms = streams.uniform(streams.fold_in(key, state.attempts), (size + 1, rows))
+        log_weight, proposed = tilted.propose(list(uniforms[:-1]))
+        rejected = log(uniforms[-1]) > log_weight - ceiling  # false for a NaN, which would never be accepted
+        draws = jnp.where(state.done, state.draws, jnp.stack(proposed))
+        return _Rejection(state.attempts + 1, draws, state.done | ~rejected)
+
+    def unfinished(state: _Rejection) -> Array:
+        return ~state.done.all() & (state.attempts < _MOST_ATTEMPTS)
+
+    start = _Rejection(attempts=jnp.int32(0), draws=jnp.zeros(bounds.shape), done=jnp.zeros(rows, bool))
+    separated = lax.while_loop(unfinished, attempt, start).draws
+    correlated = tilted.scales * (separated + times(tilted.slopes, separated))
+    return jnp.take_along_axis(correlated, tilted.rank, axis=0)

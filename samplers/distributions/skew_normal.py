@@ -1,9 +1,11 @@
 """The skew normal of Fernández and Steel (1998), standardised to a mean of 0 and a variance of 1.
 
 ``skew`` is their xi: the right half is a normal stretched by it, and the left half one shrunk by it.
+It is positive, and 1 gives the standard normal.
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,66 +14,109 @@ from jaxtyping import Array
 from samplers.distributions import normal
 from samplers.distributions.elementary import log
 
+_FAR = 30.0  # standard deviations of the right half; beyond, a share of the tail is close to rounding to zero
 
-def _shift_and_spread(skew: Array) -> tuple[Array, Array]:
-    spread = jnp.sqrt((1 - 2 / math.pi) * (skew**2 + skew**-2) + 4 / math.pi - 1)
-    return (skew - 1 / skew) * math.sqrt(2 / math.pi), spread
+
+class _Half(NamedTuple):
+    """Where a point lies among the two half-normals."""
+
+    is_right: Array  # of the mode
+    distance: Array  # from the mode, in that half's standard deviations, without a sign
+    mass: Array  # twice that half's probability
+
+
+def _raw_moments(skew: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation before standardising, when the mode is at zero."""
+    mean = (skew - 1 / skew) * math.sqrt(2 / math.pi)
+    variance = (1 - 2 / math.pi) * (skew**2 + skew**-2) + 4 / math.pi - 1
+    return mean, jnp.sqrt(variance)
 
 
 def distance(x: Array, skew: Array) -> Array:
-    """From the mode, in standard deviations of the half that ``x`` is in."""
-    shift, spread = _shift_and_spread(skew)
-    raw = x * spread + shift
+    """Return the signed distance of ``x`` from the mode, in standard deviations of the half that it is in."""
+    mean, sd = _raw_moments(skew)
+    raw = x * sd + mean
     return raw * jnp.where(raw > 0, 1 / skew, skew)
 
 
 def half_mass(right: Array, skew: Array) -> Array:
-    """Twice the mass of that half."""
+    """Return twice the probability of the right half, or of the left half where ``right`` is false."""
     return jnp.where(right, 2 / (1 + skew**-2), 2 / (1 + skew**2))
 
 
-def _half(x: Array, skew: Array) -> tuple[Array, Array, Array]:
-    """Whether ``x`` is right of the mode, how far it is out in that half's normal, and twice that half's mass."""
+def _half(x: Array, skew: Array) -> _Half:
+    """Find the half in which each point lies."""
     signed = distance(x, skew)
-    return signed > 0, jnp.abs(signed), half_mass(signed > 0, skew)
+    is_right = signed > 0
+    return _Half(is_right, jnp.abs(signed), half_mass(is_right, skew))
 
 
 def log_height(skew: Array) -> Array:
-    """Of the density at its mode, over the standard normal's."""
-    return lax.optimization_barrier(log(2 * _shift_and_spread(skew)[1] / (skew + 1 / skew)))
+    """Return the log of the density at the mode, over the standard normal's density at zero."""
+    _, sd = _raw_moments(skew)
+    return lax.optimization_barrier(log(2 * sd / (skew + 1 / skew)))
 
 
 def log_density(x: Array, skew: Array) -> Array:
+    """Return the log density at ``x``."""
     return normal.log_density(distance(x, skew)) + log_height(skew)
 
 
 def smaller_tail(x: Array, skew: Array) -> tuple[Array, Array]:
-    """The smaller of the two tails at ``x``, and whether that is the upper one."""
-    right, far_out, mass = _half(x, skew)
-    outer = mass * normal.tail(far_out)
-    return jnp.where(outer > 0.5, 1 - outer, outer), right ^ (outer > 0.5)
+    """Return the smaller of the two tails at ``x``, and whether that is the upper one."""
+    half = _half(x, skew)
+    away_from_mode = half.mass * normal.tail(half.distance)
+    is_larger = away_from_mode > 0.5
+    return jnp.where(is_larger, 1 - away_from_mode, away_from_mode), half.is_right ^ is_larger
 
 
 def log_survival(x: Array, skew: Array) -> Array:
-    right, far_out, mass = _half(x, skew)
-    log_outer = log(mass) + normal.log_tail(far_out)
-    return jnp.where(right, log_outer, log(1 - jnp.exp(jnp.where(right, -1.0, log_outer))))
+    """Return the log of the probability above ``x``, which stays finite far into the upper tail."""
+    half = _half(x, skew)
+    log_away_from_mode = log(half.mass) + normal.log_tail(half.distance)
+    # On the right, the unused branch gets a harmless value, so that its gradient is finite.
+    log_below = jnp.where(half.is_right, -1.0, log_away_from_mode)
+    return jnp.where(half.is_right, log_away_from_mode, log(1 - jnp.exp(log_below)))
 
 
 def quantile(tail: Array, upper: Array | bool, skew: Array) -> Array:
-    """The point with this much above it, or below it. Small tails keep their precision."""
-    shift, spread = _shift_and_spread(skew)
+    """Return the point that has a given tail. Small tails keep their precision on either side.
+
+    Args:
+        tail: The probability beyond the point.
+        upper: Whether that probability lies above the point, and not below it.
+        skew: The skew.
+    """
+    mean, sd = _raw_moments(skew)
     right_mass = 1 / (1 + skew**-2)
-    right = jnp.where(upper, tail < right_mass, tail > 1 - right_mass)
-    outer = jnp.where(right == upper, tail, 1 - tail)
-    depth = -normal.upper_quantile(outer * jnp.where(right, 0.5 / right_mass, 0.5 / (1 - right_mass)))
-    return (depth * jnp.where(right, -skew, 1 / skew) - shift) / spread
+    is_right = jnp.where(upper, tail < right_mass, tail > 1 - right_mass)
+    away_from_mode = jnp.where(is_right == upper, tail, 1 - tail)
+    normal_tail = away_from_mode * jnp.where(is_right, 0.5 / right_mass, 0.5 / (1 - right_mass))
+    lower_score = -normal.upper_quantile(normal_tail)
+    raw = lower_score * jnp.where(is_right, -skew, 1 / skew)
+    return (raw - mean) / sd
 
 
 def above(uniform: Array, bound: Array, skew: Array) -> Array:
-    """A draw truncated from below, however far out the bound lies."""
-    (right, far_out, _), (shift, spread) = _half(bound, skew), _shift_and_spread(skew)
+    """Draw numbers that are truncated from below, however far out the bound lies.
+
+    Args:
+        uniform: The share of the tail above ``bound`` that is to lie beyond the draw.
+        bound: The lower bound.
+        skew: The skew.
+
+    Returns:
+        The draws, in the shape to which the arguments broadcast.
+    """
+    half = _half(bound, skew)
+    mean, sd = _raw_moments(skew)
     tail, upper = smaller_tail(bound, skew)
-    near = quantile(uniform * jnp.where(upper, tail, 1 - tail), True, skew)
-    far = (jnp.sqrt(far_out**2 - 2 * log(uniform) * (1 - 1 / (far_out**2 + 3))) * skew - shift) / spread
-    return jnp.maximum(jnp.where(right & (far_out > 30), far, near), bound)
+    survival = jnp.where(upper, tail, 1 - tail)
+    near_draw = quantile(uniform * survival, True, skew)
+
+    # Far out the tail is Rayleigh's, with a correction for its factor 1 / x.
+    correction = 1 - 1 / (half.distance**2 + 3)
+    far_distance = jnp.sqrt(half.distance**2 - 2 * log(uniform) * correction)
+    far_draw = (far_distance * skew - mean) / sd
+    is_far = half.is_right & (half.distance > _FAR)
+    return jnp.maximum(jnp.where(is_far, far_draw, near_draw), bound)

@@ -14,41 +14,58 @@ from jaxtyping import Array
 
 Key: TypeAlias = Array
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the generator's increment: 2 ** 64 over the golden ratio
 _SPLIT_DOMAIN = np.uint64(0xD1B54A32D192ED03)  # keeps a key's children apart from its own numbers
+_BITS_OF_ONE = np.uint64(0x3FF0000000000000)  # the float 1.0, whose mantissa is empty
+_SIGN_AND_EXPONENT = np.uint64(12)  # bits of a 64-bit float that are not its mantissa
+_WORD = np.uint64(32)  # bits in each of the two words of a JAX key
 
 
 def _mix(z: Array) -> Array:
+    """SplitMix64's output function, with its published constants."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
 
 
 def _seed(key: Key) -> Array:
+    """The generator's starting state for a key."""
     words = random.key_data(key).astype(jnp.uint64)
-    return _mix((words[0] << np.uint64(32)) | words[1])
+    return _mix((words[0] << _WORD) | words[1])
 
 
 def fold_in(key: Key, number: Array | int) -> Key:
-    """An independent key for each number, or an array of keys for an array of numbers."""
-    bits = _mix((_seed(key) ^ _SPLIT_DOMAIN) + _GOLDEN * jnp.asarray(number).astype(jnp.uint64))
-    words = jnp.stack([bits >> np.uint64(32), bits], axis=-1).astype(jnp.uint32)
+    """Derive an independent key for each whole number.
+
+    Args:
+        key: The parent key.
+        number: A whole number, or an array of them.
+
+    Returns:
+        A key, or an array of keys with the shape of ``number``.
+    """
+    counter = jnp.asarray(number).astype(jnp.uint64)
+    bits = _mix((_seed(key) ^ _SPLIT_DOMAIN) + _GOLDEN * counter)
+    words = jnp.stack([bits >> _WORD, bits], axis=-1).astype(jnp.uint32)
     return random.wrap_key_data(words, impl="threefry2x32")
 
 
 def split(key: Key, count: int = 2) -> Key:
+    """Derive an array of ``count`` independent keys. They are those that ``fold_in`` gives for 0, 1, 2 and so on."""
     return fold_in(key, jnp.arange(count))
 
 
 def uniform(key: Key, shape: tuple[int, ...] = ()) -> Array:
-    """Uniform numbers strictly between 0 and 1."""
+    """Draw an array of uniform numbers strictly between 0 and 1, with 52 random bits each."""
     counter = lax.iota(jnp.uint64, math.prod(shape)).reshape(shape)
-    mantissa = _mix(_seed(key) + _GOLDEN * (counter + np.uint64(1))) >> np.uint64(12)
-    one_to_two = lax.bitcast_convert_type(mantissa | np.uint64(0x3FF0000000000000), jnp.float64)
-    return one_to_two - (1 - 2.0**-53)
+    bits = _mix(_seed(key) + _GOLDEN * (counter + np.uint64(1)))
+    mantissa = bits >> _SIGN_AND_EXPONENT
+    one_to_two = lax.bitcast_convert_type(mantissa | _BITS_OF_ONE, jnp.float64)
+    return one_to_two - (1 - 2.0**-53)  # half a step short of 1, so that neither end is reached
 
 
 def normal(key: Key, shape: tuple[int, ...] = ()) -> Array:
-    """Standard normal numbers, by the Box-Muller transform."""
-    radius, angle = uniform(key, (2, *shape))
-    return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * jnp.pi * angle)
+    """Draw an array of standard normal numbers, by the Box-Muller transform."""
+    radius_uniform, angle_uniform = uniform(key, (2, *shape))
+    radius = jnp.sqrt(-2 * jnp.log(radius_uniform))
+    return radius * jnp.cos(2 * jnp.pi * angle_uniform)

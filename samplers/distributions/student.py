@@ -1,56 +1,102 @@
 """Student's t distribution: JAX has neither its tail nor its quantile, so both are tables."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy  # its slow parts load on first use
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from scipy import special
 
+from samplers.arrays import Numeric, Tensor
 from samplers.distributions.elementary import log
 from samplers.distributions.tables import Cubic, take
 
-_SMALLEST_TAIL = 1e-100
+_SMALLEST_TAIL = 1e-100  # where the table of quantiles ends
+_LONGEST_REACH = 32.0  # in log(1 + |t|): where the table of tails ends, if the smallest tail lies further out
+_NODES = 2049  # in each table
 
 
 class Student(NamedTuple):
-    degrees: Any
-    score_of_depth: Cubic  # the depth of a tail p is sqrt(-2 log p)
-    depth_of_reach: Cubic  # the reach of a score t is log(1 + |t|)
-    log_constants: Any  # of the density, by dimension
+    """A t distribution with fixed degrees of freedom. Make one with ``student``.
+
+    The depth of a tail p is sqrt(-2 log p), and the reach of a score t is log(1 + |t|).
+
+    Attributes:
+        degrees: The degrees of freedom.
+        score_of_depth: The table of upper quantiles.
+        depth_of_reach: The table of tails.
+        log_constants: The log of the multivariate density's constant, in each dimension from zero.
+    """
+
+    degrees: Numeric
+    score_of_depth: Cubic
+    depth_of_reach: Cubic
+    log_constants: Float[Tensor, "dimensions"]
 
     def score(self, tail: Array, upper: Array) -> Array:
-        """The point that has this tail, of at most a half, above it or below it."""
-        size = self.score_of_depth(jnp.sqrt(-2 * log(jnp.maximum(tail, _SMALLEST_TAIL))))
-        return jnp.where(upper, size, -size)
+        """Return the point that has this tail, of at most a half, above it (if ``upper``) or below it."""
+        depth = jnp.sqrt(-2 * log(jnp.maximum(tail, _SMALLEST_TAIL)))
+        magnitude = self.score_of_depth(depth)
+        return jnp.where(upper, magnitude, -magnitude)
 
     def smaller_tail(self, score: Array) -> tuple[Array, Array]:
-        return jnp.exp(-(self.depth_of_reach(log(1 + jnp.abs(score))) ** 2) / 2), score > 0
+        """Return the smaller of the two tails at ``score``, and whether that is the upper one."""
+        depth = self.depth_of_reach(log(1 + jnp.abs(score)))
+        return jnp.exp(-(depth**2) / 2), score > 0
 
-    def log_density(self, squares: Array, dimension: Any = 1) -> Array:
-        """Of a vector with the identity for its scale, from its sum of squares."""
-        kernel = (self.degrees + dimension) / 2 * log(1 + squares / self.degrees)
-        return lax.optimization_barrier(take(self.log_constants, dimension)) - kernel
+    def log_density(self, squares: Array, dimension: Array | int = 1) -> Array:
+        """Return the log density of vectors whose scale matrix is the identity.
+
+        Args:
+            squares: Each vector's sum of squares.
+            dimension: Its number of coordinates, up to the ``most_dimensions`` of the tables.
+        """
+        falling = (self.degrees + dimension) / 2 * log(1 + squares / self.degrees)
+        return lax.optimization_barrier(take(self.log_constants, dimension)) - falling
+
+
+def _quantile_table(degrees: float) -> tuple[Cubic, float]:
+    """The upper quantile as a function of its tail's depth, and the largest quantile in that table."""
+    first, last = np.sqrt(-2 * np.log([0.5, _SMALLEST_TAIL]))
+    depth = np.linspace(first, last, _NODES)
+    tail = np.minimum(np.exp(-(depth**2) / 2), 0.5)
+
+    # degrees / (degrees + t ** 2) is a beta variable. Where it is near 1, its complement is found directly.
+    share = special.betaincinv(degrees / 2, 0.5, 2 * tail)
+    complement = np.where(share > 0.5, special.betainccinv(0.5, degrees / 2, 2 * tail), 1 - share)
+    score = np.sqrt(degrees * complement / share)
+    slope = depth * tail / scipy.stats.t.pdf(score, degrees)
+    return Cubic.through(first, depth[1] - first, score, slope), score[-1]
+
+
+def _tail_table(degrees: float, largest_score: float) -> Cubic:
+    """The depth of the upper tail as a function of its score's reach."""
+    reach = np.linspace(0, min(np.log1p(largest_score), _LONGEST_REACH), _NODES)
+    score = np.expm1(reach)
+    log_tail = np.log(scipy.stats.t.sf(score, degrees))
+    depth = np.sqrt(-2 * log_tail)
+    slope = np.exp(scipy.stats.t.logpdf(score, degrees) - log_tail + reach) / depth
+    return Cubic.through(np.float64(0), reach[1], depth, slope)
 
 
 def student(degrees: float, most_dimensions: int = 255) -> Student:
-    """The tables for these degrees of freedom, from 2. They reach tails of 1e-100."""
-    first, last = np.sqrt(-2 * np.log([0.5, _SMALLEST_TAIL]))
-    depth = np.linspace(first, last, 2049)
-    tail = np.minimum(np.exp(-(depth**2) / 2), 0.5)
-    share = special.betaincinv(degrees / 2, 0.5, 2 * tail)
-    rest = np.where(share > 0.5, special.betainccinv(0.5, degrees / 2, 2 * tail), 1 - share)
-    score = np.sqrt(degrees * rest / share)
-    forward = Cubic.through(first, depth[1] - first, score, depth * tail / scipy.stats.t.pdf(score, degrees))
+    """Tabulate a t distribution, out to tails of 1e-100.
 
-    reach = np.linspace(0, min(np.log1p(score[-1]), 32.0), 2049)
-    log_tail = np.log(scipy.stats.t.sf(np.expm1(reach), degrees))
-    depth = np.sqrt(-2 * log_tail)
-    slope = np.exp(scipy.stats.t.logpdf(np.expm1(reach), degrees) - log_tail + reach) / depth
-    size = np.arange(most_dimensions + 1)
-    constants = (
-        special.gammaln((degrees + size) / 2) - special.gammaln(degrees / 2) - size / 2 * np.log(degrees * np.pi)
+    Args:
+        degrees: The degrees of freedom, from 2.
+        most_dimensions: The most coordinates that a vector given to ``log_density`` will have.
+
+    Returns:
+        The tables, in NumPy arrays, to pass into a compiled program as data.
+    """
+    score_of_depth, largest_score = _quantile_table(degrees)
+    dimension = np.arange(most_dimensions + 1)
+    log_gamma_ratio = special.gammaln((degrees + dimension) / 2) - special.gammaln(degrees / 2)
+    return Student(
+        degrees=np.float64(degrees),
+        score_of_depth=score_of_depth,
+        depth_of_reach=_tail_table(degrees, largest_score),
+        log_constants=log_gamma_ratio - dimension / 2 * np.log(degrees * np.pi),
     )
-    return Student(np.float64(degrees), forward, Cubic.through(np.float64(0), reach[1], depth, slope), constants)

@@ -1,45 +1,73 @@
 """Smooth functions as tables of cubic pieces, in place of special functions that are slow or missing."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
+
+from samplers.arrays import Numeric, Tensor
 
 
-def take(values: Any, index: Array) -> Array:
-    """Along the last axis, for indices that are known to be within it."""
+def take(values: Tensor, index: Tensor | int) -> Array:
+    """Return ``values[..., index]``, for indices that are known to be within the last axis and not negative."""
     return jnp.asarray(values).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Cubic(NamedTuple):
-    """Hermite pieces on an even grid, for one function or several. Beyond the grid each goes on in a straight line."""
+    """Hermite pieces on an even grid, for one function or several. Beyond the grid each goes on in a straight line.
 
-    start: Any
-    step: Any
-    pieces: Any  # (4, ..., cells + 2) coefficients, from the constant up; the first and last cell are the lines
+    Attributes:
+        start: The first node.
+        step: The distance between nodes.
+        pieces: Each cell's coefficients, from the constant up, in a variable that runs from 0 to 1 across the cell.
+            The first and last cell are the straight lines. Any middle axes count the functions.
+    """
+
+    start: Numeric
+    step: Numeric
+    pieces: Float[Tensor, "4 ... cells+2"]
 
     @classmethod
-    def through(cls, start: Any, step: Any, values: Any, slopes: Any) -> "Cubic":
-        """From NumPy or JAX arrays of the functions and their derivatives, with the nodes on the last axis."""
-        xp, slopes = values.__array_namespace__(), slopes * step
-        rise, left, right, zero = xp.diff(values), slopes[..., :-1], slopes[..., 1:], 0 * values[..., :1]
-        before = [values[..., :1] - slopes[..., :1], slopes[..., :1], zero, zero]
+    def through(
+        cls, start: Numeric, step: Numeric, values: Float[Tensor, "... nodes"], slopes: Float[Tensor, "... nodes"]
+    ) -> "Cubic":
+        """Build the pieces that match functions and their derivatives at the nodes.
+
+        Args:
+            start: The first node.
+            step: The distance between nodes.
+            values: The functions at the nodes. The table is NumPy's or JAX's, as these are.
+            slopes: Their derivatives there.
+        """
+        xp = values.__array_namespace__()
+        per_cell = slopes * step
+        rise = xp.diff(values)
+        left = per_cell[..., :-1]
+        right = per_cell[..., 1:]
+        zero = 0 * values[..., :1]
+        before = [values[..., :1] - per_cell[..., :1], per_cell[..., :1], zero, zero]
         inner = [values[..., :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise]
-        after = [values[..., -1:], slopes[..., -1:], zero, zero]
-        return cls(start, step, xp.concat([xp.stack(part) for part in (before, inner, after)], axis=-1))
+        after = [values[..., -1:], per_cell[..., -1:], zero, zero]
+        pieces = xp.concat([xp.stack(part) for part in (before, inner, after)], axis=-1)
+        return cls(start, step, pieces)
 
-    def _locate(self, x: Array, function: Any) -> tuple[list[Array], Array]:
-        place, cells = (x - self.start) * (1 / self.step) + 1, self.pieces.shape[-1]
+    def _locate(self, x: Array, function: Tensor | int) -> tuple[list[Array], Array]:
+        """The coefficients of each point's cell, and how far across that cell it lies."""
+        cells = self.pieces.shape[-1]
+        place = (x - self.start) * (1 / self.step) + 1
         cell = jnp.clip(jnp.floor(lax.stop_gradient(place)), 0, cells - 1)
-        index = jnp.maximum(cell.astype(jnp.int32), 0) + jnp.asarray(function, jnp.int32) * cells
-        index, within = lax.optimization_barrier((index, place - cell))
-        return [take(row.ravel(), index) for row in self.pieces], within
+        safe_cell = jnp.maximum(cell.astype(jnp.int32), 0)  # a NaN passes through the clip
+        index = safe_cell + jnp.asarray(function, jnp.int32) * cells
+        index, across = lax.optimization_barrier((index, place - cell))
+        return [take(coefficient.ravel(), index) for coefficient in self.pieces], across
 
-    def __call__(self, x: Array, function: Any = 0) -> Array:
+    def __call__(self, x: Array, function: Tensor | int = 0) -> Array:
+        """Return the values at ``x``. ``function`` numbers the function to use, and broadcasts against ``x``."""
         (a, b, c, d), t = self._locate(x, function)
         return a + t * (b + t * (c + t * d))
 
-    def slope(self, x: Array, function: Any = 0) -> Array:
+    def slope(self, x: Array, function: Tensor | int = 0) -> Array:
+        """Return the derivatives at ``x``. ``function`` numbers the function to use, and broadcasts against ``x``."""
         (_, b, c, d), t = self._locate(x, function)
         return (b + t * (2 * c + 3 * t * d)) * (1 / self.step)

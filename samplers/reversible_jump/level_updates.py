@@ -1,112 +1,204 @@
-"""Updates of the levels, with the jumps held fixed."""
+"""Metropolis-Hastings updates of the levels, with the jumps held fixed."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from samplers.reversible_jump import proposals
 from samplers.reversible_jump.levels import LevelPrior, log_prior
-from samplers.reversible_jump.proposals import Pull
+from samplers.reversible_jump.proposals import Conditional
 from samplers.reversible_jump.step_function import StepFunction, Table, poisson_terms, take
 
+_BLOCK_NEWTON_STEPS = 3  # to find the mean of the block's proposal
 
-def _with_prior_counts(function: StepFunction, events: Array, exposure: Array, prior: LevelPrior) -> Pull:
-    """Each segment's pull from its data and its prior, apart from its neighbours."""
-    guide, first = prior.guide(), jnp.arange(events.size) == 0
-    return Pull(
+
+class LevelUpdate(NamedTuple):
+    """The result of an update of the levels.
+
+    Attributes:
+        function: The function with its new levels.
+        accepted: The share of single levels accepted, or whether the block was.
+        nan_ratios: How many ratios were not a number. Each was a rejection.
+    """
+
+    function: StepFunction
+    accepted: Array
+    nan_ratios: Array
+
+
+def _without_neighbours(function: StepFunction, events: Array, exposure: Array, prior: LevelPrior) -> Conditional:
+    """What each segment's data and prior say of its level, apart from its neighbours."""
+    guide = prior.guide()
+    is_first = jnp.arange(events.size) == 0
+    # Unused slots get a standard normal, which keeps them finite.
+    later_precision = jnp.where(function.used, 0.0, 1.0)
+    return Conditional(
         events=events + guide.shape,
         exposure=exposure + guide.rate,
-        mean=jnp.where(first, guide.first.mean, 0.0),
-        # Unused slots get a standard normal, which keeps them finite.
-        precision=jnp.where(first, guide.first.precision, jnp.where(function.used, 0.0, 1.0)),
+        mean=jnp.where(is_first, guide.first.mean, 0.0),
+        precision=jnp.where(is_first, guide.first.precision, later_precision),
     )
+
+
+class _SingleLevels(NamedTuple):
+    """The levels, and what has become of the proposal for each."""
+
+    log_level: Float[Array, "max_jumps+1"]
+    accepted: Bool[Array, "max_jumps+1"]
+    nan_ratio: Bool[Array, "max_jumps+1"]
 
 
 def update_levels(
     uniform: Float[Array, "2 max_jumps+1"], function: StepFunction, table: Table, prior: LevelPrior
-) -> tuple[StepFunction, Array, Array]:
-    """Each level given its neighbours, even segments then odd. Also the share accepted, and NaN ratios."""
+) -> LevelUpdate:
+    """Update each level given its neighbours: the even segments together, and then the odd ones.
+
+    Args:
+        uniform: Uniform numbers for each slot: one to propose, and one to accept.
+        function: The current function.
+        table: The running sums of the data.
+        prior: The prior on levels.
+    """
+    proposal_uniform, accept_uniform = uniform
     events, exposure = table.between(function.edges)
-    own = _with_prior_counts(function, events, exposure, prior)
-    slot, coupling = jnp.arange(events.size), prior.guide().coupling
-    has_left, has_right = slot > 0, slot < function.n_jumps
+    alone = _without_neighbours(function, events, exposure, prior)
+    coupling = prior.guide().coupling
+    slot = jnp.arange(events.size)
+    has_left = slot > 0
+    has_right = slot < function.n_jumps
 
-    def half(parity: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        level, accepted, failed = carry
-        left, right = take(level, slot - 1), take(level, slot + 1)
-        neighbours = proposals.combine(left, coupling * has_left, right, coupling * has_right)
-        pull = Pull(own.events, own.exposure, *proposals.combine(own.mean, own.precision, *neighbours))
-        proposed, log_proposal_ratio = proposals.independence_step(level, pull, uniform[0])
+    def update_half(parity: Array, carry: _SingleLevels) -> _SingleLevels:
+        current = carry.log_level
+        left = take(current, slot - 1)
+        right = take(current, slot + 1)
+        neighbours = proposals.combine(left, has_left * coupling, right, has_right * coupling)
+        mean, precision = proposals.combine(alone.mean, alone.precision, *neighbours)
+        conditional = alone._replace(mean=mean, precision=precision)
+        proposed, log_proposal_ratio = proposals.independence_step(current, conditional, proposal_uniform)
 
-        def log_target(value: Array) -> Array:
-            before = jnp.where(has_left, prior.log_next(left, value), prior.log_first(value))
-            after = jnp.where(has_right, prior.log_next(value, right), 0.0)
-            return poisson_terms(value, events, exposure) + before + after
+        def log_prior_terms(level: Array) -> Array:
+            before = jnp.where(has_left, prior.log_next(left, level), prior.log_first(level))
+            after = jnp.where(has_right, prior.log_next(level, right), 0.0)
+            return before + after
 
-        log_ratio = log_target(proposed) - log_target(level) + log_proposal_ratio
-        turn = function.used & (slot % 2 == parity)
-        accept = turn & (jnp.log(uniform[1]) < log_ratio)
-        return jnp.where(accept, proposed, level), accepted | accept, failed | (turn & jnp.isnan(log_ratio))
+        log_likelihood_ratio = poisson_terms(proposed, events, exposure) - poisson_terms(current, events, exposure)
+        log_prior_ratio = log_prior_terms(proposed) - log_prior_terms(current)
+        log_ratio = log_likelihood_ratio + log_prior_ratio + log_proposal_ratio
+        in_half = function.used & (slot % 2 == parity)
+        accepted = in_half & (jnp.log(accept_uniform) < log_ratio)
+        return _SingleLevels(
+            log_level=jnp.where(accepted, proposed, current),
+            accepted=carry.accepted | accepted,
+            nan_ratio=carry.nan_ratio | (in_half & jnp.isnan(log_ratio)),
+        )
 
-    none = jnp.zeros(events.size, bool)
-    level, accepted, failed = lax.fori_loop(0, 2, half, (function.log_level, none, none))
-    return function._replace(log_level=level), accepted.sum() / (function.n_jumps + 1.0), failed.sum()
+    nowhere = jnp.zeros(events.size, bool)
+    start = _SingleLevels(function.log_level, accepted=nowhere, nan_ratio=nowhere)
+    end = lax.fori_loop(0, 2, update_half, start)
+    share_accepted = end.accepted.sum() / (function.n_jumps + 1.0)
+    return LevelUpdate(function._replace(log_level=end.log_level), share_accepted, end.nan_ratio.sum())
+
+
+class _Eliminated(NamedTuple):
+    """What the rows eliminated so far add to the next row of a tridiagonal system."""
+
+    diagonal: Float[Array, ""]
+    right_side: Float[Array, ""]
 
 
 def _solve_chain(diagonal: Array, coupling: Array, right_side: Array) -> Array:
     """Solve (diag + the Laplacian of a chain) x = b. ``coupling[j]`` joins ``j`` to ``j + 1``; the last is 0."""
 
-    def eliminate(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        own, load, link = row[0] + carry[0], row[2] + carry[1], row[1]
-        share = link / (own + link)
-        return (own * share, load * share), jnp.stack([load / (own + link), share])
+    def eliminate(earlier: _Eliminated, row: tuple[Array, Array, Array]) -> tuple[_Eliminated, Array]:
+        row_diagonal, link, row_side = row
+        row_diagonal += earlier.diagonal
+        row_side += earlier.right_side
+        pivot = row_diagonal + link
+        slope = link / pivot
+        return _Eliminated(row_diagonal * slope, row_side * slope), jnp.stack([row_side / pivot, slope])
 
-    def substitute(after: Array, row: Array) -> tuple[Array, Array]:
-        value = row[0] + row[1] * after
+    def substitute(following: Array, row: Array) -> tuple[Array, Array]:
+        intercept, slope = row
+        value = intercept + slope * following
         return value, value
 
     zero = jnp.zeros(())
-    _, rows = lax.scan(eliminate, (zero, zero), (diagonal, coupling, right_side))
-    return lax.scan(substitute, zero, rows, reverse=True)[1]
+    _, rows = lax.scan(eliminate, _Eliminated(zero, zero), (diagonal, coupling, right_side))
+    _, solution = lax.scan(substitute, zero, rows, reverse=True)
+    return solution
+
+
+class _BlockProposal(NamedTuple):
+    """A normal whose precision is ``diagonal`` plus the chain's Laplacian, and a draw of it as ``mean + offset``."""
+
+    mean: Float[Array, "max_jumps+1"]
+    diagonal: Float[Array, "max_jumps+1"]
+    offset: Float[Array, "max_jumps+1"]
+
+
+def _propose_block(normal: Float[Array, "2 max_jumps+1"], alone: Conditional, coupling: Array) -> _BlockProposal:
+    """Find the mean by Newton's method. One more solve, of noise whose covariance is the precision, is the draw."""
+    level_normal, link_normal = normal
+
+    def solve(step: Array, proposal: _BlockProposal) -> _BlockProposal:
+        mean = proposal.mean
+        expected = alone.exposure * jnp.exp(mean)
+        diagonal = expected + alone.precision
+        link_noise = jnp.sqrt(coupling) * link_normal
+        noise = jnp.sqrt(diagonal) * level_normal + link_noise - jnp.roll(link_noise, 1)
+        information = alone.events - expected + expected * mean + alone.precision * alone.mean
+        is_newton = step < _BLOCK_NEWTON_STEPS
+        solution = _solve_chain(diagonal, coupling, jnp.where(is_newton, information, noise))
+        improved = jnp.minimum(solution, mean + proposals.MAX_NEWTON_RISE)
+        return _BlockProposal(jnp.where(is_newton, improved, mean), diagonal, offset=solution)
+
+    # Start from each segment's events over exposure, with one more event at the level of all segments together.
+    pooled = Conditional(alone.events.sum(), alone.exposure.sum(), alone.mean[0], alone.precision[0])
+    pooled_level = proposals.rough_level(pooled)
+    rough = jnp.log((alone.events + 1.0) / (alone.exposure + 1.0 / pooled_level))
+    return lax.fori_loop(0, _BLOCK_NEWTON_STEPS + 1, solve, _BlockProposal(rough, rough, rough))
 
 
 def _log_block_proposal(offset: Array, diagonal: Array, coupling: Array) -> Array:
+    """The proposal's log density at this offset from its mean, up to a constant."""
     return -0.5 * (jnp.sum(diagonal * offset**2) + jnp.sum(coupling[:-1] * jnp.diff(offset) ** 2))
 
 
 def update_level_block(
     normal: Float[Array, "2 max_jumps+1"], uniform: Array, function: StepFunction, table: Table, prior: LevelPrior
-) -> tuple[StepFunction, Array, Array]:
-    """All levels at once, from a normal with tridiagonal precision. Also accepted or not, and NaN or not.
+) -> LevelUpdate:
+    """Update all levels at once, by a proposal from a normal with tridiagonal precision.
 
     This is what moves a long stretch that the prior holds together more firmly than the data hold it down.
+
+    Args:
+        normal: Standard normal numbers for each slot: one for its level, and one for its link to the next.
+        uniform: The uniform number that decides acceptance.
+        function: The current function.
+        table: The running sums of the data.
+        prior: The prior on levels.
     """
     events, exposure = table.between(function.edges)
-    own, used = _with_prior_counts(function, events, exposure, prior), function.used
-    coupling = jnp.where(jnp.arange(events.size) < function.n_jumps, prior.guide().coupling, 0.0)
-    pooled = proposals.rough_level(own.events.sum(), own.exposure.sum(), own.mean[0], own.precision[0])
+    alone = _without_neighbours(function, events, exposure, prior)
+    used = function.used
+    has_right = jnp.arange(events.size) < function.n_jumps
+    coupling = jnp.where(has_right, prior.guide().coupling, 0.0)
+    proposal = _propose_block(normal, alone, coupling)
+    proposed = function._replace(log_level=jnp.where(used, proposal.mean + proposal.offset, function.log_level))
 
-    def newton(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Three steps find the mean. A fourth solve, of noise with the precision's covariance, is the draw."""
-        mean, _, _ = carry
-        expected = own.exposure * jnp.exp(mean)
-        diagonal = expected + own.precision
-        link_noise = jnp.sqrt(coupling) * normal[1]
-        noise = jnp.sqrt(diagonal) * normal[0] + link_noise - jnp.roll(link_noise, 1)
-        load = own.events - expected + expected * mean + own.precision * own.mean
-        solution = _solve_chain(diagonal, coupling, jnp.where(step < 3, load, noise))
-        return jnp.where(step < 3, jnp.minimum(solution, mean + 1.0), mean), diagonal, solution
+    def log_likelihood(candidate: StepFunction) -> Array:
+        return jnp.sum(poisson_terms(candidate.log_level, events, exposure))
 
-    rough = jnp.log((own.events + 1.0) / (own.exposure + 1.0 / pooled))
-    mean, diagonal, offset = lax.fori_loop(0, 4, newton, (rough, rough, rough))
-    proposed = function._replace(log_level=jnp.where(used, mean + offset, function.log_level))
+    def log_proposal(candidate: StepFunction) -> Array:
+        offset = jnp.where(used, candidate.log_level - proposal.mean, 0.0)
+        return _log_block_proposal(offset, proposal.diagonal, coupling)
 
-    def log_weight(candidate: StepFunction) -> Array:
-        log_likelihood = jnp.sum(poisson_terms(candidate.log_level, events, exposure))
-        log_proposal = _log_block_proposal(jnp.where(used, candidate.log_level - mean, 0.0), diagonal, coupling)
-        return log_likelihood + log_prior(prior, candidate) - log_proposal
-
-    log_ratio = log_weight(proposed) - log_weight(function)
+    log_likelihood_ratio = log_likelihood(proposed) - log_likelihood(function)
+    log_prior_ratio = log_prior(prior, proposed) - log_prior(prior, function)
+    log_proposal_ratio = log_proposal(function) - log_proposal(proposed)
+    log_ratio = log_likelihood_ratio + log_prior_ratio + log_proposal_ratio
     accepted = jnp.log(uniform) < log_ratio
-    level = jnp.where(accepted, proposed.log_level, function.log_level)
-    return function._replace(log_level=level), accepted, jnp.isnan(log_ratio)
+    log_level = jnp.where(accepted, proposed.log_level, function.log_level)
+    return LevelUpdate(function._replace(log_level=log_level), accepted, jnp.isnan(log_ratio))

@@ -3,6 +3,8 @@
 All three replace the contents of a window of one or two segments, and leave the rest alone: a birth
 turns one into two, a death two into one, a shift two into two others. So one piece of straight-line
 code serves them all, and chains that choose different moves still run together under ``vmap``.
+
+New levels are drawn without regard to the old ones, so the ratio of Green (1995) needs no Jacobian.
 """
 
 from typing import NamedTuple
@@ -17,15 +19,34 @@ from samplers.reversible_jump.levels import Guide, LevelPrior
 from samplers.reversible_jump.positions import Positions
 from samplers.reversible_jump.step_function import StepFunction, Table, poisson_terms, take
 
-UNIFORMS_PER_MOVE = 6
+UNIFORMS_PER_MOVE = 6  # for the kind, the place, the length of a shift, two levels, and acceptance
 BIRTH_CHANCE = 0.3  # and the same for a death; the rest are shifts
-NOT_A_NUMBER, REJECTED, BIRTH, DEATH, SHIFT = range(-1, 4)
 
-Pair = tuple[Array, Array]
+# The outcomes of a move. Those above REJECTED are acceptances.
+NOT_A_NUMBER = -1
+REJECTED = 0
+BIRTH = 1
+DEATH = 2
+SHIFT = 3
 
 
-class Surroundings(NamedTuple):
-    """The levels on either side of a window."""
+class _Pair(NamedTuple):
+    """A value for each of a window's segments. The second is a dummy where the window is not split."""
+
+    first: Array
+    second: Array
+
+
+class _Kind(NamedTuple):
+    """Which move is tried. One that is neither a birth nor a death is a shift."""
+
+    birth: Bool[Array, ""]
+    death: Bool[Array, ""]
+    change: Int[Array, ""]  # in the number of jumps
+
+
+class _Surroundings(NamedTuple):
+    """The log levels on either side of a window."""
 
     has_left: Bool[Array, ""]
     left: Float[Array, ""]
@@ -33,63 +54,40 @@ class Surroundings(NamedTuple):
     right: Float[Array, ""]
 
 
-class Approximation(NamedTuple):
+class _Window(NamedTuple):
+    """The edges of the stretch that a move replaces. A middle at the right edge means that it is not split."""
+
+    left: Int[Array, ""]
+    old_middle: Int[Array, ""]
+    new_middle: Int[Array, ""]
+    right: Int[Array, ""]
+    around: _Surroundings
+
+
+class _Choice(NamedTuple):
+    """Where a move is tried."""
+
+    segment: Int[Array, ""]  # the window's first
+    window: _Window
+    old_levels: _Pair
+    free_edges: Int[Array, ""]  # inner edges without a jump, before the move
+    possible: Bool[Array, ""]
+
+
+class _Approximation(NamedTuple):
     """A normal for a window's first level, and for its second given the first."""
 
-    mean: Pair
-    root_precision: Pair
-    slope: Float[Array, ""]
+    mean: _Pair
+    root_precision: _Pair
+    slope: Float[Array, ""]  # of the second level's mean in the first level
 
 
-def _approximate(events: Array, exposure: Array, split: Array, around: Surroundings, guide: Guide) -> Approximation:
-    """A Newton step from events over exposure. A window that is not split has a dummy second level."""
-    left_mean = jnp.where(around.has_left, around.left, guide.first.mean)
-    left_precision = jnp.where(around.has_left, guide.coupling, guide.first.precision)
-    right_precision = jnp.where(around.has_right, guide.coupling, 0.0)
-    outside, outside_precision = proposals.combine(left_mean, left_precision, around.right, right_precision)
-
-    events, exposure = events + guide.shape, exposure + guide.rate
-    rough = proposals.rough_level(events, exposure, outside, outside_precision)
-    start, expected = jnp.log(rough), exposure * rough
-    load = events - expected + expected * start
-
-    inner = jnp.where(split, guide.coupling, 0.0)
-    right_1, right_2 = jnp.where(split, 0.0, right_precision), jnp.where(split, right_precision, 1.0)
-    precision_2 = expected[1] + inner + right_2
-    slope, alone_2 = inner / precision_2, (load[1] + right_2 * around.right) / precision_2
-    precision_1 = expected[0] + left_precision + right_1 + inner * (1 - slope)
-    mean_1 = (load[0] + left_precision * left_mean + right_1 * around.right + inner * alone_2) / precision_1
-    return Approximation((mean_1, alone_2 + slope * mean_1), (jnp.sqrt(precision_1), jnp.sqrt(precision_2)), slope)
-
-
-def _draw(normal: Approximation, z: Float[Array, "2"]) -> Pair:
-    first, second = z[0] / normal.root_precision[0], z[1] / normal.root_precision[1]
-    return normal.mean[0] + first, normal.mean[1] + second + normal.slope * first
-
-
-def _log_proposal(levels: Pair, split: Array, normal: Approximation) -> Array:
-    first, second = levels[0] - normal.mean[0], levels[1] - normal.mean[1]
-    root_1, root_2 = normal.root_precision
-    log_1, scale_1 = proposals.noise_density(first * root_1)
-    log_2, scale_2 = proposals.noise_density((second - normal.slope * first) * root_2)
-    return log_1 + jnp.where(split, log_2, 0.0) + jnp.log(scale_1 * root_1 * jnp.where(split, scale_2 * root_2, 1.0))
-
-
-def _log_likelihood(levels: Pair, split: Array, events: Array, exposure: Array) -> Array:
-    second = poisson_terms(levels[1], events[1], exposure[1])
-    return poisson_terms(levels[0], events[0], exposure[0]) + jnp.where(split, second, 0.0)
-
-
-def _log_level_prior(levels: Pair, split: Array, around: Surroundings, prior: LevelPrior) -> Array:
-    first = jnp.where(around.has_left, prior.log_next(around.left, levels[0]), prior.log_first(levels[0]))
-    after = prior.log_next(jnp.where(split, levels[1], levels[0]), around.right)
-    return first + jnp.where(split, prior.log_next(*levels), 0.0) + jnp.where(around.has_right, after, 0.0)
-
-
-def _log_choice_ratio(birth: Array, death: Array, n_jumps: Array, free_edges: Array) -> Array:
-    """A birth picks one of the free edges, and the death that undoes it one of the jumps."""
-    forward, back = jnp.where(birth, free_edges, n_jumps), jnp.where(birth, n_jumps, free_edges) + 1
-    return jnp.log(jnp.where(birth | death, forward.astype(float) / back, 1.0))
+def _choose_kind(uniform: Array, function: StepFunction) -> _Kind:
+    """Choose a birth, a death or a shift, with chances that do not depend on the state."""
+    integer = function.edges.dtype
+    birth = uniform < BIRTH_CHANCE
+    death = ~birth & (uniform < 2 * BIRTH_CHANCE)
+    return _Kind(birth, death, change=birth.astype(integer) - death.astype(integer))
 
 
 def _shifted(position: Array, left: Array, right: Array, uniform: Array) -> Array:
@@ -99,74 +97,215 @@ def _shifted(position: Array, left: Array, right: Array, uniform: Array) -> Arra
     return position + jnp.where(signed < 0, -size, size)
 
 
-def _splice(values: Array, start: Array, change: Array, new: Pair, split: Array) -> Array:
+def _choose_window(place_uniform: Array, shift_uniform: Array, kind: _Kind, function: StepFunction) -> _Choice:
+    """Pick a free edge for a birth, or else a jump, and find the window around it."""
+    n_jumps = function.n_jumps
+    edges = function.edges
+    integer = edges.dtype
+    cells = edges[-1]
+    max_jumps = function.log_level.size - 1
+    free_edges = cells - 1 - n_jumps
+    rank = (place_uniform * jnp.where(kind.birth, free_edges, n_jumps)).astype(integer)
+
+    # Jump number j, counted from 1, has edges[j] - j free edges before it.
+    number = jnp.arange(1, max_jumps + 1, dtype=integer)
+    precedes_birth = (edges[1:-1] - number <= rank) & (number <= n_jumps)
+    segment = jnp.where(kind.birth, jnp.sum(precedes_birth, dtype=integer), rank)
+
+    nearby = segment + jnp.arange(-1, 3, dtype=integer)
+    _, left, old_middle, next_edge = take(edges, nearby)
+    level_before, first_level, second_level, third_level = take(function.log_level, nearby)
+    right = jnp.where(kind.birth, old_middle, next_edge)
+    around = _Surroundings(
+        has_left=segment > 0,
+        left=level_before,
+        has_right=right < cells,
+        right=jnp.where(kind.birth, second_level, third_level),
+    )
+
+    middle = jnp.where(kind.birth, rank + 1 + segment, _shifted(old_middle, left, right, shift_uniform))
+    inside = (left < middle) & (middle < right)
+    has_room = (n_jumps < max_jumps) & (free_edges > 0)
+    can_change_jump = (n_jumps > 0) & (kind.death | inside)
+    new_middle = jnp.where(kind.death | ~inside, right, middle)
+    return _Choice(
+        segment=segment,
+        window=lax.optimization_barrier(_Window(left, old_middle, new_middle, right, around)),
+        old_levels=_Pair(first_level, second_level),
+        free_edges=free_edges,
+        possible=jnp.where(kind.birth, has_room, can_change_jump),
+    )
+
+
+def _approximate(
+    events: Float[Array, "2"], exposure: Float[Array, "2"], split: Array, around: _Surroundings, guide: Guide
+) -> _Approximation:
+    """Approximate the full conditional of a window's levels, by a Newton step from events over exposure."""
+    left_mean = jnp.where(around.has_left, around.left, guide.first.mean)
+    left_precision = jnp.where(around.has_left, guide.coupling, guide.first.precision)
+    right_precision = jnp.where(around.has_right, guide.coupling, 0.0)
+    outside_mean, outside_precision = proposals.combine(left_mean, left_precision, around.right, right_precision)
+
+    # Expanded about the rough level, the likelihood is normal: its precision is the expected number of events,
+    # and its information is that precision times its mean.
+    events += guide.shape
+    exposure += guide.rate
+    rough = proposals.rough_level(proposals.Conditional(events, exposure, outside_mean, outside_precision))
+    expected = exposure * rough
+    information = events - expected + expected * jnp.log(rough)
+
+    # The right neighbour is tied to the window's last level. A dummy second level is tied to it too, to stay finite.
+    inner_tie = jnp.where(split, guide.coupling, 0.0)
+    first_right_tie = jnp.where(split, 0.0, right_precision)
+    second_right_tie = jnp.where(split, right_precision, 1.0)
+
+    second_precision = expected[1] + inner_tie + second_right_tie
+    slope = inner_tie / second_precision
+    second_intercept = (information[1] + second_right_tie * around.right) / second_precision
+
+    # The first level, with the second integrated out.
+    first_precision = expected[0] + left_precision + first_right_tie + inner_tie * (1 - slope)
+    first_information = information[0] + left_precision * left_mean + first_right_tie * around.right
+    first_mean = (first_information + inner_tie * second_intercept) / first_precision
+    return _Approximation(
+        mean=_Pair(first_mean, second_intercept + slope * first_mean),
+        root_precision=_Pair(jnp.sqrt(first_precision), jnp.sqrt(second_precision)),
+        slope=slope,
+    )
+
+
+def _draw(normal: _Approximation, noise: Float[Array, "2"]) -> _Pair:
+    """Turn standard noise into a window's log levels."""
+    first_offset = noise[0] / normal.root_precision.first
+    second_offset = noise[1] / normal.root_precision.second
+    return _Pair(normal.mean.first + first_offset, normal.mean.second + second_offset + normal.slope * first_offset)
+
+
+def _log_proposal(levels: _Pair, split: Array, normal: _Approximation) -> Array:
+    """The log density with which ``_draw`` gives these levels."""
+    root = normal.root_precision
+    first_offset = levels.first - normal.mean.first
+    second_offset = levels.second - normal.mean.second - normal.slope * first_offset
+    first = proposals.noise_density(first_offset * root.first)
+    second = proposals.noise_density(second_offset * root.second)
+    exponent = first.exponent + jnp.where(split, second.exponent, 0.0)
+    factor = first.factor * root.first * jnp.where(split, second.factor * root.second, 1.0)
+    return exponent + jnp.log(factor)
+
+
+def _log_likelihood(levels: _Pair, split: Array, events: Float[Array, "2"], exposure: Float[Array, "2"]) -> Array:
+    """The log likelihood of the data within a window."""
+    first = poisson_terms(levels.first, events[0], exposure[0])
+    second = poisson_terms(levels.second, events[1], exposure[1])
+    return first + jnp.where(split, second, 0.0)
+
+
+def _log_level_prior(levels: _Pair, split: Array, around: _Surroundings, prior: LevelPrior) -> Array:
+    """The terms of the prior on levels in which a window's levels appear."""
+    entering = jnp.where(around.has_left, prior.log_next(around.left, levels.first), prior.log_first(levels.first))
+    within = jnp.where(split, prior.log_next(levels.first, levels.second), 0.0)
+    last = jnp.where(split, levels.second, levels.first)
+    leaving = jnp.where(around.has_right, prior.log_next(last, around.right), 0.0)
+    return entering + within + leaving
+
+
+def _log_choice_ratio(kind: _Kind, n_jumps: Array, free_edges: Array) -> Array:
+    """A birth picks one of the free edges, and the death that undoes it one of the jumps."""
+    forward_choices = jnp.where(kind.birth, free_edges, n_jumps)
+    reverse_choices = jnp.where(kind.birth, n_jumps, free_edges) + 1
+    return jnp.log(jnp.where(kind.birth | kind.death, forward_choices.astype(float) / reverse_choices, 1.0))
+
+
+def _propose_levels(
+    uniform: Float[Array, "2"],
+    kind: _Kind,
+    choice: _Choice,
+    n_jumps: Array,
+    table: Table,
+    prior: LevelPrior,
+    positions: Positions,
+) -> tuple[_Pair, Float[Array, ""]]:
+    """Draw the window's new levels, and give the log Metropolis-Hastings ratio of the whole move."""
+    window = choice.window
+
+    # The old and the new window are worked out together, along a first axis of two.
+    is_new = jnp.array([False, True])
+    middle = jnp.where(is_new, window.new_middle, window.old_middle)
+    split = middle < window.right
+    place = jnp.arange(3)
+    later_edges = jnp.where(place == 1, middle[:, None], window.right)
+    edges = jnp.where(place == 0, window.left, later_edges)
+    events, exposure = jax.vmap(table.between)(edges)
+
+    approximate_both = jax.vmap(_approximate, (0, 0, 0, None, None))
+    normal = approximate_both(events, exposure, split, window.around, prior.guide())
+    drawn = jax.vmap(_draw, (0, None))(normal, proposals.noise(uniform))
+    levels = _Pair(
+        first=jnp.where(is_new, drawn.first, choice.old_levels.first),
+        second=jnp.where(is_new, drawn.second, choice.old_levels.second),
+    )
+
+    log_level_prior = _log_level_prior(levels, split, window.around, prior)
+    log_split_prior = jnp.where(split, positions.log_split(window.left, middle, window.right), 0.0)
+    log_count_prior = take(positions.log_count, n_jumps + is_new * kind.change)
+
+    old_log_likelihood, new_log_likelihood = jax.vmap(_log_likelihood)(levels, split, events, exposure)
+    old_log_prior, new_log_prior = log_level_prior + log_split_prior + log_count_prior
+    old_log_proposal, new_log_proposal = _log_proposal(levels, split, normal)
+
+    log_likelihood_ratio = new_log_likelihood - old_log_likelihood
+    log_prior_ratio = new_log_prior - old_log_prior
+    log_proposal_ratio = old_log_proposal - new_log_proposal + _log_choice_ratio(kind, n_jumps, choice.free_edges)
+    new_levels = _Pair(levels.first[1], levels.second[1])
+    return new_levels, log_likelihood_ratio + log_prior_ratio + log_proposal_ratio
+
+
+def _decide(uniform: Array, log_ratio: Array, kind: _Kind, possible: Array) -> Int[Array, ""]:
+    """Accept or reject the move, and give its outcome."""
+    accepted = possible & (jnp.log(uniform) < log_ratio)
+    tried = jnp.where(kind.birth, BIRTH, jnp.where(kind.death, DEATH, SHIFT))
+    outcome = jnp.where(accepted, tried, REJECTED)
+    outcome = jnp.where(possible & jnp.isnan(log_ratio), NOT_A_NUMBER, outcome)
+    # The barrier keeps the compiler from working the ratio out again for each use of the outcome.
+    return lax.optimization_barrier(outcome.astype(kind.change.dtype))
+
+
+def _splice(values: Array, start: Array, change: Array, new: _Pair, split: Array) -> Array:
     """Write one or two values from ``start`` on, and move the rest up or down by ``change``."""
     slot = jnp.arange(values.size, dtype=start.dtype)
     start, change, new, split = lax.optimization_barrier((start, change, new, split))
     moved = take(values, jnp.where(slot > start, slot - change, slot))
-    return jnp.where(slot == start, new[0], jnp.where((slot == start + 1) & split, new[1], moved))
+    with_second = jnp.where((slot == start + 1) & split, new.second, moved)
+    return jnp.where(slot == start, new.first, with_second)
 
 
 def move_jump(
     uniform: Float[Array, "6"], function: StepFunction, table: Table, prior: LevelPrior, positions: Positions
 ) -> tuple[StepFunction, Int[Array, ""]]:
-    """One move, and its outcome: NOT_A_NUMBER (which rejects), REJECTED, BIRTH, DEATH or SHIFT."""
-    n_jumps, edges, log_level = function
-    integer, cells, max_jumps = edges.dtype, edges[-1], log_level.size - 1
-    birth = uniform[0] < BIRTH_CHANCE
-    death = ~birth & (uniform[0] < 2 * BIRTH_CHANCE)
-    change = birth.astype(integer) - death.astype(integer)
+    """Try one birth, death or shift of a jump.
 
-    free_edges = cells - 1 - n_jumps
-    rank = (uniform[1] * jnp.where(birth, free_edges, n_jumps)).astype(integer)
-    slot = jnp.arange(1, max_jumps + 1, dtype=integer)
-    jumps_before = jnp.sum((edges[1:-1] - slot <= rank) & (slot <= n_jumps), dtype=integer)
-    start = jnp.where(birth, jumps_before, rank)
-    nearby = start + jnp.arange(-1, 3, dtype=integer)
-    near_edges, near_levels = take(edges, nearby), take(log_level, nearby)
-    left, old_middle, right = near_edges[1], near_edges[2], jnp.where(birth, near_edges[2], near_edges[3])
-    around = Surroundings(start > 0, near_levels[0], right < cells, jnp.where(birth, near_levels[2], near_levels[3]))
-    middle = jnp.where(birth, rank + 1 + start, _shifted(old_middle, left, right, uniform[2]))
-    inside = (left < middle) & (middle < right)
-    possible = jnp.where(birth, (n_jumps < max_jumps) & (free_edges > 0), (n_jumps > 0) & (death | inside))
-    middle = jnp.where(death | ~inside, right, middle)
+    Args:
+        uniform: The move's ``UNIFORMS_PER_MOVE`` uniform numbers.
+        function: The current function.
+        table: The running sums of the data.
+        prior: The prior on levels.
+        positions: The prior on jumps.
 
-    left, old_middle, middle, right, around = lax.optimization_barrier((left, old_middle, middle, right, around))
+    Returns:
+        The function after the move, and the outcome: ``BIRTH``, ``DEATH`` or ``SHIFT`` if the move was accepted,
+        and otherwise ``REJECTED`` or ``NOT_A_NUMBER``.
+    """
+    kind = _choose_kind(uniform[0], function)
+    choice = _choose_window(uniform[1], uniform[2], kind, function)
+    new_levels, log_ratio = _propose_levels(uniform[3:5], kind, choice, function.n_jumps, table, prior, positions)
+    outcome = _decide(uniform[5], log_ratio, kind, choice.possible)
 
-    # From here on the first axis is (old, new).
-    is_new, place = jnp.array([False, True]), jnp.arange(3)
-    middles = jnp.where(is_new, middle, old_middle)
-    split = middles < right
-    events, exposure = jax.vmap(table.between)(
-        jnp.where(place == 0, left, jnp.where(place == 1, middles[:, None], right))
+    accepted = outcome > REJECTED
+    start = jnp.where(accepted, choice.segment, function.edges.size)  # a splice past the end changes nothing
+    new_edges = _Pair(choice.window.left, choice.window.new_middle)
+    moved = StepFunction(
+        n_jumps=function.n_jumps + jnp.where(accepted, kind.change, 0),
+        edges=_splice(function.edges, start, kind.change, new_edges, ~kind.death),
+        log_level=_splice(function.log_level, start, kind.change, new_levels, ~kind.death),
     )
-    normal = jax.vmap(_approximate, (0, 0, 0, None, None))(events, exposure, split, around, prior.guide())
-    drawn = jax.vmap(_draw, (0, None))(normal, proposals.noise(uniform[3:5]))
-    levels = jnp.where(is_new, drawn[0], near_levels[1]), jnp.where(is_new, drawn[1], near_levels[2])
-
-    log_likelihood = jax.vmap(_log_likelihood)(levels, split, events, exposure)
-    log_prior = (
-        _log_level_prior(levels, split, around, prior)
-        + jnp.where(split, positions.log_split(left, middles, right), 0.0)
-        + take(positions.log_count, n_jumps + is_new * change)
-    )
-    log_proposal = _log_proposal(levels, split, normal)
-
-    log_likelihood_ratio = log_likelihood[1] - log_likelihood[0]
-    log_prior_ratio = log_prior[1] - log_prior[0]
-    log_proposal_ratio = log_proposal[0] - log_proposal[1] + _log_choice_ratio(birth, death, n_jumps, free_edges)
-    log_ratio = log_likelihood_ratio + log_prior_ratio + log_proposal_ratio
-    accepted = possible & (jnp.log(uniform[5]) < log_ratio)
-    outcome = jnp.where(accepted, jnp.where(birth, BIRTH, jnp.where(death, DEATH, SHIFT)), REJECTED)
-    # The barrier keeps the compiler from working the ratio out again for each use of the outcome.
-    outcome = lax.optimization_barrier(
-        jnp.where(possible & jnp.isnan(log_ratio), NOT_A_NUMBER, outcome).astype(integer)
-    )
-
-    start = jnp.where(outcome > REJECTED, start, max_jumps + 2)  # a splice past the end changes nothing
-    function = StepFunction(
-        n_jumps + jnp.where(outcome > REJECTED, change, 0),
-        _splice(edges, start, change, (left, middle), ~death),
-        _splice(log_level, start, change, (levels[0][1], levels[1][1]), ~death),
-    )
-    return function, outcome
+    return moved, outcome

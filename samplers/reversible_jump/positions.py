@@ -1,28 +1,41 @@
 """Priors on the number and positions of jumps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln
 
+from samplers.arrays import Tensor
 from samplers.reversible_jump.step_function import take
 
 
 class Positions(NamedTuple):
-    """A prior whose log is a term in the number of jumps, plus one per jump, plus one per segment.
+    """A prior on jumps whose log is a term in their number, plus one per jump, plus one per segment.
 
-    Build it with the functions below, or from tables of your own. Minus infinity forbids.
+    Build it with ``independent_jumps``, ``learned_jumps`` or ``spaced_jumps``, or from tables of your own. It need
+    not be normalised. A term of minus infinity forbids that number, edge or length.
+
+    Attributes:
+        log_count: The term for one arrangement of each number of jumps, from none to ``max_jumps``.
+        log_edge: The term for a jump at each edge, or None if all edges are alike. Edge ``i`` lies before cell ``i``.
+        log_length: The term for a segment of each number of cells, or None if all lengths are alike.
     """
 
-    log_count: Any  # (max_jumps + 1,) for one arrangement of that many jumps
-    log_edge: Any = None  # (cells + 1,) for a jump at that edge
-    log_length: Any = None  # (cells + 1,) for a segment of that many cells
+    log_count: Float[Tensor, "max_jumps+1"]
+    log_edge: Float[Tensor, "cells+1"] | None = None
+    log_length: Float[Tensor, "cells+1"] | None = None
 
     def log_split(self, left: Array, middle: Array, right: Array) -> Array:
-        """The terms that a jump at the middle edge adds, the count apart."""
+        """Return what a jump that splits a segment adds to the log prior, apart from the term in the count.
+
+        Args:
+            left: The edge at which the segment begins.
+            middle: The edge of the jump.
+            right: The edge at which the segment ends.
+        """
         total = jnp.zeros(()) if self.log_edge is None else take(self.log_edge, middle)
         if self.log_length is not None:
             total += take(self.log_length, middle - left) + take(self.log_length, right - middle)
@@ -31,30 +44,71 @@ class Positions(NamedTuple):
 
 
 def independent_jumps(probability: ArrayLike, cells: int, max_jumps: int) -> Positions:
-    """A jump at each of the ``cells - 1`` inner edges independently: the Poisson process on a grid."""
+    """Make the prior under which each inner edge has a jump independently of the others.
+
+    This is the Poisson process of jump times of Haastrup and Arjas (1996), section 3.2, on a grid.
+
+    Args:
+        probability: The chance of a jump: one number, or one for each of the ``cells - 1`` inner edges.
+        cells: The number of cells in the grid.
+        max_jumps: The most jumps that the step function has room for. The prior is truncated there.
+
+    Returns:
+        The prior, for ``Counts.positions``.
+
+    Raises:
+        ValueError: If a probability is negative, or is 1 or more.
+    """
     chance = np.broadcast_to(np.asarray(probability, float), cells - 1)
     if ((chance < 0) | (chance >= 1)).any():
         raise ValueError("a jump probability must be at least 0 and below 1")
     with np.errstate(divide="ignore"):
-        return Positions(np.zeros(max_jumps + 1), np.pad(np.log(chance) - np.log1p(-chance), 1))
+        log_odds = np.log(chance) - np.log1p(-chance)
+    return Positions(log_count=np.zeros(max_jumps + 1), log_edge=np.pad(log_odds, 1))
 
 
 def learned_jumps(cells: int, max_jumps: int, a: float = 1.0, b: float = 2.0) -> Positions:
-    """Independent jumps whose common probability has a Beta(a, b) prior, integrated out exactly.
+    """Make the prior of independent jumps whose common probability is Beta(a, b), integrated out exactly.
 
-    Given ``k`` jumps the probability is Beta(a + k, b + cells - 1 - k).
+    Given ``k`` jumps, the probability is Beta(a + k, b + cells - 1 - k).
+
+    Args:
+        cells: The number of cells in the grid.
+        max_jumps: The most jumps that the step function has room for. The prior is truncated there.
+        a: The beta's first shape, which acts as a count of edges with a jump.
+        b: Its second shape, which acts as a count of edges without one.
+
+    Returns:
+        The prior, for ``Counts.positions``.
     """
     count = np.arange(max_jumps + 1)
-    log_count = betaln(a + count, b + np.maximum(cells - 1 - count, 0))
-    return Positions(np.where(count < cells, log_count, -np.inf))
+    free_edges = np.maximum(cells - 1 - count, 0)
+    log_count = betaln(a + count, b + free_edges)
+    return Positions(log_count=np.where(count < cells, log_count, -np.inf))
 
 
 def spaced_jumps(mean_count: float, cells: int, max_jumps: int) -> Positions:
-    """Green (1995): a Poisson number ``k`` of jumps, at the even order statistics of ``2k + 1`` edges."""
+    """Make the prior of Green (1995), which discourages short segments.
+
+    The number ``k`` of jumps is Poisson. They lie at the even order statistics of ``2k + 1`` distinct inner edges, so
+    every segment has at least two cells.
+
+    Args:
+        mean_count: The Poisson mean of the number of jumps, before truncation.
+        cells: The number of cells in the grid.
+        max_jumps: The most jumps that the step function has room for. The prior is truncated there.
+
+    Returns:
+        The prior, for ``Counts.positions``.
+    """
     count = np.arange(max_jumps + 1)
-    spare = cells - 2 * count - 2
-    log_choices = gammaln(cells) - gammaln(2 * count + 2) - gammaln(np.maximum(spare, 0) + 1)
-    log_count = count * np.log(mean_count) - gammaln(count + 1) - log_choices
+    unchosen = cells - 2 * count - 2
+    log_choices = gammaln(cells) - gammaln(2 * count + 2) - gammaln(np.maximum(unchosen, 0) + 1)
+    log_poisson = count * np.log(mean_count) - gammaln(count + 1)
+    log_count = np.where(unchosen >= 0, log_poisson - log_choices, -np.inf)
+
+    # An odd order statistic may lie at any edge strictly inside its segment.
+    inner_edges = np.maximum(np.arange(cells + 1) - 1, 0)
     with np.errstate(divide="ignore"):
-        log_length = np.log(np.maximum(np.arange(cells + 1) - 1, 0))
-    return Positions(np.where(spare >= 0, log_count, -np.inf), None, log_length)
+        log_length = np.log(inner_edges)
+    return Positions(log_count=log_count, log_length=log_length)

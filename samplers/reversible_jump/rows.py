@@ -1,7 +1,7 @@
 """The occupied cells of a product: observations that share every cell collapse into one row."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,37 +9,67 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
+from samplers.arrays import Tensor
 from samplers.programs import bucket
 
-MAX_TILE = 128
+MAX_TILE = 128  # rows; each stratum is padded to a whole number of tiles
+_FEW_TILES = 256  # up to this many, padding to a power of two costs less than compiling again
+_LARGEST_CODE = 2**62  # a row's code must fit in a signed 64-bit integer
 
 
 class Rows(NamedTuple):
-    """Rows in tiles of one stratum each. Padding rows have no exposure."""
+    """Where each row lies. Rows come in tiles of one stratum each, and padding rows have no exposure.
 
-    stratum: Any  # (tiles,)
-    cell: Any  # (factors - 1, rows): stratum * cells + the row's cell in each factor but the first
-    level: Any  # (categories, rows): stratum * levels + the row's level
+    Attributes:
+        stratum: Each tile's stratum.
+        cell: For each factor but the first, ``stratum * cells`` plus the row's cell.
+        level: For each category, ``stratum * levels`` plus the row's level.
+    """
+
+    stratum: Int[Tensor, "tiles"]
+    cell: Int[Tensor, "factors-1 rows"]
+    level: Int[Tensor, "categories rows"]
 
     @property
     def size(self) -> int:
+        """The number of rows, with padding."""
         return int(self.cell.shape[1])
 
     @property
     def tile(self) -> int:
+        """The number of rows in a tile."""
         return self.size // len(self.stratum)
 
 
 def distinct(columns: Sequence[NDArray[np.integer]]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """For columns of small whole numbers: one example of each distinct row, and each row's group."""
-    key = np.zeros(len(columns[0]), np.int64)
+    """Group the rows of a table that are equal in every column.
+
+    Args:
+        columns: One or more columns of small whole numbers, none negative.
+
+    Returns:
+        The index of each group's first row, and each row's group. Groups are in lexicographic order.
+    """
+    code = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         radix = int(column.max(initial=0)) + 1
-        if key.max(initial=0) >= 2**62 // radix:
-            key = np.unique(key, return_inverse=True)[1]
-        key = key * radix + column
-    _, example, group = np.unique(key, return_index=True, return_inverse=True)
+        if code.max(initial=0) >= _LARGEST_CODE // radix:
+            _, code = np.unique(code, return_inverse=True)
+        code = code * radix + column
+    _, example, group = np.unique(code, return_index=True, return_inverse=True)
     return example, group
+
+
+def _assign_rows(group_stratum: NDArray[np.intp], padding: NDArray[np.integer]) -> NDArray[np.intp]:
+    """Each group's row, when each stratum's groups are followed by its ``padding`` rows."""
+    groups = len(group_stratum)
+    # Sums by cell run twice as fast when neighbouring rows lie in different cells, so shuffle them.
+    shuffle = np.random.default_rng(0).random(groups)
+    order = np.lexsort((shuffle, group_stratum))
+    padding_before = np.cumsum(padding) - padding
+    group_row = np.empty(groups, np.intp)
+    group_row[order] = np.arange(groups) + padding_before[group_stratum[order]]
+    return group_row
 
 
 def collapse(
@@ -49,36 +79,50 @@ def collapse(
     cells: int,
     levels: int,
 ) -> tuple[Rows, NDArray[np.intp]]:
-    """The rows that these observations occupy, and the row of each."""
+    """Merge observations that share their stratum, all their cells and all their levels.
+
+    Args:
+        stratum: Each observation's stratum.
+        cell: For each factor but the first, each observation's cell.
+        level: For each category, each observation's level.
+        cells: The number of cells in a factor's grid.
+        levels: The number of levels that a category has room for.
+
+    Returns:
+        The rows, padded so that like sizes share a program, and each observation's row.
+    """
     example, group = distinct([stratum, *cell, *level])
     group_stratum = stratum[example].astype(np.intp)
     counts = np.bincount(group_stratum, minlength=1)
     tile = min(MAX_TILE, bucket(int(counts.max()), 1, MAX_TILE))
-    tiles = -(-counts // tile)
+    tiles = -(-counts // tile)  # rounded up
     tile_stratum = np.repeat(np.arange(len(counts)), tiles)
-    tile_stratum = np.pad(tile_stratum, (0, bucket(len(tile_stratum), 1, 256) - len(tile_stratum)))
-    # Sums by cell run twice as fast when neighbouring rows lie in different cells, so shuffle them.
-    order = np.lexsort((np.random.default_rng(0).random(len(example)), group_stratum))
-    padding_before = np.cumsum(tiles * tile - counts) - (tiles * tile - counts)
-    group_row = np.empty(len(example), np.intp)
-    group_row[order] = np.arange(len(example)) + padding_before[group_stratum[order]]
+    spare_tiles = bucket(len(tile_stratum), 1, _FEW_TILES) - len(tile_stratum)
+    tile_stratum = np.pad(tile_stratum, (0, spare_tiles))
+    group_row = _assign_rows(group_stratum, padding=tiles * tile - counts)
 
-    def indices(columns: Sequence[NDArray[np.integer]], width: int) -> NDArray[np.int32]:
-        index = np.tile(np.repeat(tile_stratum * width, tile), (len(columns), 1))
-        for target, column in zip(index, columns, strict=True):
-            target[group_row] += column[example]
-        return index.astype(np.int32)
+    def flat_indices(columns: Sequence[NDArray[np.integer]], width: int) -> NDArray[np.int32]:
+        stratum_start = np.repeat(tile_stratum * width, tile)
+        indices = np.tile(stratum_start, (len(columns), 1))
+        for index, column in zip(indices, columns, strict=True):
+            index[group_row] += column[example]
+        return indices.astype(np.int32)
 
-    return Rows(tile_stratum.astype(np.int32), indices(cell, cells), indices(level, levels)), group_row[group]
+    rows = Rows(tile_stratum.astype(np.int32), flat_indices(cell, cells), flat_indices(level, levels))
+    return rows, group_row[group]
 
 
-def look_up(table: Float[Array, "strata risks width"], index: Int[Array, "rows"]) -> Float[Array, "rows risks"]:
+def look_up(table: Float[Array, "strata risks width"], index: Int[Tensor, "rows"]) -> Float[Array, "rows risks"]:
+    """Return the table's entries for every risk, at indices of the form ``stratum * width + cell``."""
+    risks = table.shape[1]
     # Without the barrier, the compiler works out the table again for every row that looks it up.
-    flat = jax.lax.optimization_barrier(jnp.swapaxes(table, 1, 2).reshape(-1, table.shape[1]))
+    flat = jax.lax.optimization_barrier(jnp.swapaxes(table, 1, 2).reshape(-1, risks))
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def sum_by(values: Float[Array, "n risks"], index: Int[Array, "n"], size: int) -> Float[Array, "size risks"]:
+def sum_by(values: Float[Array, "n risks"], index: Int[Tensor, "n"], size: int) -> Float[Array, "size risks"]:
+    """Add up the rows of ``values`` that have the same index. Every index must be from 0 to ``size - 1``."""
+
     def scatter(values: Array, index: Array) -> Array:
         total = jnp.zeros((size, values.shape[1]))
         return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -89,6 +133,8 @@ def sum_by(values: Float[Array, "n risks"], index: Int[Array, "n"], size: int) -
 
 
 def sum_by_cell(
-    values: Float[Array, "n risks"], index: Int[Array, "n"], strata: int, width: int
+    values: Float[Array, "n risks"], index: Int[Tensor, "n"], strata: int, width: int
 ) -> Float[Array, "strata risks width"]:
-    return jnp.swapaxes(sum_by(values, index, strata * width).reshape(strata, width, -1), 1, 2)
+    """Add rows into a table, at indices of the form ``stratum * width + cell``: the transpose of ``look_up``."""
+    sums = sum_by(values, index, strata * width)
+    return jnp.swapaxes(sums.reshape(strata, width, -1), 1, 2)

@@ -5,57 +5,81 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from samplers.arrays import Numeric, Tensor
 
-def take(values: Array, index: Array) -> Array:
-    """``values[index]``, with an index that is out of range moved to the nearer end."""
-    return values.at[index].get(mode="clip", wrap_negative_indices=False)
+# Cells. Up to this many, a masked sum is one small operation, where a cumulative sum compiles to many.
+_SHORT_GRID = 64
+
+
+def take(values: Tensor, index: Tensor) -> Array:
+    """Return ``values[index]``, with an index that is out of range moved to the nearer end."""
+    return jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 class StepFunction(NamedTuple):
-    """Segment ``j`` spans cells ``edges[j]`` to ``edges[j + 1] - 1``. The size is fixed by padding."""
+    """A positive function that is constant between jumps, padded to a fixed size.
+
+    Segment ``j`` spans the cells from ``edges[j]`` to ``edges[j + 1] - 1``.
+
+    Attributes:
+        n_jumps: The number of jumps, which is one less than the number of segments.
+        edges: Zero, the jumps in ascending order, and then the number of cells in every remaining slot.
+        log_level: The log of the function on each segment. Unused slots are finite and span no cell.
+    """
 
     n_jumps: Int[Array, ""]
-    edges: Int[Array, "max_jumps+2"]  # 0, the jumps ascending, then the number of cells in every other slot
-    log_level: Float[Array, "max_jumps+1"]  # unused slots are finite and span no cell
+    edges: Int[Array, "max_jumps+2"]
+    log_level: Float[Array, "max_jumps+1"]
 
     @property
     def used(self) -> Bool[Array, "max_jumps+1"]:
+        """Whether each slot of ``log_level`` is a segment, and not padding."""
         return jnp.arange(self.log_level.shape[-1]) <= self.n_jumps
 
     def log_at(self, cells: Int[Array, "points"]) -> Float[Array, "points"]:
-        """Log levels at these cells. The last level continues beyond the grid."""
+        """Return the log levels at these cells. The last level continues beyond the grid."""
         segment = jnp.sum(self.edges[1:, None] <= cells, axis=0)
         return self.log_level[jnp.minimum(segment, self.n_jumps)]
 
 
-def running_sum(values: Float[Array, "... cells"]) -> Float[Array, "... cells+1"]:
-    """Sums along the last axis, from zero."""
+def running_sum(values: Float[Tensor, "... cells"]) -> Float[Array, "... cells+1"]:
+    """Return the cumulative sums along the last axis, beginning with zero."""
     cells = values.shape[-1]
-    if cells <= 64:  # one small operation, where a cumulative sum compiles to many
-        return jnp.sum(jnp.where(jnp.arange(cells) < jnp.arange(cells + 1)[:, None], values[..., None, :], 0), -1)
-    return jnp.cumulative_sum(values, axis=-1, include_initial=True)
+    if cells > _SHORT_GRID:
+        return jnp.cumulative_sum(values, axis=-1, include_initial=True)
+    before_edge = jnp.arange(cells) < jnp.arange(cells + 1)[:, None]
+    return jnp.sum(jnp.where(before_edge, values[..., None, :], 0), axis=-1)
 
 
 class Table(NamedTuple):
-    """Running sums of events and exposure, so that a move costs the same however much data there is."""
+    """Running sums of the data, so that a move costs the same however much data there is.
+
+    Attributes:
+        events: The number of events before each edge.
+        exposure: The exposure before each edge.
+    """
 
     events: Float[Array, "cells+1"]
     exposure: Float[Array, "cells+1"]
 
     @classmethod
-    def of(cls, events: Float[Array, "cells"], exposure: Float[Array, "cells"]) -> "Table":
+    def of(cls, events: Float[Tensor, "cells"], exposure: Float[Tensor, "cells"]) -> "Table":
+        """Build the table from each cell's events and exposure."""
         return cls(running_sum(events), running_sum(exposure))
 
     def between(self, edges: Int[Array, "edges"]) -> tuple[Float[Array, "edges-1"], Float[Array, "edges-1"]]:
-        """Events and exposure between consecutive edges."""
-        events, exposure = (jnp.diff(take(sums, edges)) for sums in self)
-        return events, jnp.maximum(exposure, 0.0)
+        """Return the events and the exposure between consecutive edges."""
+        events = jnp.diff(take(self.events, edges))
+        exposure = jnp.diff(take(self.exposure, edges))
+        return events, jnp.maximum(exposure, 0.0)  # rounding can leave a difference below zero
 
 
-def poisson_terms(log_level: Array, events: Array, exposure: Array) -> Array:
-    """The log of ``prod h(events) * exp(-integral Z h)`` over stretches of constant level."""
-    return events * log_level - exposure * jnp.exp(log_level)
+def poisson_terms(log_level: Array, events: Numeric, exposure: Numeric) -> Array:
+    """Return the log likelihood of each stretch of constant level: ``level ** events * exp(-exposure * level)``."""
+    return log_level * events - jnp.exp(log_level) * exposure
 
 
 def log_likelihood(function: StepFunction, table: Table) -> Float[Array, ""]:
-    return jnp.sum(poisson_terms(function.log_level, *table.between(function.edges)))
+    """Return the Poisson process's log likelihood of the tabulated data, with ``function`` as its intensity."""
+    events, exposure = table.between(function.edges)
+    return jnp.sum(poisson_terms(function.log_level, events, exposure))
