@@ -105,14 +105,23 @@ class Solution(NamedTuple):
     """The scores solved against each group's correlation matrix.
 
     Attributes:
-        forms: Each group's quadratic form, log determinant and number of scores.
+        squares: The quadratic form of each group's scores in the inverse of its matrix.
+        log_determinant: The log determinant of each group's matrix.
+        dimension: How many scores each group has.
         solved_alone: Each unit's scores times the inverse of its part of ``within``.
         woodbury: The terms that join the units of large groups, or None if every unit is alone.
     """
 
-    forms: _Forms
+    squares: Float[Array, "groups"]
+    log_determinant: Float[Array, "groups"]
+    dimension: Int[Array, "groups"]
     solved_alone: Float[Array, "k units"]
     woodbury: _Woodbury | None
+
+    @property
+    def forms(self) -> _Forms:
+        """The part that a density needs."""
+        return _Forms(self.squares, self.log_determinant, self.dimension)
 
 
 class _Tables(NamedTuple):
@@ -199,7 +208,7 @@ class Nested(NamedTuple):
         squares = groups.sum(total(solved_alone * scores))
         log_determinant = groups.sum(take(tables.log_determinants, pattern))
         if not len(groups.of_further):
-            return Solution(_Forms(squares, log_determinant, dimension), solved_alone, woodbury=None)
+            return Solution(squares, log_determinant, dimension, solved_alone, woodbury=None)
 
         large = len(groups.large)
         unshared = 1 - self.between
@@ -211,12 +220,13 @@ class Nested(NamedTuple):
         large_squares = squares[:large] / unshared - total(information * common)
         log_unshared_part = log_determinant[:large] + dimension[:large] * tables.log_unshared
         large_log_determinant = log_unshared_part + tables.log_within + log_woodbury
-        forms = _Forms(
+        return Solution(
             squares=_replace_first(squares, large_squares),
             log_determinant=_replace_first(log_determinant, large_log_determinant),
             dimension=dimension,
+            solved_alone=solved_alone,
+            woodbury=_Woodbury(counts, inverse, common),
         )
-        return Solution(forms, solved_alone, _Woodbury(counts, inverse, common))
 
     def _tangents(
         self, solution: Solution, pattern: Array, d_scores: Array, d_within: Array, d_between: Array
@@ -256,7 +266,7 @@ class Nested(NamedTuple):
         large = len(groups.large)
         d_woodbury = d_tables.precision + d_tables.weights @ woodbury.counts
         trace = total((woodbury.inverse * d_woodbury).reshape(-1, large))
-        more_logs = solution.forms.dimension[:large] * d_tables.log_unshared + d_tables.log_within + trace
+        more_logs = solution.dimension[:large] * d_tables.log_unshared + d_tables.log_within + trace
         padding = (0, len(d_squares) - large)
         return d_squares + jnp.pad(more_squares, padding), d_log_determinant + jnp.pad(more_logs, padding)
 
@@ -331,7 +341,7 @@ def _forms_jvp(primals: tuple[Nested, Array, Array], tangents: tuple[Nested, Arr
     d_copula, d_scores, _ = tangents
     solution = copula.solve(scores, pattern)
     d_squares, d_log_determinant = copula._tangents(solution, pattern, d_scores, d_copula.within, d_copula.between)
-    d_dimension = np.zeros(solution.forms.dimension.shape, jax.dtypes.float0)
+    d_dimension = np.zeros(solution.dimension.shape, jax.dtypes.float0)
     return solution.forms, _Forms(d_squares, d_log_determinant, d_dimension)
 
 

@@ -133,11 +133,12 @@ class Law(NamedTuple):
             # A sum over indicators, since the family may be known only when the program runs.
             return total([(family == number) * given.get(name, unless_given) for number, name in enumerate(FAMILIES)])
 
+        shift = for_family(zero, gamma=-xp.log(index), pareto=xp.log(index), gb2=-gb2_spread * gb2_mean)
         return cls(
             kind=xp.asarray(_KINDS)[family],
             p=for_family(one, gamma=index, gb2=p),
             q=for_family(one, pareto=index, gb2=q),
-            shift=for_family(zero, gamma=-xp.log(index), pareto=xp.log(index), gb2=-gb2_spread * gb2_mean),
+            shift=shift,
             spread=for_family(spread, gamma=one, pareto=one, gb2=gb2_spread),
         )
 
@@ -309,13 +310,14 @@ def natural(family: str, free: Float[Tensor, "SHAPES ..."]) -> tuple[dict[str, n
         is the median of a log-normal and the mean of a gamma.
     """
     law = Law.of(FAMILIES.index(family), np.asarray(free))
+    power = 1 / law.spread
     shapes = {
         "log-normal": {"sigma": law.spread},
         "gamma": {"shape": law.p},
         "pareto": {"index": law.q},
-        "weibull": {"shape": 1 / law.spread},
-        "log-logistic": {"shape": 1 / law.spread},
-        "gb2": {"a": 1 / law.spread, "p": law.p, "q": law.q},
+        "weibull": {"shape": power},
+        "log-logistic": {"shape": power},
+        "gb2": {"a": power, "p": law.p, "q": law.q},
     }
     to_log_scale = 0 * law.shift if family == "gamma" else law.shift
     # The law of NumPy numbers has NumPy fields.
