@@ -96,11 +96,11 @@ class Law(NamedTuple):
         spread: The scale of W in the residual.
     """
 
-    kind: Tensor
-    p: Tensor
-    q: Tensor
-    shift: Tensor
-    spread: Tensor
+    kind: Array
+    p: Array
+    q: Array
+    shift: Array
+    spread: Array
 
     @classmethod
     def of(cls, family: Tensor | int, free: Float[Tensor, "SHAPES ..."]) -> "Law":

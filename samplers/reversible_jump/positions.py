@@ -1,6 +1,6 @@
 """Priors on the number and positions of jumps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +25,7 @@ class Positions(NamedTuple):
     """
 
     log_count: Float[Tensor, "max_jumps+1"]
-    log_edge: Float[Tensor, "cells+1"] | None = None
+    log_edge: Any = None  # (cells + 1,); callers pad it on the host, knowing which priors have one
     log_length: Float[Tensor, "cells+1"] | None = None
 
     def log_split(self, left: Array, middle: Array, right: Array) -> Array:

@@ -8,7 +8,7 @@ each of several competing risks. One program updates all strata and risks togeth
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -78,9 +78,10 @@ class ProductData(NamedTuple):
     """
 
     rows: Rows
-    exposure: Float[Tensor, "tiles tile cells"]
-    events: Float[Tensor, "factors strata risks cells"]
-    category_events: Float[Tensor, "categories strata risks levels"]
+    # Callers compute with these three both as NumPy arrays and, inside kernels, as JAX's.
+    exposure: Any  # (tiles, tile, cells)
+    events: Any  # (factors, strata, risks, cells)
+    category_events: Any  # (categories, strata, risks, levels)
     possible: Float[Tensor, "strata risks"]
     intercept: Normal
     positions: Positions
