@@ -5,153 +5,274 @@ so that in mid-period the ages are, say, 6, 18 and 30 months, and the last row i
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
+from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import InputError
-from jaxreserve.portfolio.calendar import Times, month_start
+from jaxreserve.portfolio.book import Book
+from jaxreserve.portfolio.calendar import EPOCH_YEAR, Calendar, Times, month_start
 from jaxreserve.portfolio.clock import clock_of_events
 from jaxreserve.portfolio.covariates import coverages, payment_coverages
 from jaxreserve.records import stored_as
 
-if TYPE_CHECKING:
-    from jaxreserve.portfolio.portfolio import Portfolio
-
 Grain = Literal["month", "quarter", "half-year", "year", 1, 2, 3, 4, 6, 12]
+"""The length of a triangle's periods, by name or in months."""
+
 Measure = Literal["paid", "reported", "closed"]
-_MONTHS = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
-_SLACK = 5  # days between a diagonal and the evaluation that stands for it
-MOST_ROWS = 1200
+"""What a triangle adds up: amounts paid, or numbers of claims."""
+
+MOST_ROWS = 1200  # a century of months; memory grows with the square of this
 FEWEST_ORIGINS = 4  # by default, the grain is the coarsest that gives this many
+
+_MONTHS_IN = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
+_GRAINS = (12, 6, 4, 3, 2, 1)  # the months that divide a year, coarsest first
+_MEAN_MONTH = 30.4  # days
+_SLACK = 5  # days between a diagonal and the evaluation that stands for it
+_ROUNDING = 1e-6  # days; an event this soon after a diagonal lies on it
+_STAND_IN_YEAR = 2001  # the date given to the first year of numeric times
+_FIRST_REAL_YEAR = 1900  # numeric times from here on are taken for calendar years
 
 
 @stored_as("triangle")
 @dataclass(frozen=True)
 class Triangle:
-    cumulative: NDArray[np.float64]  # (coverages, origins, ages); NaN where unobserved
-    coverages: tuple[str, ...]  # empty where they are added up
-    months: int  # in a period
-    bounds: Times  # (origins + 1,) a row holds what occurred after one, up to and including the next
-    diagonals: Times  # (origins,) oldest first: cell (i, k) lies on diagonal i + k
-    year: NDArray[np.int64]  # by row: its place among the book's origins
-    last_share: float  # of the last row's period, that has gone by
+    """A cumulative development triangle, with the times that its rows and diagonals stand for.
+
+    Attributes:
+        cumulative: The running totals, with NaN where they are unobserved.
+        coverages: The name of each layer. It is empty where coverages are added up into one.
+        months: The months in a period.
+        bounds: Times in days. A row holds what occurred after one bound, up to and including the next.
+        diagonals: Times in days, oldest first. The cell of row ``i`` and age ``k`` lies on diagonal ``i + k``.
+        year: Each row's place among the book's origin years.
+        last_share: The share of the last row's period that has gone by.
+    """
+
+    cumulative: Float[np.ndarray, "coverages origins ages"]
+    coverages: tuple[str, ...]
+    months: int
+    bounds: Float[np.ndarray, "origins+1"]
+    diagonals: Float[np.ndarray, "origins"]
+    year: Int[np.ndarray, "origins"]
+    last_share: float
+
+
+class _Entries(NamedTuple):
+    """Everything that adds to a triangle: payments, or claims that count as one."""
+
+    claim: Ints
+    time: Times
+    amount: Floats
 
 
 def grain_months(grain: Grain) -> int:
-    months = _MONTHS.get(grain, grain) if isinstance(grain, str) else grain
-    if months not in (1, 2, 3, 4, 6, 12):
+    """Give the months in a period of this grain.
+
+    Raises:
+        InputError: The grain is not a known name, or a number of months that divides a year.
+    """
+    months = _MONTHS_IN.get(grain, grain) if isinstance(grain, str) else grain
+    if months not in _GRAINS:
         raise InputError(
             f"grain must be month, quarter, half-year, year or a number of months that divides 12, not {grain!r}."
         )
     return int(months)
 
 
-def default_months(book: "Portfolio") -> int:
+def default_months(book: Book) -> int:
+    """Choose a grain for a book, in months.
+
+    A triangle file keeps its periods. Otherwise it is the coarsest grain that gives ``FEWEST_ORIGINS`` rows, among
+    those that the book's evaluations support, or else the finest of them.
+    """
     if book.source.grain:
         return book.source.grain
-    first, last = book.calendar.month([book.tables.claims["occurrence"].min(), book.observed_until])
-    finest = 1 if book.evaluations is None else round(np.diff(book.evaluations).max(initial=0) / 30.4)
-    options = [months for months in (12, 6, 4, 3, 2, 1) if months % max(finest, 1) == 0] or [12]
-    return next((m for m in options if last // m - first // m + 1 >= FEWEST_ORIGINS), options[-1])
+    first_occurrence = book.tables.claims["occurrence"].min()
+    first, last = book.calendar.month([first_occurrence, book.observed_until])
+    finest = 1
+    if book.evaluations is not None:
+        longest_gap = np.diff(book.evaluations).max(initial=0)
+        finest = max(round(longest_gap / _MEAN_MONTH), 1)
+    supported = [months for months in _GRAINS if months % finest == 0] or [12]
+    for months in supported:
+        if last // months - first // months + 1 >= FEWEST_ORIGINS:
+            return months
+    return supported[-1]
 
 
-def _diagonals(book: "Portfolio", months: int, count: int) -> Times:
+def _diagonals(book: Book, months: int, count: int) -> Times:
+    """Give the times of the last ``count`` diagonals, each moved to the evaluation that stands for it."""
     ends = book.calendar.add_months(book.observed_until, months * np.arange(1 - count, 1))
     if book.evaluations is None:
         return ends
-    nearest = book.evaluations[np.abs(ends[:, None] - book.evaluations).argmin(axis=1)]
-    shown = np.abs(nearest - ends) <= _SLACK
+    distance = np.abs(ends[:, None] - book.evaluations)
+    nearest = book.evaluations[distance.argmin(axis=1)]
+    is_evaluated = np.abs(nearest - ends) <= _SLACK
     # Before the first evaluation nothing can be known. After it, a missing one would pass for a quiet period.
-    missing = ~shown & (ends > book.evaluations[0])
-    if missing.any():
+    missing = ends[~is_evaluated & (ends > book.evaluations[0])]
+    if len(missing):
         raise InputError(
-            f"{book.source.name} has no evaluation on {book.calendar.show(ends[missing][-1])}, which a triangle with "
+            f"{book.source.name} has no evaluation on {book.calendar.show(missing[-1])}, which a triangle with "
             f"periods of {months} months needs at this valuation date. "
             "Choose a grain that the evaluations support, or value it at one that is in step with the earlier ones."
         )
-    return np.where(shown, nearest, ends)
+    return np.where(is_evaluated, nearest, ends)
 
 
-def _entries(book: "Portfolio", measure: Measure) -> tuple[NDArray[np.integer], Times, NDArray[np.float64]]:
-    """The claim, time and amount of everything that adds to the triangle."""
-    tables = book.tables
-    known = tables.claims["known"].to_numpy()
+def _entries(book: Book, measure: Measure) -> _Entries:
+    """List what adds to a triangle of this measure. A reopening takes one from the closed claims."""
     if measure == "paid":
-        return tuple(tables.payments[name].to_numpy() for name in ("claim", "time", "amount"))
+        payments = book.tables.payments
+        return _Entries(payments["claim"].to_numpy(), payments["time"].to_numpy(), payments["amount"].to_numpy())
     if measure not in ("reported", "closed") or book.source.layout == "triangle":
         raise InputError(f"There is no triangle of {measure!r}. A book of claims has paid, reported and closed.")
+    known = book.tables.claims["known"].to_numpy()
     if measure == "reported":
-        return np.arange(len(book)), known, np.ones(len(book))
-    claim = tables.statuses["claim"].to_numpy()
-    return (
-        claim,
-        np.maximum(tables.statuses["time"].to_numpy(), known[claim]),
-        np.where(tables.statuses["closed"], 1.0, -1.0),
-    )
+        return _Entries(np.arange(len(book)), known, np.ones(len(book)))
+    statuses = book.tables.statuses
+    claim = statuses["claim"].to_numpy()
+    time = np.maximum(statuses["time"].to_numpy(), known[claim])
+    return _Entries(claim, time, np.where(statuses["closed"], 1.0, -1.0))
 
 
-def _coverage(
-    book: "Portfolio", measure: Measure, claim: NDArray[np.integer]
-) -> tuple[NDArray[np.intp], tuple[str, ...]]:
-    split = coverages(book)
+def _entry_coverages(book: Book, measure: Measure, entries: _Entries) -> Ints:
+    """Give each entry's place among the book's coverages."""
     if measure == "paid":
-        return payment_coverages(book), split.names
+        return payment_coverages(book)
+    split = coverages(book)
     if not split.one_per_claim:
         raise InputError("Claims in this book pay under several coverages, so they cannot be counted by coverage.")
-    return split.lead[claim].astype(np.intp), split.names
+    return split.lead[entries.claim].astype(np.intp)
 
 
-def build_triangle(book: "Portfolio", months: int, measure: Measure = "paid", by_coverage: bool = False) -> Triangle:
-    calendar, occurrence = book.calendar, book.tables.claims["occurrence"].to_numpy()
+def _running_totals(entries: _Entries, layer: Ints, n_layers: int, claim_row: Ints, diagonals: Times) -> Floats:
+    """Add entries into a square for each layer, and accumulate along ages."""
+    size = len(diagonals)
+    row = claim_row[entries.claim]
+    age = np.maximum(np.searchsorted(diagonals, entries.time - _ROUNDING) - row, 0)
+    cell = (layer * size + row) * size + age
+    increments = np.bincount(cell, entries.amount, n_layers * size * size)
+    return increments.reshape(n_layers, size, size).cumsum(axis=2, dtype=float)
+
+
+def _unobserved_cells(book: Book, bounds: Times, diagonals: Times) -> Bools:
+    """Mark the cells of the square that lie in the future, or that the file does not show."""
+    size = len(diagonals)
+    diagonal = np.add.outer(np.arange(size), np.arange(size))
+    unobserved = diagonal >= size
+    if book.evaluations is not None:
+        unobserved |= diagonal < np.searchsorted(diagonals, book.evaluations[0])
+    if book.source.oldest_age is not None:  # a triangle file may stop following its older rows
+        month_seen = book.calendar.month(diagonals)[np.minimum(diagonal, size - 1)]
+        last_month_of_row = book.calendar.month(bounds[1:])
+        unobserved |= month_seen - last_month_of_row[:, None] > book.source.oldest_age
+    return unobserved
+
+
+def _origin_years(book: Book, occurrence: Times, claim_row: Ints, bounds: Times) -> Ints:
+    """Place each row among the origin years by its mean time of occurrence or, if it has no claims, by its end."""
+    n_rows = len(bounds) - 1
+    n_claims = np.bincount(claim_row, minlength=n_rows)
+    mean_occurrence = np.bincount(claim_row, occurrence, n_rows) / np.maximum(n_claims, 1)
+    return book.origin_of(np.where(n_claims, mean_occurrence, bounds[1:]))
+
+
+def _last_share(book: Book, occurrence: Times, bounds: Times) -> float:
+    """Give the share of the last row's period that has gone by at the valuation."""
+    start, end = bounds[-2:]
+    if book.source.layout == "triangle":
+        return float(min((book.valuation - start) / (end - start), 1.0))
+    # Counted in ticks, since a book whose dates are all the first of a month has had the whole of that month.
+    ticks = clock_of_events(book.calendar, occurrence, bounds[0], book.valuation).ends
+    start_tick, now_tick, end_tick = np.searchsorted(ticks, [start, min(book.valuation, end), end], "right")
+    return float((now_tick - start_tick) / max(end_tick - start_tick, 1))
+
+
+def build_triangle(book: Book, months: int, measure: Measure = "paid", by_coverage: bool = False) -> Triangle:
+    """Add a book up into a cumulative triangle.
+
+    Args:
+        book: A view of the book.
+        months: The months in a period, which must divide 12.
+        measure: Amounts ``"paid"``, or numbers of claims ``"reported"`` or ``"closed"``.
+        by_coverage: Whether each coverage has a layer to itself.
+
+    Returns:
+        The triangle, up to the oldest age that is observed.
+
+    Raises:
+        InputError: The book cannot give this measure or this grain, or there would be over ``MOST_ROWS`` rows.
+    """
+    calendar = book.calendar
     if book.source.grain and months % book.source.grain:
         raise InputError(
             f"{book.source.name} has periods of {book.source.grain} months. Choose a multiple as the grain."
         )
-    period, last = calendar.month(occurrence) // months, int(calendar.month(book.observed_until)) // months
-    first = int(period.min())
-    count, row = last - first + 1, period - first
-    if count > MOST_ROWS:
-        raise InputError(f"A triangle of {count:,} rows is too large. Choose a coarser grain.")
-    bounds, diagonals = calendar.month_end(np.arange(first, last + 2) * months - 1), _diagonals(book, months, count)
+    occurrence = book.tables.claims["occurrence"].to_numpy()
+    period = calendar.month(occurrence) // months
+    first_period = int(period.min())
+    last_period = int(calendar.month(book.observed_until)) // months
+    n_rows = last_period - first_period + 1
+    if n_rows > MOST_ROWS:
+        raise InputError(f"A triangle of {n_rows:,} rows is too large. Choose a coarser grain.")
+    claim_row = period - first_period
+    bounds = calendar.month_end(np.arange(first_period, last_period + 2) * months - 1)
+    diagonals = _diagonals(book, months, n_rows)
 
-    claim, time, amount = _entries(book, measure)
-    coverage, names = _coverage(book, measure, claim) if by_coverage else (np.zeros(1, np.intp), ())
-    layers = max(len(names), 1)
-    age = np.maximum(np.searchsorted(diagonals, time - 1e-6) - row[claim], 0)
-    cells = np.bincount((coverage * count + row[claim]) * count + age, amount, layers * count * count)
-    cumulative = cells.reshape(layers, count, count).cumsum(axis=2, dtype=float)
-    diagonal = np.add.outer(np.arange(count), np.arange(count))
-    earliest = 0 if book.evaluations is None else np.searchsorted(diagonals, book.evaluations[0])
-    cumulative[:, (diagonal >= count) | (diagonal < earliest)] = np.nan
-    if book.source.oldest_age is not None:  # a triangle file may stop following its older rows
-        beyond = calendar.month(diagonals)[np.minimum(diagonal, count - 1)] - calendar.month(bounds[1:])[:, None]
-        cumulative[:, beyond > book.source.oldest_age] = np.nan
-    ages = 1 + int(np.flatnonzero(np.isfinite(cumulative[0]).any(axis=0)).max(initial=0))
-
-    claims_in_row = np.bincount(row, minlength=count)
-    typical = np.where(claims_in_row, np.bincount(row, occurrence, count) / np.maximum(claims_in_row, 1), bounds[1:])
-    # Counted in ticks, since a book whose dates are all the first of a month has had the whole of that month.
-    ticks = clock_of_events(calendar, occurrence, bounds[0], book.valuation).ends
-    start, now, end = np.searchsorted(ticks, [bounds[-2], min(book.valuation, bounds[-1]), bounds[-1]], "right")
-    share = (now - start) / max(end - start, 1)
-    if book.source.layout == "triangle":
-        share = min((book.valuation - bounds[-2]) / (bounds[-1] - bounds[-2]), 1.0)
-    return Triangle(cumulative[..., :ages], names, months, bounds, diagonals, book.origin_of(typical), float(share))
+    entries = _entries(book, measure)
+    names = coverages(book).names if by_coverage else ()
+    layer = _entry_coverages(book, measure, entries) if by_coverage else np.zeros(1, np.intp)
+    cumulative = _running_totals(entries, layer, max(len(names), 1), claim_row, diagonals)
+    cumulative[:, _unobserved_cells(book, bounds, diagonals)] = np.nan
+    observed_ages = np.flatnonzero(np.isfinite(cumulative[0]).any(axis=0))
+    n_ages = 1 + int(observed_ages.max(initial=0))
+    return Triangle(
+        cumulative=cumulative[..., :n_ages],
+        coverages=names,
+        months=months,
+        bounds=bounds,
+        diagonals=diagonals,
+        year=_origin_years(book, occurrence, claim_row, bounds),
+        last_share=_last_share(book, occurrence, bounds),
+    )
 
 
-def as_frame(book: "Portfolio", triangle: Triangle, cumulative: bool) -> pd.DataFrame:
+def _stand_in_dates(calendar: Calendar, origin: Times, development: Times) -> tuple[Times, Times]:
+    """Turn numeric times into the dates that other tools take. Unless they are calendar years, they start in 2001."""
+    months = calendar.month([origin, development])
+    if months.min() < _FIRST_REAL_YEAR * 12:
+        years_later = _STAND_IN_YEAR - EPOCH_YEAR - months.min() // 12
+    else:
+        years_later = 1 - EPOCH_YEAR  # a numeric year is named for its end
+    origin_month, development_month = months + years_later * 12
+    return month_start(origin_month), month_start(development_month + 1) - 1
+
+
+def as_frame(book: Book, triangle: Triangle, cumulative: bool) -> pd.DataFrame:
+    """Lay a triangle out with a row for each observed cell.
+
+    Args:
+        book: The book that the triangle was built from.
+        triangle: The triangle.
+        cumulative: Whether to give running totals, and not increments.
+
+    Returns:
+        The dates ``origin`` and ``development``, ``value`` and, if the triangle has layers, ``coverage``.
+    """
     values = triangle.cumulative
-    coverage, row, age = np.nonzero(np.isfinite(values))
+    layer, row, age = np.nonzero(np.isfinite(values))
     if not cumulative:
         values = np.diff(np.nan_to_num(values), axis=2, prepend=0)
-    origin, development = triangle.bounds[row] + 1, triangle.diagonals[row + age]
-    if book.calendar.unit:  # other tools take dates, so the first year of numeric times becomes 2001
-        months = book.calendar.month([origin, development])
-        months += (2001 - 1970 - months.min() // 12) * 12 if months.min() < 1900 * 12 else -1969 * 12
-        origin, development = month_start(months[0]), month_start(months[1] + 1) - 1
+    origin = triangle.bounds[row] + 1
+    development = triangle.diagonals[row + age]
+    if book.calendar.unit:
+        origin, development = _stand_in_dates(book.calendar, origin, development)
     table = pd.DataFrame({"origin": origin, "development": development}).apply(pd.to_datetime, unit="D")
-    table["value"] = values[coverage, row, age]
-    return table.assign(coverage=np.array(triangle.coverages)[coverage]) if triangle.coverages else table
+    table["value"] = values[layer, row, age]
+    if triangle.coverages:
+        table["coverage"] = np.array(triangle.coverages)[layer]
+    return table
