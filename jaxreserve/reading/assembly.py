@@ -4,100 +4,165 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxreserve.arrays import Bools, Ints
 from jaxreserve.errors import InputError
 from jaxreserve.reading.columns import Columns, as_text
 from jaxreserve.reading.files import load_table
 from jaxreserve.reading.names import USUAL, plain
-from jaxreserve.reading.settings import DataSettings, Derived, TableSettings
+from jaxreserve.reading.settings import DataSettings, TableSettings
 from jaxreserve.reading.table import FILE_STRIDE, Table
 
 _TOTAL = r"(?i)\s*((grand|sub|overall)\W?)?(totals?|sum)\b.*|.*\btotals?:?\s*"
+_ABSOLUTE_TOLERANCE = 0.5  # a stated total may be rounded to whole units of money
+_RELATIVE_TOLERANCE = 1e-6  # or to about seven digits
 
 
-def _says_total(frame: pd.DataFrame) -> NDArray[np.bool_]:
-    return np.any(
-        [as_text(frame.iloc[:, n]).str.fullmatch(_TOTAL).to_numpy(bool) for n in range(frame.shape[1])], axis=0
-    )
+def _is_empty_or_total(text: pd.Series) -> Bools:
+    """Mark the cells that are empty, or that announce a total."""
+    return (text.isna() | text.str.fullmatch(_TOTAL)).to_numpy(bool)
+
+
+def _says_total(frame: pd.DataFrame) -> Bools:
+    """Mark the rows in which any cell announces a total."""
+    texts = (as_text(column) for _, column in frame.items())
+    return np.any([text.str.fullmatch(_TOTAL).to_numpy(bool) for text in texts], axis=0)
+
+
+def _lacks_anchor(columns: Columns, anchors: tuple[str, ...]) -> Bools:
+    """Mark the rows without a value for the first anchor that is a column, or else in the first column."""
+    roles = [role for role in anchors if columns.has_saved(role)]
+    anchor = columns.raw(roles[0]) if roles else columns.frame.iloc[:, 0]
+    codes, distinct = pd.factorize(anchor)
+    is_lacking = _is_empty_or_total(as_text(pd.Series(distinct)))
+    return np.append(is_lacking, True)[codes]  # an empty cell has the code -1
+
+
+def _labelled_totals(columns: Columns, lacks_anchor: Bools) -> Bools:
+    """Mark the rows that lack the anchor and say that they are totals."""
+    is_total = lacks_anchor.copy()
+    is_total[lacks_anchor] = _says_total(columns.frame[lacks_anchor])
+    if is_total.any() and columns.has_saved("claim_id"):
+        # A row with an id of its own is a claim, though its cause be "Total loss". A count of claims is no id.
+        ids = as_text(columns.raw("claim_id")[is_total])
+        is_count = pd.to_numeric(ids, errors="coerce") == len(is_total) - is_total.sum()
+        is_total[is_total] = _is_empty_or_total(ids) | is_count.to_numpy(bool)
+    return is_total
+
+
+def _totalled_role(columns: Columns) -> str | None:
+    """Give the role whose total a last row would state. A table of several files has no one last row."""
+    if columns.table.files:
+        return None
+    money = "amount" if columns.has("payment_date") else "paid"
+    return next(filter(columns.has_saved, (money, "exposure")), None)
 
 
 def without_totals(table: Table, settings: TableSettings, section: str, anchors: tuple[str, ...]) -> Table:
-    """A totals row says so, or comes last, and lacks what every row of data has: the first anchor that is a column."""
+    """Drop the rows of totals from a table.
+
+    Such a row lacks what every row of data has. Besides, it either says that it is a total, or comes last and holds
+    the sum of the rest.
+
+    Args:
+        table: The table as it was saved.
+        settings: How to read it.
+        section: The section of the configuration that holds those settings.
+        anchors: Roles that every row of data fills. The first that is a column is used.
+
+    Returns:
+        The other rows, with a warning if a lone totals row disagrees with them.
+    """
     columns = Columns(table, settings, section)
-    named = [role for role in anchors if columns.has(role) and not isinstance(settings.columns.get(role), Derived)]
-    codes, values = pd.factorize(columns.raw(named[0]) if named else table.frame.iloc[:, 0])
-    text = as_text(pd.Series(values))
-    lacking = np.append((text.isna() | text.str.fullmatch(_TOTAL)).to_numpy(bool), True)[codes]
-    if not lacking.any():
+    lacks_anchor = _lacks_anchor(columns, anchors)
+    if not lacks_anchor.any():
         return table
-    totals = lacking.copy()
-    totals[lacking] = _says_total(table.frame[lacking])
-    if totals.any() and isinstance(settings.columns.get("claim_id", ""), str) and columns.has("claim_id"):
-        # A row with an id of its own is a claim, though its cause be "Total loss". A count of claims is no id.
-        ids = as_text(columns.raw("claim_id")[totals])
-        counts = pd.to_numeric(ids, errors="coerce") == len(totals) - totals.sum()
-        totals[totals] = (ids.isna() | ids.str.fullmatch(_TOTAL) | counts).to_numpy(bool)
+    is_total = _labelled_totals(columns, lacks_anchor)
     warnings = list(table.warnings)
-    for role in ("amount" if columns.has("payment_date") else "paid", "exposure"):
-        if columns.has(role) and not isinstance(settings.columns.get(role), Derived) and not table.files:
-            amounts = np.nan_to_num(columns.number(role))
-            stated, summed = amounts[-1], amounts[:-1][~totals[:-1]].sum()
-            agrees = abs(stated - summed) <= 0.5 + 1e-6 * abs(summed)
-            totals[-1] |= lacking[-1] and agrees and stated != 0 and len(amounts) > 2
-            if totals[-1] and totals.sum() == 1 and stated and not agrees:
-                warnings.append(
-                    f"{table.name}: its totals row gives {stated:,.2f} for {role}, but the rows "
-                    f"add up to {summed:,.2f}."
-                )
-            break
-    return replace(table.without(totals, "totals"), warnings=tuple(warnings))
+    role = _totalled_role(columns)
+    if role is not None:
+        amounts = np.nan_to_num(columns.number(role))
+        stated = amounts[-1]
+        summed = amounts[:-1][~is_total[:-1]].sum()
+        agrees = abs(stated - summed) <= _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * abs(summed)
+        if lacks_anchor[-1] and agrees and stated != 0 and len(amounts) > 2:
+            is_total[-1] = True
+        if is_total[-1] and is_total.sum() == 1 and stated != 0 and not agrees:
+            warnings.append(
+                f"{table.name}: its totals row gives {stated:,.2f} for {role}, but the rows add up to {summed:,.2f}."
+            )
+    return replace(table.without(is_total, "totals"), warnings=tuple(warnings))
 
 
-def _join_payments(claims: Table, settings: DataSettings) -> tuple[Table, DataSettings]:
-    """One row per payment, or per claim without any. A payment whose claim is not listed keeps only its own cells."""
-    assert settings.payments is not None
-    own = settings.payments
-    if own.path is None and own.table is None:
-        own = own.model_copy(update={"path": settings.path})  # another sheet of the same workbook
-    table = without_totals(load_table(own, "data.payments"), own, "data.payments", ("payment_date",))
-    listed, paid = Columns(claims, settings), Columns(table, own, "data.payments")
-    ids, theirs = listed.text("claim_id"), paid.text("claim_id")
-    listed.require("claim_id", ids)
-    listed.refuse(
-        ids.duplicated().to_numpy(), "a claim_id is listed again", "Payments can join only one row for each claim."
-    )
-    place = pd.Index(ids).get_indexer(theirs)
-    cells = {"claim_id": theirs, "payment_date": paid.raw("payment_date"), "amount": paid.number("amount")}
-    cells |= {role: paid.raw(role) for role in ("coverage", "claimant_id") if paid.has(role)}
-    if own.date_format or own.missing:
+def _payment_cells(columns: Columns, claim_ids: pd.Series) -> pd.DataFrame:
+    """Take the columns of a table of payments under the names of their roles, labelled as a second file."""
+    cells = {"claim_id": claim_ids, "payment_date": columns.raw("payment_date"), "amount": columns.number("amount")}
+    cells |= {role: columns.raw(role) for role in ("coverage", "claimant_id") if columns.has(role)}
+    labels = columns.frame.index
+    return pd.DataFrame(cells, labels).set_axis(labels + FILE_STRIDE)
+
+
+def _beside_claims(claims: pd.DataFrame, payments: pd.DataFrame, claim_row: Ints) -> pd.DataFrame:
+    """Put each payment's claim beside it, less the claims' columns for roles that the payments fill."""
+    replaced = {name for role in payments.columns for name in USUAL[role]}
+    is_kept = [plain(name) not in replaced for name in claims.columns]
+    claim_cells = claims.loc[:, is_kept].reset_index(drop=True).reindex(claim_row)
+    return pd.concat([claim_cells.set_axis(payments.index), payments], axis=1)
+
+
+def _join_payments(
+    claims: Table, settings: DataSettings, payment_settings: TableSettings
+) -> tuple[Table, DataSettings]:
+    """Make a row for each payment, and each claim without any. An unlisted claim's payment keeps only its own cells."""
+    section = "data.payments"
+    if payment_settings.path is None and payment_settings.table is None:  # another sheet of the same workbook
+        payment_settings = payment_settings.model_copy(update={"path": settings.path})
+    table = without_totals(load_table(payment_settings, section), payment_settings, section, ("payment_date",))
+    claim_columns = Columns(claims, settings)
+    payment_columns = Columns(table, payment_settings, section)
+    listed_ids = claim_columns.text("claim_id")
+    paying_ids = payment_columns.text("claim_id")
+    claim_columns.require("claim_id", listed_ids)
+    is_repeat = listed_ids.duplicated().to_numpy()
+    claim_columns.refuse(is_repeat, "a claim_id is listed again", "Payments can join only one row for each claim.")
+    payments = _payment_cells(payment_columns, paying_ids)
+    if payment_settings.date_format or payment_settings.missing:
         raise InputError("Give date_format and missing under [data]: they hold for the payments too.")
 
-    unpaid = np.flatnonzero(np.bincount(place[place >= 0], minlength=len(ids)) == 0)
-    payments = pd.DataFrame(cells, table.frame.index).set_axis(table.frame.index + FILE_STRIDE)
-    payments = pd.concat([payments, pd.DataFrame({"claim_id": ids.iloc[unpaid]})])
-    place = np.append(place, unpaid)
-    replaced = set().union(*(USUAL[role] for role in cells))
-    kept = claims.frame.loc[:, [plain(name) not in replaced for name in claims.frame.columns]]
-    frame = pd.concat([kept.reset_index(drop=True).reindex(place).set_axis(payments.index), payments], axis=1)
-    joined = pd.Series(claims.frame.index[place], payments.index)[place >= 0]
-    skipped = {
-        kind: claims.skipped.get(kind, 0) + table.skipped.get(kind, 0) for kind in claims.skipped | table.skipped
-    }
+    claim_row = pd.Index(listed_ids).get_indexer(paying_ids)  # -1 where the claim is not listed
+    n_payments = np.bincount(claim_row[claim_row >= 0], minlength=len(listed_ids))
+    unpaid = np.flatnonzero(n_payments == 0)
+    payments = pd.concat([payments, pd.DataFrame({"claim_id": listed_ids.iloc[unpaid]})])
+    claim_row = np.append(claim_row, unpaid)
+
+    claim_labels = pd.Series(claims.frame.index[claim_row], payments.index)
+    kinds = claims.skipped | table.skipped
+    skipped = {kind: claims.skipped.get(kind, 0) + table.skipped.get(kind, 0) for kind in kinds}
+    frame = _beside_claims(claims.frame, payments, claim_row)
     merged = Table(
         frame,
-        f"{claims.name} with {table.name}",
-        (claims.name, table.name),
-        joined,
-        claims.delimiter,
-        skipped,
-        claims.warnings + table.warnings,
+        name=f"{claims.name} with {table.name}",
+        files=(claims.name, table.name),
+        joined=claim_labels[claim_row >= 0],
+        delimiter=claims.delimiter,
+        skipped=skipped,
+        warnings=claims.warnings + table.warnings,
     )
-    mapping = {role: rule for role, rule in settings.columns.items() if role not in cells}
-    return merged, settings.model_copy(update={"columns": mapping, "layout": "transactions"})
+    rules = {role: rule for role, rule in settings.columns.items() if role not in payments.columns}
+    return merged, settings.model_copy(update={"columns": rules, "layout": "transactions"})
 
 
 def assemble(settings: DataSettings) -> tuple[Table, DataSettings]:
-    """The table, and the settings by which to read it."""
+    """Load a book's rows of data as one table.
+
+    Args:
+        settings: The ``[data]`` section.
+
+    Returns:
+        The table, and the settings by which to read it. Where payments have joined their claims, those describe
+        a file of transactions.
+    """
     table = without_totals(load_table(settings, "data"), settings, "data", ("occurrence_date", "origin"))
-    return _join_payments(table, settings) if settings.payments else (table, settings)
+    if settings.payments is None:
+        return table, settings
+    return _join_payments(table, settings, settings.payments)

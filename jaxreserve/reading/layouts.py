@@ -1,72 +1,57 @@
-"""Each layout's rows, as dated payments and changes of status."""
+"""The rows of transactions and of claim lists, as dated payments and changes of status."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxreserve.arrays import Bools, Floats
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.calendar import Times
-from jaxreserve.portfolio.tables import empty_table, sorting
-from jaxreserve.reading.closings import open_spans
+from jaxreserve.portfolio.tables import Layout, empty_table
+from jaxreserve.reading.closings import Spans, open_spans, statuses_of
 from jaxreserve.reading.columns import Columns
-from jaxreserve.reading.problems import as_payments, whole_histories
-from jaxreserve.reading.rows import ClaimRows, by_claim
+from jaxreserve.reading.problems import as_payments
+from jaxreserve.reading.rows import ClaimRows, earliest_by
 from jaxreserve.reading.settings import DataSettings
 
-Amounts = dict[str | None, Times]  # by coverage, or under None where a column gives each row's coverage
+Amounts = dict[str | None, Floats]
+"""Each row's amount, NaN where empty: by coverage, or under None where a column gives each row's coverage."""
 
 
 @dataclass(frozen=True)
 class History:
+    """The dated events that a layout's rows show. Its tables have the columns of those in ``Tables``, unsorted.
+
+    Attributes:
+        payments: Payments and recoveries.
+        statuses: Closings and reopenings.
+        row_time: When each row was written, in days.
+        report: When each claim was reported.
+        known: When the book first shows each claim.
+        incurred: Case estimates.
+        absences: The times for which a loss run leaves claims out.
+        evaluations: A loss run's evaluations, ascending.
+        listings: Coverages that are named on rows without a payment.
+    """
+
     payments: pd.DataFrame
     statuses: pd.DataFrame
-    row_time: Times  # by row: when it was written
-    report: Times  # by claim
-    known: Times  # by claim
+    row_time: Times
+    report: Times
+    known: Times
     incurred: pd.DataFrame = field(default_factory=lambda: empty_table("amount"))
     absences: pd.DataFrame = field(default_factory=lambda: empty_table("until"))
     evaluations: Times | None = None
     listings: pd.DataFrame = field(default_factory=lambda: empty_table("coverage"))
 
 
-def _changes(claim: NDArray[np.integer], time: Times, closed: NDArray[np.bool_]) -> pd.DataFrame:
-    """Of statuses sorted by claim and time, those that differ from the one before. A claim starts open."""
-    before = np.roll(closed, 1) & (np.diff(claim, prepend=-1) == 0)
-    return pd.DataFrame({"claim": claim, "time": time, "closed": closed})[closed != before]
+def read_amounts(columns: Columns, settings: DataSettings, layout: Layout) -> Amounts:
+    """Read each row's money: a payment in a file of transactions, and otherwise what has been paid so far.
 
-
-def _statuses(claim: NDArray[np.integer], start: Times, close: Times) -> pd.DataFrame:
-    """Each row keeps its claim open from ``start`` to ``close``. A claim closes when no row keeps it open."""
-    start = np.fmin(start, close)
-    # Neighbouring rows with one closing are one span, from the earliest start.
-    same = (np.diff(claim) == 0) & ((np.diff(close) == 0) | (np.isnan(close[1:]) & np.isnan(close[:-1])))
-    first = np.flatnonzero(np.append(True, ~same))
-    claim, start, close = claim[first], np.minimum.reduceat(start, first), close[first]
-    ends = np.isfinite(close)
-    claim, time = np.append(claim, claim[ends]), np.append(start, close[ends])
-    step = np.append(np.ones(len(start), np.int8), np.full(ends.sum(), -1, np.int8))
-    order = sorting(claim, time)
-    claim, time, step = claim[order], time[order], step[order]
-    keeping = np.cumsum(step, dtype=np.int32)
-    keeping -= (keeping - step)[np.searchsorted(claim, np.arange(claim[-1] + 1))][claim]
-    last = np.append((np.diff(claim) != 0) | (np.diff(time) != 0), True)
-    return _changes(claim[last], time[last], keeping[last] == 0)
-
-
-def _payments(rows: ClaimRows, time: Times, amounts: Amounts, keep: NDArray[np.bool_]) -> pd.DataFrame:
-    parts = []
-    for name, amount in amounts.items():
-        coverage = rows.coverage
-        if name is not None:
-            coverage = pd.Categorical.from_codes(np.full(len(amount), list(amounts).index(name)), list(amounts))
-        table = {"claim": rows.claim, "time": time, "amount": amount, "coverage": coverage, "claimant": rows.claimant}
-        parts.append(pd.DataFrame(table)[keep if name is None else keep & (amount != 0)])
-    return pd.concat(parts, ignore_index=True)
-
-
-def read_amounts(columns: Columns, settings: DataSettings, layout: str) -> Amounts:
+    Raises:
+        InputError: An amount is unreadable, or the settings give coverages in two ways.
+    """
     if layout == "transactions":
         return {None: columns.number("amount")}
     if not settings.paid:
@@ -78,120 +63,73 @@ def read_amounts(columns: Columns, settings: DataSettings, layout: str) -> Amoun
     return {name: columns.number(f"paid.{name}", rule) for name, rule in settings.paid.items()}
 
 
-def _incurred(columns: Columns, rows: ClaimRows, time: Times) -> pd.DataFrame:
+def row_totals(amounts: Amounts) -> Floats:
+    """Add up each row's amounts over coverages, with empty ones as nothing."""
+    return np.nansum(list(amounts.values()), axis=0)
+
+
+def payment_table(rows: ClaimRows, time: Times, amounts: Amounts, keep: Bools) -> pd.DataFrame:
+    """Make payments of the rows to keep. Where each coverage has a column, its zeros are not payments."""
+    parts = []
+    for code, (name, amount) in enumerate(amounts.items()):
+        coverage = rows.coverage
+        is_payment = keep
+        if name is not None:
+            coverage = pd.Categorical.from_codes(np.full(len(amount), code), list(amounts))
+            is_payment = keep & (amount != 0)
+        cells = {"claim": rows.claim, "time": time, "amount": amount, "coverage": coverage, "claimant": rows.claimant}
+        parts.append(pd.DataFrame(cells)[is_payment])
+    return pd.concat(parts, ignore_index=True)
+
+
+def incurred_table(columns: Columns, rows: ClaimRows, time: Times) -> pd.DataFrame:
+    """Add up the case estimates of each claim at each time, if the table has any."""
     if not columns.has("incurred"):
         return empty_table("amount")
-    table = pd.DataFrame({"claim": rows.claim, "time": time, "amount": columns.number("incurred")})
-    return table.groupby(["claim", "time"], as_index=False)["amount"].sum(min_count=1)
+    estimates = pd.DataFrame({"claim": rows.claim, "time": time, "amount": columns.number("incurred")})
+    return estimates.groupby(["claim", "time"], as_index=False)["amount"].sum(min_count=1)
 
 
 def transactions(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: DataSettings) -> History:
+    """Read the history of a table with a row for each payment, and one for each claim that has none."""
     amount = as_payments(columns, rows, amounts[None], settings.problems.cumulative)
-    paid_on, report = rows.times["payment_date"], rows.times["report_date"]
-    columns.warn(np.isnan(amount) & np.isfinite(paid_on), "a payment_date has no amount", "It counts as nothing paid.")
+    paid_on = rows.times["payment_date"]
+    is_dated = np.isfinite(paid_on)
+    columns.warn(np.isnan(amount) & is_dated, "a payment_date has no amount", "It counts as nothing paid.")
     amount = np.nan_to_num(amount)
-    columns.refuse(np.isnan(paid_on) & (amount != 0), "an amount has no payment_date", "Fill in the dates.")
-    written, first_report = np.where(np.isnan(paid_on), report, paid_on), by_claim(np.fmin, rows.claim, report)
-    payments = _payments(rows, paid_on, {None: amount}, np.isfinite(paid_on))
-    statuses = _statuses(*open_spans(columns, rows, written, settings))
-    listings = pd.DataFrame({"claim": rows.claim, "time": report, "coverage": rows.coverage})[np.isnan(paid_on)]
-    return History(payments, statuses, written, first_report, first_report, listings=listings)
+    columns.refuse(~is_dated & (amount != 0), "an amount has no payment_date", "Fill in the dates.")
+
+    report = rows.times["report_date"]
+    written = np.where(is_dated, paid_on, report)
+    first_report = earliest_by(rows.claim, report)
+    payments = payment_table(rows, paid_on, {None: amount}, keep=is_dated)
+    statuses = statuses_of(open_spans(columns, rows, written, settings))
+    listings = pd.DataFrame({"claim": rows.claim, "time": report, "coverage": rows.coverage})[~is_dated]
+    return History(payments, statuses, row_time=written, report=first_report, known=first_report, listings=listings)
+
+
+def _listed_closings(columns: Columns, rows: ClaimRows) -> Times:
+    """Date the closing of each row of a list. A status overrules a closing date."""
+    close = rows.times["close_date"]
+    if rows.closed is None:
+        return close
+    is_undated = rows.closed & np.isnan(close)
+    if not columns.has("close_date"):
+        remedy = 'Set data.columns.close_date = "...".'
+        columns.refuse(is_undated, "a claim is closed, but there is no close_date,", remedy)
+    columns.warn(is_undated, "a closed claim has no close_date", "It is taken to close on the day it was reported.")
+    close = np.where(is_undated, rows.times["report_date"], close)
+    return np.where(rows.closed, close, np.nan)
 
 
 def claim_list(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: DataSettings) -> History:
-    close, report = rows.times["close_date"], rows.times["report_date"]
-    if rows.closed is not None:
-        undated = rows.closed & np.isnan(close)
-        if undated.any() and not columns.has("close_date"):
-            columns.fail(
-                undated, "a claim is closed, but there is no close_date,", 'Set data.columns.close_date = "...".'
-            )
-        columns.warn(undated, "a closed claim has no close_date", "It is taken to close on the day it was reported.")
-        close = np.where(rows.closed, np.where(undated, report, close), np.nan)
-    time = np.nan_to_num(close, nan=rows.last_time)
+    """Read the history of a list of claims. Each pays its total on closing or, if open, on the extract's date."""
+    report = rows.times["report_date"]
+    close = _listed_closings(columns, rows)
+    paid_on = np.nan_to_num(close, nan=rows.last_time)
     amounts = {name: np.nan_to_num(paid) for name, paid in amounts.items()}
-    first_report = by_claim(np.fmin, rows.claim, report)
-    return History(
-        _payments(rows, time, amounts, np.ones(len(time), bool)),
-        _statuses(rows.claim, report, close),
-        report,
-        first_report,
-        first_report,
-        _incurred(columns, rows, np.full(len(time), rows.last_time)),
-    )
-
-
-def loss_run(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: DataSettings) -> History:
-    whole_histories(columns, rows, settings.problems)
-    seen, close, claim = rows.times["evaluation_date"], rows.times["close_date"], rows.claim
-    evaluations, number = np.unique(seen, return_inverse=True)
-    previous = np.append(-np.inf, evaluations)[number]
-
-    payments = _increments(columns, rows, amounts)
-
-    closed = close <= seen if rows.closed is None else rows.closed
-    changed_on = np.where(closed & (close > previous) & (close <= seen), close, seen)
-    table = pd.DataFrame({"claim": claim, "number": number, "closed": closed, "time": changed_on})
-    snapshots = table.groupby(["claim", "number"], as_index=False).agg({"closed": "all", "time": "max"})
-    following = snapshots.groupby("claim")["number"].shift(-1, fill_value=len(evaluations))
-    gaps = snapshots.assign(following=following)[following > snapshots["number"] + 1]
-    bounds = np.append(evaluations, np.inf)
-    absences = pd.DataFrame(
-        {"claim": gaps["claim"], "time": bounds[gaps["number"] + 1], "until": bounds[gaps["following"]]}
-    )
-
-    known = by_claim(np.fmin, claim, seen)
-    first, occurrence, report = seen == known[claim], rows.times["occurrence_date"], rows.times["report_date"]
-    revised = occurrence != by_claim(np.fmin, claim, np.where(first, occurrence, np.nan))[claim]
-    columns.warn(revised, "a claim's occurrence_date differs from its first evaluation's", "The first is used.")
-    columns.warn(
-        report > seen, "report_date is after evaluation_date", "The claim counts as reported by that evaluation."
-    )
-    if columns.has("report_date"):
-        late = first & (report <= previous)
-        columns.warn(
-            late,
-            "a claim is absent from an evaluation after its report_date",
-            "It counts as reported just after that one.",
-        )
-    report = np.where(first, np.minimum(np.maximum(report, previous + 1), seen), np.nan)
-    return History(
-        payments,
-        _changes(*(snapshots[name].to_numpy() for name in ("claim", "time", "closed"))),
-        seen,
-        by_claim(np.fmin, claim, report),
-        known,
-        _incurred(columns, rows, seen),
-        absences,
-        evaluations,
-    )
-
-
-def _increments(columns: Columns, rows: ClaimRows, paid: Amounts) -> pd.DataFrame:
-    """Payments, as the changes in each claimant's and coverage's cumulative amounts."""
-    amounts = pd.DataFrame(dict(enumerate(paid.values())))
-    key = pd.DataFrame({"group": rows.group(), "seen": rows.times["evaluation_date"], "row": np.arange(len(amounts))})
-    listed = key.assign(claim=rows.claim).groupby(["group", "seen"], as_index=False).first()
-    totals = amounts.groupby([key["group"], key["seen"]]).sum(min_count=1)
-
-    # A row that goes missing while its claim is still listed has moved its amount to another row.
-    visits = listed[["claim", "seen"]].drop_duplicates().sort_values(["claim", "seen"])
-    following = listed.merge(visits.assign(following=visits.groupby("claim")["seen"].shift(-1)), how="left")
-    gone = following["following"].notna() & (following["following"] != listed.groupby("group")["seen"].shift(-1))
-    columns.warn(
-        key["row"].isin(following["row"][gone]).to_numpy(),
-        "a coverage or claimant is missing from its claim's next evaluation",
-        "What it had paid is taken to have moved to the claim's other rows.",
-    )
-    emptied = following[gone].assign(seen=following["following"][gone], **{str(n): 0.0 for n in amounts})
-    table = pd.concat([listed.assign(**{str(n): totals[n].to_numpy() for n in amounts}), emptied])
-    table = table.sort_values(["group", "seen"], ignore_index=True)
-
-    increments, keep = {}, ~table["group"].duplicated().to_numpy()
-    for number, name in enumerate(paid):
-        running = table.groupby("group")[str(number)].ffill().fillna(0.0)  # an empty amount says nothing new
-        increments[name] = (running - running.groupby(table["group"]).shift(fill_value=0.0)).to_numpy()
-        keep = keep | (increments[name] != 0)
-    row = table["row"].to_numpy()
-    theirs = replace(rows, claim=rows.claim[row], claimant=rows.claimant[row], coverage=rows.coverage[row])
-    return _payments(theirs, table["seen"].to_numpy(), increments, keep)
+    first_report = earliest_by(rows.claim, report)
+    payments = payment_table(rows, paid_on, amounts, keep=np.ones(len(paid_on), bool))
+    statuses = statuses_of(Spans(rows.claim, report, close))
+    incurred = incurred_table(columns, rows, np.full(len(paid_on), rows.last_time))
+    return History(payments, statuses, row_time=report, report=first_report, known=first_report, incurred=incurred)

@@ -2,7 +2,8 @@
 
 import re
 
-_USUAL = {
+# For each role, the names that its column may have besides that of the role itself.
+_CLAIM_NAMES = {
     "claim_id": "claim, claim no, claim number, claim num, claim nbr, claim ref, claim reference, claim key, file no, "
     "file number, occurrence number",
     "claimant_id": "claimant no, claimant number, claimant num",
@@ -21,27 +22,37 @@ _USUAL = {
     "incurred": "total incurred, incurred total, incurred loss, incurred amount",
     "status": "claim status, status code, open closed",
     "limit": "policy limit, claim limit",
+}
+_TRIANGLE_NAMES = {
     "origin": "accident year, origin year, origin period, loss year, ay, accident period, accident quarter",
     "development": "dev, lag, development lag, development period, development year, development age, dev year, age",
     "value": "values",
+}
+_EXPOSURE_NAMES = {
     "year": "policy year, program year, calendar year",
     "start_date": "start, from, period start",
     "end_date": "end, to, period end",
     "exposure": "earned exposure, exposures, policy years",
 }
-CLAIM_ROLES = tuple(list(_USUAL)[:14])
-TRIANGLE_ROLES = ("origin", "development", "value", "coverage")
+
+CLAIM_ROLES = tuple(_CLAIM_NAMES)
+TRIANGLE_ROLES = (*_TRIANGLE_NAMES, "coverage")
 
 
 def plain(name: str) -> str:
-    """A column's name without regard to case, spaces or punctuation."""
+    """Reduce a name to a form that ignores case, spaces and punctuation, and reads "#" as "no"."""
     return re.sub(r"[\W_]+", "", name.lower().replace("#", "no"))
 
 
-USUAL = {role: {plain(name) for name in [role, *names.split(",")]} for role, names in _USUAL.items()}
+_NAMES = _CLAIM_NAMES | _TRIANGLE_NAMES | _EXPOSURE_NAMES
+
+USUAL = {role: {plain(name) for name in [role, *names.split(",")]} for role, names in _NAMES.items()}
+"""The plain names by which each role is recognised."""
+
 KNOWN = frozenset().union(*USUAL.values())
+"""The plain names of all roles."""
 
 
 def is_age(name: str) -> bool:
-    """Whether this could head a column of a wide triangle."""
+    """Tell whether this could head a column of a wide triangle, as a number, a period or a date could."""
     return bool(re.fullmatch(r"\d[\d./ QqM:-]*", name.strip()))

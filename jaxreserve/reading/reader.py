@@ -6,163 +6,122 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError, some, suggestion
-from jaxreserve.portfolio.calendar import Calendar, Times
+from jaxreserve.portfolio.calendar import Calendar
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.portfolio.tables import Layout, Source, Tables, sorting
-from jaxreserve.reading import layouts, limits, problems, triangle_files
+from jaxreserve.portfolio.tables import AMOUNT_LEFT_OUT, Layout, Source
+from jaxreserve.reading import problems
 from jaxreserve.reading.assembly import assemble
-from jaxreserve.reading.claimants import with_claimants
-from jaxreserve.reading.columns import Columns, available, one_spelling
+from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.exposure import read_exposure
+from jaxreserve.reading.facts import build_tables
+from jaxreserve.reading.layouts import Amounts, read_amounts, row_totals
 from jaxreserve.reading.names import CLAIM_ROLES, TRIANGLE_ROLES
 from jaxreserve.reading.problems import LeaveOut
 from jaxreserve.reading.rows import ClaimRows, read_rows
 from jaxreserve.reading.settings import DataSettings
-from jaxreserve.reading.table import FILE_STRIDE
+from jaxreserve.reading.table import FILE_STRIDE, Table
+from jaxreserve.reading.triangle_files import is_triangle, read_triangle
 
-_READERS = {"transactions": layouts.transactions, "claim-list": layouts.claim_list, "loss-run": layouts.loss_run}
+_EXPOSURE_COLUMNS = ("start", "end", "exposure")  # which stand beside covariates in ``Portfolio.exposure``
+_UNUSED_LISTED = 60  # columns, in the record of how a table was read
 
 
 def layout_of(columns: Columns, settings: DataSettings) -> Layout:
+    """Give the layout that the settings name, or else the one that the table's columns show."""
     if settings.layout:
         return settings.layout
-    if triangle_files.is_triangle(columns):
+    if is_triangle(columns):
         return "triangle"
     if columns.has("evaluation_date"):
         return "loss-run"
-    if columns.has("payment_date") or (columns.has("amount") and not (columns.has("paid") or settings.paid)):
+    has_totals = columns.has("paid") or settings.paid
+    if columns.has("payment_date") or (columns.has("amount") and not has_totals):
         return "transactions"
     return "claim-list"
 
 
-def _check_names(settings: DataSettings) -> list[str]:
-    """The covariates."""
-    covariates = list(dict.fromkeys([*settings.covariates, *settings.categorical]))
+def _check_settings(settings: DataSettings) -> None:
+    """Refuse a column without a use, a covariate whose name is taken, and a fiscal year without dates."""
+    covariates = settings.covariate_names
     for role in settings.columns:
-        if role not in (*CLAIM_ROLES, *TRIANGLE_ROLES) and role not in covariates:
+        if role not in (*CLAIM_ROLES, *TRIANGLE_ROLES, *covariates):
             raise InputError(
                 f"data.columns.{role} is neither a role nor in data.covariates.{suggestion(role, CLAIM_ROLES)} "
                 f"The roles are {', '.join(CLAIM_ROLES)}."
             )
     for name in covariates:
-        if name in (*CLAIM_ROLES, "start", "end", "exposure") and name != "coverage":
+        if name in (*CLAIM_ROLES, *_EXPOSURE_COLUMNS):
             raise InputError(f"data.covariates: the name {name!r} is taken. Give the column another in data.columns.")
-    return [name for name in covariates if name != "coverage"]
+    if settings.time_unit and settings.year_end != 12:
+        raise InputError("data.year_end needs dates. With numeric times, years are counted from zero.")
 
 
-def _tables(
-    columns: Columns, rows: ClaimRows, amounts: layouts.Amounts, settings: DataSettings, layout: Layout
-) -> tuple[Tables, Times | None]:
-    """The facts, and a loss run's evaluations."""
-    history, covariates = _READERS[layout](columns, rows, amounts, settings), _check_names(settings)
-    order = sorting(rows.claim, history.row_time)
-    is_first = np.diff(rows.claim[order], prepend=-1) != 0
-    first = order[is_first]
-    limit = np.full(len(first), np.nan)
-    if columns.has("limit"):
-        stated = columns.number("limit")
-        columns.refuse(stated <= 0, "limit is not positive", "Leave it empty where there is no limit.")
-        limit = stated[first]
-    occurrence = rows.times["occurrence_date"][first]
-    coverage = rows.coverage[first]
-    if not coverage.categories.equals(history.payments["coverage"].cat.categories):
-        coverage = pd.Categorical.from_codes(np.full(len(first), -1), history.payments["coverage"].cat.categories)
-    claims = pd.DataFrame(
-        {
-            "claim_id": rows.ids,
-            "occurrence": occurrence,
-            "report": np.maximum(history.report, occurrence),
-            "known": history.known,
-            "coverage": coverage,
-            "limit": np.nan_to_num(limit, nan=np.inf),
-        }
-    )
-    values, changes = pd.DataFrame(index=pd.RangeIndex(len(columns))), is_first.copy()
-    for name in covariates:
-        text = available(columns.raw(name))
-        if columns.settings.decimal == "," or columns.table.delimiter == ";":
-            text = text.str.replace(r"^(-?\d+),(\d+)$", r"\1.\2", regex=True)
-        values[name] = one_spelling(text)
-        levels = values[name].cat.categories
-        if len(levels) > limits.MAX_LEVELS and pd.to_numeric(levels, errors="coerce").isna().any():
-            limits.check_size(
-                f"{columns.name}: {name}", len(levels), limits.MAX_LEVELS, "levels", "Group them, or drop it."
-            )
-        columns.read_as[name] += ", a covariate"
-        changes |= np.diff(values[name].cat.codes.to_numpy()[order], prepend=-2) != 0
-    claim = rows.claim[order[changes]]
-    times = np.where(is_first[changes], history.known[claim], history.row_time[order[changes]])
-    tables = Tables(
-        claims,
-        history.payments,
-        history.statuses,
-        history.incurred,
-        history.absences,
-        pd.DataFrame({"claim": claim, "time": times}),
-        values.iloc[order[changes]],
-        history.listings,
-    )
-    tables = with_claimants(
-        tables, rows, history, values, lambda own: _READERS[layout](columns.quiet(), own, amounts, settings)
-    )
-    # An order that owes nothing to the file's own, or to anything that happens later.
-    return tables.select(claims.sort_values(["occurrence", "report", "claim_id"]).index.to_numpy()), history.evaluations
-
-
-def _set_aside(columns: Columns, leaving: LeaveOut, amounts: layouts.Amounts) -> pd.DataFrame:
-    """The rows as they were saved, after where each came from, why it goes and its amount."""
-    table, frame = columns.table, columns.frame[leaving.rows]
-    file, row = np.divmod(frame.index.to_numpy(), FILE_STRIDE)
-    about = {"file": np.array(table.files or [table.name])[file], "row": row, "reason": leaving.reason.rstrip(",")}
-    about["amount left out"] = np.nansum(list(amounts.values()), axis=0)[leaving.rows]
-    return pd.concat(
-        [pd.DataFrame(about, frame.index), frame.loc[:, ~frame.columns.duplicated() & ~frame.columns.isin(about)]],
-        axis=1,
-    )
-
-
-def _read_claims(columns: Columns, settings: DataSettings, layout: Layout, amounts: layouts.Amounts) -> Portfolio:
-    calendar, choices = Calendar(settings.time_unit, settings.year_end), settings.problems
-    if columns.table.joined is not None:
-        unlisted, options = ~columns.frame.index.isin(columns.table.joined.index), {"leave-out": "they are left out"}
-        problems.handle(
-            columns, "unlisted_claims", choices.unlisted_claims, unlisted, "a payment's claim is not listed", options
-        )
-    rows = read_rows(columns, problems.claim_ids(columns, choices.missing_ids), settings, layout, calendar)
+def _sound_rows(columns: Columns, settings: DataSettings, layout: Layout, amounts: Amounts) -> ClaimRows:
+    """Parse the rows, and deal with the faults of meaning that all layouts can have."""
+    calendar = Calendar(settings.time_unit, settings.year_end)
+    choices = settings.problems
+    problems.listed_claims(columns, choices.unlisted_claims)
+    claim_ids = problems.claim_ids(columns, choices.missing_ids)
+    rows = read_rows(columns, claim_ids, settings, layout, calendar)
     problems.events_in_order(columns, rows, choices.out_of_order)
     rows = problems.distinct_claims(columns, rows, layout, choices.reused_ids)
-    rows = problems.single_rows(columns, rows, layout, np.nansum(list(amounts.values()), axis=0), choices.repeated)
-    tables, evaluations = _tables(columns, rows, amounts, settings, layout)
-    if unused := [role for role in settings.columns if role not in columns.read_as]:
-        raise InputError(
-            f"{columns.name} is read as {layout}, which has no use for data.columns.{unused[0]}. "
-            "Remove it, or set data.layout."
-        )
-    if ignored := [name for name in columns.frame.columns if name not in columns.used]:
-        columns.read_as["(not used)"] = some([repr(name) for name in ignored], 60)
-    exposure = None
-    if settings.exposure:
-        exposure, record = read_exposure(settings.exposure, _check_names(settings), calendar)
-        columns.read_as |= {f"exposure.{role}": reading for role, reading in record.read_as.items()}
-        columns.warnings += record.warnings
+    return problems.single_rows(columns, rows, layout, row_totals(amounts), choices.repeated)
+
+
+def _account_for_columns(columns: Columns, layout: Layout) -> None:
+    """Refuse a setting for a column that was never read, and record the columns that were ignored."""
+    for role in columns.settings.columns:
+        if role not in columns.read_as:
+            raise InputError(
+                f"{columns.name} is read as {layout}, which has no use for data.columns.{role}. "
+                "Remove it, or set data.layout."
+            )
+    ignored = columns.unused()
+    if ignored:
+        columns.read_as["(not used)"] = some(ignored, _UNUSED_LISTED)
+
+
+def _exposure(columns: Columns, settings: DataSettings, calendar: Calendar) -> pd.DataFrame | None:
+    """Read any table of exposure, and add the record of it to that of the claims."""
+    if settings.exposure is None:
+        return None
+    exposure, record = read_exposure(settings.exposure, settings.covariate_names, calendar)
+    columns.read_as |= {f"exposure.{role}": reading for role, reading in record.read_as.items()}
+    columns.warnings += record.warnings
+    return exposure
+
+
+def _source(columns: Columns, settings: DataSettings, layout: Layout, rows: ClaimRows, amounts: Amounts) -> Source:
+    """Record how a table of claims was read."""
     # A loss run's amounts are cumulative, so its money is that of its last evaluation.
-    counts = rows.times["evaluation_date"] == rows.last_time if layout == "loss-run" else True
-    source = Source(
-        columns.name,
-        layout,
-        calendar,
-        rows.last_time,
+    is_counted = rows.times["evaluation_date"] == rows.last_time if layout == "loss-run" else True
+    money_used = float(sum(np.nansum(values, where=is_counted) for values in amounts.values()))
+    row_counts = {"used": len(columns), **columns.table.skipped}
+    return Source(
+        name=columns.name,
+        layout=layout,
+        calendar=rows.calendar,
+        last_time=rows.last_time,
         has_report_dates=columns.has("report_date"),
         categorical=tuple(settings.categorical),
         paid_at_close=settings.paid_at_close,
         drop_vanished=settings.vanished == "drop",
         columns=columns.read_as,
         warnings=tuple(columns.warnings),
-        rows={"used": len(columns), **columns.table.skipped},
-        money_used=float(sum(np.nansum(values, where=counts) for values in amounts.values())),
+        rows=row_counts,
+        money_used=money_used,
     )
-    book = Portfolio(tables, source, rows.last_time, evaluations, exposure)
-    if choices.only_closed == "stop" and not book.is_open.any():
+
+
+def _read_claims(columns: Columns, settings: DataSettings, layout: Layout, amounts: Amounts) -> Portfolio:
+    """Read a table of claims, or raise ``LeaveOut`` if some of its rows must go first."""
+    rows = _sound_rows(columns, settings, layout, amounts)
+    tables, evaluations = build_tables(columns, rows, amounts, settings, layout)
+    _account_for_columns(columns, layout)
+    exposure = _exposure(columns, settings, rows.calendar)
+    source = _source(columns, settings, layout, rows, amounts)
+    book = Portfolio(ledger=tables, source=source, valuation=rows.last_time, evaluations=evaluations, exposure=exposure)
+    if settings.problems.only_closed == "stop" and not book.is_open.any():
         raise InputError(
             f"{columns.name} holds only closed claims, which leaves out the slow and large ones.\n"
             'Extract the open claims too, or set data.problems.only_closed = "accept".'
@@ -170,31 +129,57 @@ def _read_claims(columns: Columns, settings: DataSettings, layout: Layout, amoun
     return book
 
 
+def _set_aside(table: Table, leaving: LeaveOut, amounts: Amounts) -> tuple[Table, pd.DataFrame]:
+    """Split a table into what remains, with a warning, and the rows that go, each after its place, fault and amount."""
+    cells = table.frame[leaving.rows]
+    labels = cells.index.to_numpy()
+    file, row = np.divmod(labels, FILE_STRIDE)
+    file_names = np.array(table.files or [table.name])
+    amount = row_totals(amounts)[leaving.rows]
+    about = {"file": file_names[file], "row": row, "reason": leaving.reason, AMOUNT_LEFT_OUT: amount}
+    has_free_name = ~cells.columns.duplicated() & ~cells.columns.isin(about)
+    left_out = pd.concat([pd.DataFrame(about, cells.index), cells.loc[:, has_free_name]], axis=1)
+
+    total = left_out[AMOUNT_LEFT_OUT].sum()
+    warning = f"{table.name}: left out {table.where(labels)}, with amounts of {total:,.2f}, because {leaving.reason}."
+    remaining = replace(table.without(leaving.rows, "left out"), warnings=(*table.warnings, warning))
+    return remaining, left_out
+
+
+def _reconciled(book: Portfolio, left_out: list[pd.DataFrame]) -> Portfolio:
+    """Complete a book's record with its money as read, and the rows that were left out."""
+    rows = pd.concat(left_out, ignore_index=True) if left_out else pd.DataFrame({AMOUNT_LEFT_OUT: []})
+    source = replace(book.source, money_read=book.paid_to_date, left_out=rows)
+    return replace(book, source=source)
+
+
 def read_portfolio(settings: DataSettings) -> Portfolio:
-    _check_names(settings)
-    if settings.time_unit and settings.year_end != 12:
-        raise InputError("data.year_end needs dates. With numeric times, years are counted from zero.")
+    """Read a book of claims, or a triangle.
+
+    Whenever a fault makes rows leave, the rest are read again from the start, as if the file had never held them.
+
+    Args:
+        settings: The ``[data]`` section, which names the file, folder or DataFrame.
+
+    Returns:
+        The book at the extract's date.
+
+    Raises:
+        InputError: The table or the settings cannot be used.
+    """
+    _check_settings(settings)
     table, settings = assemble(settings)
-    left_out = []
+    left_out: list[pd.DataFrame] = []
     while True:
         columns = Columns(table, settings)
         layout = layout_of(columns, settings)
         if layout == "triangle":
-            book = triangle_files.read_triangle(columns, settings)
-            break
+            return _reconciled(read_triangle(columns, settings), left_out)
         for role in ("claim_id", "occurrence_date"):
             columns.raw(role)  # their absence says more than that of an amount
-        amounts = layouts.read_amounts(columns, settings, layout)
+        amounts = read_amounts(columns, settings, layout)
         try:
-            book = _read_claims(columns, settings, layout, amounts)
-            break
+            return _reconciled(_read_claims(columns, settings, layout, amounts), left_out)
         except LeaveOut as leaving:
-            left_out.append(_set_aside(columns, leaving, amounts))
-            total = left_out[-1]["amount left out"].sum()
-            where = table.where(table.frame.index[leaving.rows].to_numpy())
-            note = (
-                f"{table.name}: left out {where}, with amounts of {total:,.2f}, because {leaving.reason.rstrip(',')}."
-            )
-            table = replace(table.without(leaving.rows, "left out"), warnings=(*table.warnings, note))
-    rows = pd.concat(left_out, ignore_index=True) if left_out else pd.DataFrame({"amount left out": []})
-    return replace(book, source=replace(book.source, money_read=book.paid_to_date, left_out=rows))
+            table, rows = _set_aside(table, leaving, amounts)
+            left_out.append(rows)

@@ -1,224 +1,215 @@
-"""A triangle file, long or wide, as a book with one record for each origin and an evaluation for each diagonal."""
+"""A triangle file, long or wide, as a book with one record for each origin and an evaluation for each diagonal.
 
-from dataclasses import dataclass, replace
+Here ``cells`` is a table of the filled cells, sorted by its columns ``coverage`` (a code), ``origin`` and ``diagonal``
+(months, as in ``Placement``). It also has each cell's ``value``, and is indexed by the cell's row in the long table.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from jaxreserve.errors import InputError, some
-from jaxreserve.portfolio.calendar import Calendar
+from jaxreserve.portfolio.calendar import Calendar, Times
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.tables import ALL_COVERAGES, Source, Tables, empty_table
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.names import is_age
 from jaxreserve.reading.settings import DataSettings
-from jaxreserve.reading.times import read_times
+from jaxreserve.reading.triangle_labels import Placement, place_cells
 
-_YEAR, _QUARTER, _MONTH = r"(\d{4})(?:\.0)?", r"(\d{4})[ -]?[Qq]([1-4])", r"(\d{4})[-/M](\d\d?)"
-_NUMBER = r"\d+(?:\.0)?"
-# How much values fall from one age to the next, over how much they rise.
-_CUMULATIVE_FALLS, _INCREMENTAL_FALLS = 0.1, 0.5
+# How much values fall from one age to the next, over how much they rise. Between the two, the user is asked.
+_CUMULATIVE_FALLS = 0.1  # up to this they are cumulative
+_INCREMENTAL_FALLS = 0.5  # above this they are incremental
 
-Months = NDArray[np.int64]
+_ROW = ["coverage", "origin"]  # what the cells of one row of a triangle share
 
 
 def is_triangle(columns: Columns) -> bool:
-    return not (columns.has("claim_id") or columns.has("occurrence_date")) and (
-        columns.has("origin") or sum(map(is_age, columns.frame.columns)) >= 2
-    )
+    """Tell whether a table has origins or columns of ages, and nothing that names single claims."""
+    if columns.has("claim_id") or columns.has("occurrence_date"):
+        return False
+    return columns.has("origin") or sum(map(is_age, columns.frame.columns)) >= 2
 
 
-def _as_long(columns: Columns) -> Columns:
-    """A wide table's cells, each still under the number of its row."""
-    coverage = columns.raw("coverage") if columns.has("coverage") else None
-    first = next(name for name in columns.frame.columns if coverage is None or name != coverage.name)
-    origin = columns.raw("origin", None if columns.has("origin") else first)
-    ages = [name for name in columns.frame.columns if is_age(name) and name != origin.name]
+def _as_long(wide: Columns) -> Columns:
+    """Give a wide table a row for each cell, each still under the number of its row in the file."""
+    coverage = wide.raw("coverage") if wide.has("coverage") else None
+    first_column = next(name for name in wide.frame.columns if coverage is None or name != coverage.name)
+    origin = wide.raw("origin", None if wide.has("origin") else first_column)
+    ages = [name for name in wide.frame.columns if is_age(name) and name != origin.name]
     if not ages:
-        columns.raw("development")  # raises, with the columns that the table does have
-    shared = {"origin": origin} | ({} if coverage is None else {"coverage": coverage})
-    cells = pd.concat([pd.DataFrame(shared | {"development": age, "value": columns.raw("value", age)}) for age in ages])
-    long = Columns(replace(columns.table, frame=cells), columns.settings.model_copy(update={"columns": {}}))
-    columns.read_as["value"] = f"the columns {ages[0]!r} to {ages[-1]!r}"
-    if others := [repr(name) for name in columns.frame.columns if name not in columns.used]:
-        long.warnings.append(f"{columns.name}: these columns are not ages, and are left out: {some(others)}.")
+        wide.raw("development")  # raises, with the columns that the table does have
+    labels = {"origin": origin}
+    if coverage is not None:
+        labels["coverage"] = coverage
+    by_age = [pd.DataFrame(labels | {"development": age, "value": wide.raw("value", age)}) for age in ages]
+    table = replace(wide.table, frame=pd.concat(by_age))
+    long = Columns(table, wide.settings.model_copy(update={"columns": {}}))
+    wide.read_as["value"] = f"the columns {ages[0]!r} to {ages[-1]!r}"
+    ignored = wide.unused()
+    if ignored:
+        long.warnings.append(f"{wide.name}: these columns are not ages, and are left out: {some(ignored)}.")
     return long
 
 
-def _periods(columns: Columns, role: str, calendar: Calendar) -> tuple[Months, int | None]:
-    """The month in which each labelled period starts, and its length; or each date's month, and None."""
-    text = columns.text(role)
-    columns.require(role, text)
-    spans = text.str.extract(r"^(\d{4}) ?[/-] ?(?:\d\d)?(\d\d)$").astype(float).to_numpy()
-    if text.nunique() > 1 and ((spans[:, 0] + 1) % 100 == spans[:, 1]).all():  # 2008/09, a fiscal year
-        return (spans[:, 0].astype(np.int64) + 1 - 1970) * 12, 12
-    for pattern, length in ((_YEAR, 12), (_QUARTER, 3), (_MONTH, 1)):
-        like = text.str.fullmatch(pattern).to_numpy(bool)
-        if like.mean() > 0.5:
-            if not like.all():
-                problem = f"{role} is not a period like the others, as with {text[~like].iloc[0]!r},"
-                columns.fail(~like, problem, "Correct it, or remove the row if it is a total.")
-            parts = text.str.extract(pattern).astype(int).to_numpy()
-            within = (parts[:, -1] - 1) * (length < 12)
-            unlikely = (np.abs(parts[:, 0] - 2025) > 124) | (within < 0) | (within > 11)
-            columns.refuse(unlikely, f"{role} is not a likely period", "Correct the values.")
-            # A year is named for the year in which it ends; a quarter or month is the calendar's.
-            return (parts[:, 0] - 1970) * 12 + within * length + (12 - calendar.year_end) * (length < 12), length
-    return calendar.month(read_times(columns, [role], calendar)[0][role]), None
+def _filled_cells(columns: Columns, all_cells: pd.DataFrame) -> pd.DataFrame:
+    """Keep the cells that have a value, sorted, and refuse any that are impossible or repeated."""
+    is_filled = np.isfinite(all_cells["value"].to_numpy())
+    if not is_filled.any():
+        raise InputError(f"{columns.name} has no values.")
+    is_early = (all_cells["diagonal"] < all_cells["origin"]).to_numpy()
+    columns.refuse(is_filled & is_early, "development is before origin", "Correct the values.")
+    is_repeated = all_cells.duplicated([*_ROW, "diagonal"], keep=False).to_numpy()
+    remedy = "Name the column that tells them apart as data.columns.coverage."
+    columns.refuse(is_repeated, "a cell appears more than once", remedy)
+    return all_cells[is_filled].sort_values([*_ROW, "diagonal"])
 
 
-@dataclass(frozen=True)
-class _Cells:
-    calendar: Calendar
-    grain: int
-    origin: Months  # the first month of its period
-    seen: Months  # the month of the diagonal
+def _without_filler(columns: Columns, cells: pd.DataFrame) -> pd.DataFrame:
+    """Drop zeros that only square a table off: on diagonals after the last origin's first, with nothing else there."""
+    diagonal = cells["diagonal"]
+    first_diagonals = diagonal.groupby(cells["origin"]).min()
+    last_with_amount = diagonal[cells["value"] != 0].max()
+    is_filler = diagonal > max(last_with_amount, first_diagonals.iloc[-1])
+    n_filler = is_filler.sum()
+    if not n_filler or n_filler != (diagonal > first_diagonals.max()).sum():
+        return cells
+    columns.warnings.append(f"{columns.name}: {n_filler:,} zeros below the last diagonal are read as empty cells.")
+    return cells[~is_filler]
 
 
-def _place(columns: Columns, settings: DataSettings) -> _Cells:
-    origins, ages = columns.text("origin"), columns.text("development")
-    calendar = Calendar(year_end=settings.year_end)
-    columns.require("origin", origins)
-    columns.require("development", ages)
-    if origins.str.fullmatch(r"\d{1,3}(?:\.0)?").all():
-        if settings.time_unit in ("day", "week"):
-            raise InputError('data.time_unit: the periods of a triangle are "month", "quarter" or "year".')
-        calendar = Calendar(settings.time_unit or "year")
-        grain = calendar.days_per_unit // 30
-        origin = (origins.astype(float).to_numpy(np.int64) - 1) * grain
-    else:
-        origin, length = _periods(columns, "origin", calendar)
-        grain = length or int(np.gcd.reduce([12, *np.diff(np.unique(origin))]))
-        if length is None and len(set(origin % grain)) == 1 and origin[0] % grain not in (0, grain - 1):
-            raise InputError(
-                f"{columns.name}: its periods do not start with the year. "
-                "Set data.year_end to the last month of its year."
-            )
-        origin = origin // grain * grain
-    if ages.str.fullmatch(_NUMBER).all() and not ages.str.fullmatch(rf"{_YEAR}|\d{{8}}").all():
-        age = ages.astype(float).to_numpy(np.int64)
-        in_months = np.gcd.reduce(np.diff(np.unique(age))) > 1
-        # Numbered periods can be calendar periods too: each row then starts at its own origin.
-        starts = pd.Series(age).groupby(origin).min()
-        if calendar.unit and len(starts) > 1 and ((starts - 1) * grain == starts.index).all():
-            seen, kind = age * grain - 1, "calendar periods"
-        else:
-            seen = origin - 1 + (age if in_months else (age + (age.min() == 0)) * grain)
-            kind = "ages in months" if in_months else f"periods counted from {min(age.min(), 1)}"
-    else:
-        start, length = _periods(columns, "development", calendar)
-        seen, kind = start + (length or 1) - 1, "dates of valuation"
-    columns.read_as["development"] += f", {kind}"
-    columns.read_as["origin"] += f", periods of {grain} months"
-    return _Cells(calendar, grain, origin, seen)
-
-
-def _is_cumulative(columns: Columns, settings: DataSettings, steps: pd.Series, age: pd.Series) -> bool:
-    if settings.cumulative is not None:
-        return settings.cumulative
-    falls, rises = -np.nansum(np.minimum(steps, 0)), np.nansum(np.maximum(steps, 0))
+def _looks_cumulative(columns: Columns, cells: pd.DataFrame, changes: pd.Series) -> bool:
+    """Tell from the changes along each row whether values are running totals, or refuse if they could be either."""
+    falls = -np.nansum(np.minimum(changes, 0))
+    rises = np.nansum(np.maximum(changes, 0))
+    name = columns.name
     if falls > _INCREMENTAL_FALLS * rises:
-        columns.warnings.append(
-            f"{columns.name}: values fall with age, so they are read as incremental (data.cumulative)."
-        )
-    elif falls > _CUMULATIVE_FALLS * rises:
+        columns.warnings.append(f"{name}: values fall with age, so they are read as incremental (data.cumulative).")
+        return False
+    if falls > _CUMULATIVE_FALLS * rises:
         raise InputError(
-            f"{columns.name}: the values could be cumulative or incremental. Set data.cumulative to true or false."
+            f"{name}: the values could be cumulative or incremental. Set data.cumulative to true or false."
         )
-    elif (steps.groupby(age).sum() < 0).any():
+    age = cells["diagonal"] - cells["origin"]
+    if (changes.groupby(age).sum() < 0).any():
         columns.warnings.append(
-            f"{columns.name}: values are read as cumulative, though they fall at some ages. Set data.cumulative."
+            f"{name}: values are read as cumulative, though they fall at some ages. Set data.cumulative."
         )
-    return bool(falls <= _CUMULATIVE_FALLS * rises)
+    return True
 
 
-def _check_complete(columns: Columns, cells: pd.DataFrame, step: int) -> None:
-    """Of cumulative values: none may be missing between a row's first and the valuation, or the oldest age."""
-    last = np.minimum(cells["seen"].max(), cells["origin"] + (cells["seen"] - cells["origin"]).max())
-    following = cells.groupby(["coverage", "origin"])["seen"].shift(-1).fillna(last + 1)
-    gap = np.zeros(len(columns), bool)
-    gap[cells.index] = following - cells["seen"] > step
+def _require_complete_rows(columns: Columns, all_cells: pd.DataFrame, cells: pd.DataFrame, step: int) -> None:
+    """Refuse an empty row, or a cumulative value missing between a row's first and the valuation or the oldest age."""
+    diagonal = cells["diagonal"]
+    oldest_age = (diagonal - cells["origin"]).max()
+    last_due = np.minimum(diagonal.max(), cells["origin"] + oldest_age)
+    next_diagonal = cells.groupby(_ROW)["diagonal"].shift(-1).fillna(last_due + 1)
+    precedes_gap = np.zeros(len(columns), bool)
+    precedes_gap[cells.index] = next_diagonal - diagonal > step
     columns.refuse(
-        gap,
+        precedes_gap,
         "the next cumulative value is missing",
         "Fill it in; where nothing more was paid, repeat the one before. Development was read from "
         f"{columns.read_as['development']}. If its steps are shorter than the origins' periods, give ages in months.",
     )
+    values_in_row = all_cells.groupby(_ROW)["value"].transform("count").to_numpy()
+    columns.refuse(values_in_row == 0, "an origin has no value", "Write 0 where nothing is paid, or remove the origin.")
 
 
-def read_triangle(wide_or_long: Columns, settings: DataSettings) -> Portfolio:
-    columns = wide_or_long if wide_or_long.has("development") else _as_long(wide_or_long)
-    value = columns.number("value")
-    placed, coverage = _place(columns, settings), columns.category("coverage", ALL_COVERAGES)
-    columns.require("coverage", coverage)
-    cells = pd.DataFrame({"coverage": coverage.codes, "origin": placed.origin, "seen": placed.seen, "value": value})
-    filled = np.isfinite(value)
-    if not filled.any():
-        raise InputError(f"{columns.name} has no values.")
-    columns.refuse(filled & (placed.seen < placed.origin), "development is before origin", "Correct the values.")
-    repeated = cells.duplicated(["coverage", "origin", "seen"], keep=False).to_numpy()
-    columns.refuse(
-        repeated, "a cell appears more than once", "Name the column that tells them apart as data.columns.coverage."
-    )
-    cells = _without_filler(columns, cells[filled].sort_values(["coverage", "origin", "seen"]))
-
-    steps = cells.groupby(["coverage", "origin"])["value"].diff()
-    cumulative = _is_cumulative(columns, settings, steps, cells["seen"] - cells["origin"])
-    step = int(np.gcd.reduce([placed.grain, *np.diff(np.unique(cells["seen"]))]))
-    if cumulative:
-        _check_complete(columns, cells, step)
-        has_value = pd.Series(filled).groupby([coverage.codes, placed.origin]).transform("any").to_numpy()
-        columns.refuse(~has_value, "an origin has no value", "Write 0 where nothing is paid, or remove the origin.")
-    columns.read_as["value"] = wide_or_long.read_as["value"] + (", cumulative" if cumulative else ", incremental")
-
-    calendar, claim = placed.calendar, cells.groupby(["origin", "coverage"]).ngroup().to_numpy()
-    time, first = calendar.month_end(cells["seen"].to_numpy()), np.unique(claim, return_index=True)[1]
-    names = pd.Categorical.from_codes(cells["coverage"].to_numpy(), coverage.categories)
-    origin = cells["origin"].to_numpy()[first]
-    start = calendar.month_end(origin - 1) + 1
+def _evaluations(cells: pd.DataFrame, step: int, cumulative: bool, calendar: Calendar) -> Times:
+    """Date the diagonals, ``step`` months apart, that the file speaks for."""
+    first = cells["diagonal"].min()
     # Earlier diagonals of cumulative values are unknown; of incremental ones, zeros that were left out.
-    earliest = cells["seen"].min() - (0 if cumulative else (cells["seen"].min() - origin.min()) // step * step)
-    evaluations = calendar.month_end(np.arange(earliest, cells["seen"].max() + 1, step))
-    occurrence = np.minimum(
-        calendar.month_end(origin + placed.grain - 1), evaluations[np.searchsorted(evaluations, start)]
-    )
-    claims = {
-        "claim_id": np.arange(len(first)).astype(str),
-        "occurrence": occurrence,
-        "report": occurrence,
-        "known": occurrence,
-    }
-    amount = steps.fillna(cells["value"]) if cumulative else cells["value"]
+    if not cumulative:
+        first -= (first - cells["origin"].min()) // step * step
+    return calendar.month_end(np.arange(first, cells["diagonal"].max() + 1, step))
+
+
+def _stand_in_tables(
+    cells: pd.DataFrame, amount: pd.Series, coverage_names: pd.Index, placement: Placement, evaluations: Times
+) -> Tables:
+    """Make one claim of each origin and coverage, which pays each cell's increment on its diagonal."""
+    calendar = placement.calendar
+    claim = cells.groupby(["origin", "coverage"]).ngroup().to_numpy()
+    _, first_cells = np.unique(claim, return_index=True)
+    numbers = np.arange(len(first_cells))
+    coverage = pd.Categorical.from_codes(cells["coverage"].to_numpy(), coverage_names)
+
+    # A claim occurs at the end of its period, or at an evaluation within it, which must already show the claim.
+    origin = cells["origin"].to_numpy()[first_cells]
+    period_start = calendar.month_end(origin - 1) + 1
+    period_end = calendar.month_end(origin + placement.grain - 1)
+    occurrence = np.minimum(period_end, evaluations[np.searchsorted(evaluations, period_start)])
+
+    times = dict.fromkeys(["occurrence", "report", "known"], occurrence)
+    claims = {"claim_id": numbers.astype(str), **times, "coverage": coverage[first_cells], "limit": np.inf}
+    paid_on = calendar.month_end(cells["diagonal"].to_numpy())
+    payments = {"claim": claim, "time": paid_on, "amount": amount.to_numpy(), "coverage": coverage, "claimant": ""}
+    no_statuses = empty_table("closed").astype({"closed": bool})
+    covariate_times = pd.DataFrame({"claim": numbers, "time": occurrence})
     tables = Tables(
-        pd.DataFrame(claims | {"coverage": names[first], "limit": np.inf}),
-        pd.DataFrame({"claim": claim, "time": time, "amount": amount.to_numpy(), "coverage": names, "claimant": ""}),
-        empty_table("closed").astype({"closed": bool}),
-        empty_table("amount"),
-        empty_table("until"),
-        pd.DataFrame({"claim": np.arange(len(first)), "time": occurrence}),
-        pd.DataFrame(index=pd.RangeIndex(len(first))),
-    ).select(np.arange(len(first)))
-    source = Source(columns.name, "triangle", calendar, float(time.max()), has_report_dates=False, grain=placed.grain)
-    oldest = int((cells["seen"] - cells["origin"]).max()) + 1 - placed.grain
-    source = replace(
-        source,
-        oldest_age=oldest,
-        rows={"used": len(wide_or_long), **wide_or_long.table.skipped},
-        money_used=float(amount.sum()),
+        claims=pd.DataFrame(claims),
+        payments=pd.DataFrame(payments),
+        statuses=no_statuses,
+        incurred=empty_table("amount"),
+        absences=empty_table("until"),
+        covariate_times=covariate_times,
+        covariates=pd.DataFrame(index=pd.RangeIndex(len(numbers))),
+    )
+    return tables.select(numbers)
+
+
+def read_triangle(saved: Columns, settings: DataSettings) -> Portfolio:
+    """Read a triangle of paid amounts.
+
+    Args:
+        saved: The table, with a row for each cell or a column for each age.
+        settings: The ``[data]`` section.
+
+    Returns:
+        A book at the last diagonal, with a stand-in claim for each origin and coverage.
+
+    Raises:
+        InputError: A label or value is unreadable, a cell is repeated or missing, or the values could be either
+            cumulative or incremental.
+    """
+    columns = saved if saved.has("development") else _as_long(saved)
+    value = columns.number("value")
+    placement = place_cells(columns, settings)
+    coverage = columns.category("coverage", ALL_COVERAGES)
+    columns.require("coverage", coverage)
+    all_cells = pd.DataFrame(
+        {"coverage": coverage.codes, "origin": placement.origin, "diagonal": placement.diagonal, "value": value}
+    )
+    cells = _without_filler(columns, _filled_cells(columns, all_cells))
+
+    changes = cells.groupby(_ROW)["value"].diff()
+    cumulative = settings.cumulative
+    if cumulative is None:
+        cumulative = _looks_cumulative(columns, cells, changes)
+    step = int(np.gcd.reduce([placement.grain, *np.diff(np.unique(cells["diagonal"]))]))  # months between diagonals
+    if cumulative:
+        _require_complete_rows(columns, all_cells, cells, step)
+    columns.read_as["value"] = saved.read_as["value"] + (", cumulative" if cumulative else ", incremental")
+
+    amount = changes.fillna(cells["value"]) if cumulative else cells["value"]
+    evaluations = _evaluations(cells, step, cumulative, placement.calendar)
+    tables = _stand_in_tables(cells, amount, coverage.categories, placement, evaluations)
+    last_time = float(evaluations[-1])
+    oldest_age = int((cells["diagonal"] - cells["origin"]).max()) + 1 - placement.grain
+    row_counts = {"used": len(saved), **saved.table.skipped}
+    source = Source(
+        name=columns.name,
+        layout="triangle",
+        calendar=placement.calendar,
+        last_time=last_time,
+        has_report_dates=False,
         columns=columns.read_as,
         warnings=tuple(columns.warnings),
+        rows=row_counts,
+        money_used=float(amount.sum()),
+        grain=placement.grain,
+        oldest_age=oldest_age,
     )
-    return Portfolio(tables, source, source.last_time, evaluations)
-
-
-def _without_filler(columns: Columns, cells: pd.DataFrame) -> pd.DataFrame:
-    """Zeros that only square a table off: on diagonals after the last origin's first, where nothing else stands."""
-    last = max(cells["seen"][cells["value"] != 0].max(), cells["seen"][cells["origin"] == cells["origin"].max()].min())
-    filler = cells["seen"] > last
-    if filler.any() and filler.sum() == (cells["seen"] > cells.groupby("origin")["seen"].min().max()).sum():
-        columns.warnings.append(
-            f"{columns.name}: {filler.sum():,} zeros below the last diagonal are read as empty cells."
-        )
-        return cells[~filler]
-    return cells
+    return Portfolio(ledger=tables, source=source, valuation=last_time, evaluations=evaluations)
