@@ -4,145 +4,243 @@ In all of them a hidden size sets how late a claim is reported, how long it runs
 differ in their usual sizes, lives and patterns of payment too, so that no one shape of book is favoured.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jaxreserve.arrays import Floats
-from jaxreserve.synthetic.book import SyntheticBook, dates
+from jaxreserve.arrays import Bools, Floats, Ints
+from jaxreserve.synthetic.book import Dates, SyntheticBook, dates
+from jaxreserve.synthetic.draws import CENT
 
-VALUATION, YEAR = "2024-12-31", 365.25
+VALUATION = "2024-12-31"
+YEAR = 365.25  # days
+
+_YEAR_AFTER_VALUATION = 2025
+_LONG_AGO = -20.0  # years; before any claim
+_FAR_AHEAD = 180  # years; after any claim has closed
+_QUARTER_ENDS = 801  # from the one to the other
+_MIDDLING_AMOUNT = 5000  # the money that a claim of size 1 costs
+_STORM_TIME = -49 / YEAR  # seven weeks before the valuation
+_NIL_SHARE = 0.07  # of claims
+_LUMP_SUM_PAYMENTS = 4  # the fewest that make a claim large enough for a lump sum
+_LEAST_GROWTH = 1e-9  # stands for none, by which the formula for occurrences would divide
+
+
+class _Arrivals(NamedTuple):
+    """When claims occur, which are injuries, and which are of the storm."""
+
+    occurred: Floats
+    is_injury: Bools
+    is_storm: Bools
+
+
+class _Payments(NamedTuple):
+    """Payments in units of a middling claim, before inflation. Times are in years."""
+
+    claim: Ints
+    time: Floats
+    amount: Floats
+
+    def followed_by(self, more: "_Payments") -> "_Payments":
+        """Append further payments to these."""
+        return _Payments(
+            claim=np.append(self.claim, more.claim),
+            time=np.append(self.time, more.time),
+            amount=np.append(self.amount, more.amount),
+        )
+
+
+def _dates(years: Floats) -> Dates:
+    """Date times in years from the end of the valuation date, so that zero still falls on it."""
+    return dates(VALUATION, 1 + years * YEAR - 1e-9)
+
+
+def _integral(times: Floats, steps: Iterable[tuple[float, float]], first_level: float) -> Floats:
+    """Integrate, from the valuation to each time, a level that takes each step's value from that step's start."""
+    total = first_level * times
+    previous_level = first_level
+    for start, level in steps:
+        time_in_force = np.maximum(times, start) - max(start, 0.0)
+        total = total + (level - previous_level) * time_in_force
+        previous_level = level
+    return total
+
+
+def _incomes(rng: np.random.Generator, annuitants: Ints, quarters: Ints) -> _Payments:
+    """Pay each of these claims a level income for so many quarters. Times are years of handling since the report."""
+    claim = np.repeat(annuitants, quarters)
+    first_payment = np.repeat(np.cumsum(quarters) - quarters, quarters)
+    quarter = np.arange(len(claim)) - first_payment + 1
+    income = rng.lognormal(-0.4, 0.5, len(annuitants))
+    return _Payments(claim, time=quarter / 4, amount=np.repeat(income, quarters))
+
+
+def _after_closing(
+    rng: np.random.Generator, paid: Floats, closed: Floats, chance: float, shares: tuple[float, float], wait: float
+) -> _Payments:
+    """Let some claims pay a further share, in this range, of what they have paid. Times are from the valuation."""
+    claim = np.flatnonzero((paid > 0) & (rng.random(len(paid)) < chance))
+    time = closed[claim] + 0.01 + rng.exponential(wait, len(claim))
+    return _Payments(claim, time, amount=paid[claim] * rng.uniform(*shares, len(claim)))
+
+
+def _case_estimates(rng: np.random.Generator, size: Floats, reported: Floats, closed: Floats) -> pd.DataFrame:
+    """Draw estimates that start low and vague at the report, and come nearer to the truth at each revision."""
+    life = closed - reported
+    claim = np.repeat(np.arange(len(size)), 1 + rng.poisson(1.5 * life))
+    is_revision = np.diff(claim, prepend=-1) == 0
+    stage = np.where(is_revision, rng.random(len(claim)), 0.0)
+    lasting_error = 0.8 * rng.standard_normal(len(size))
+    error = lasting_error[claim] + 0.35 * rng.standard_normal(len(claim))
+    ignorance = 1 - stage
+    shrunk_size = size[claim] ** (1 - 0.3 * ignorance)  # towards that of a middling claim
+    estimate = _MIDDLING_AMOUNT * shrunk_size * np.exp(ignorance * (error - 0.35))
+    time = reported[claim] + stage * life[claim]
+    return pd.DataFrame({"claim": claim, "date": _dates(time), "incurred": estimate.round(-2)})
 
 
 @dataclass(frozen=True)
 class Market:
-    """Times are in years, and counted from the valuation."""
+    """A generator of books, to be called with a number of claims and a NumPy generator.
+
+    Times are in years, and counted from the valuation. A middling claim has a hidden size of 1. A claim needs an
+    amount of handling, measured in years at the usual pace, and its payments fall due as that is done.
+
+    Attributes:
+        years: The origin years.
+        spread: The standard deviation of log sizes, within a coverage.
+        injuries: Their share of claims, at first and at last.
+        growth: The yearly growth in the number of claims, compounded continuously.
+        delay: The median reporting delay of a middling claim.
+        life: The mean handling that a middling claim needs.
+        life_power: The power of the size with which handling grows.
+        life_shape: The shape of the gamma law of handling.
+        payments: The mean number of payments after the first, for each unit of log(1 + size).
+        last_weight: The weight of the closing payment against one other.
+        lump_sums: Whether large claims pay most of their cost in one settlement, shortly before they close.
+        inflation: Pairs of a time, and the yearly rate that holds from then.
+        speed: Pairs of a time, and the pace at which claims are handled from then. The pace starts at 1.
+        catastrophe: The share of claims from one storm, seven weeks before the valuation.
+        annuities: The share of injuries that pay an income for years.
+        reopening: The share of paying claims that pay again after closing.
+        recovering: The share of paying claims that recover part of their cost after closing.
+        case_reserves: Whether handlers' estimates are recorded.
+        evaluations: Where the book is seen only in loss runs, their frequency, as pandas names it.
+    """
 
     years: int = 10
-    spread: float = 1.15  # of log sizes, within a coverage
-    injuries: tuple[float, float] = (0.3, 0.3)  # their share of claims, at first and at last
-    growth: float = 0.0  # of the number of claims, yearly
-    delay: float = 0.06  # the median, for a middling claim
-    life: float = 1.2  # the mean, for a middling claim
-    life_power: float = 0.35  # of the size
+    spread: float = 1.15
+    injuries: tuple[float, float] = (0.3, 0.3)
+    growth: float = 0.0
+    delay: float = 0.06
+    life: float = 1.2
+    life_power: float = 0.35
     life_shape: float = 2.0
     payments: float = 2.5
-    last_weight: float = 1.0  # of the closing payment against one other
-    lump_sums: bool = False  # large claims pay most of their cost in one settlement, shortly before they close
-    inflation: tuple[tuple[float, float], ...] = ()  # each yearly rate, after the time from which it holds
-    speed: tuple[tuple[float, float], ...] = ()  # likewise, the pace at which claims are handled
-    catastrophe: float = 0.0  # the share of claims from one storm, seven weeks before the valuation
-    annuities: float = 0.0  # the share of injuries that pay an income for years
+    last_weight: float = 1.0
+    lump_sums: bool = False
+    inflation: tuple[tuple[float, float], ...] = ()
+    speed: tuple[tuple[float, float], ...] = ()
+    catastrophe: float = 0.0
+    annuities: float = 0.0
     reopening: float = 0.0
     recovering: float = 0.0
     case_reserves: bool = False
     evaluations: str | None = None
 
-    def _arrivals(self, count: int, rng: np.random.Generator) -> tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]]:
-        """When claims occur, which are injuries, and which are of the storm."""
-        span = (np.datetime64(VALUATION) - np.datetime64(f"{2025 - self.years}-01-01")).astype(int) / YEAR
-        rate = self.growth or 1e-9
-        occurred = np.log1p(rng.random(count) * np.expm1(rate * span)) / rate - span
-        storm = rng.random(count) < self.catastrophe
-        injury = (rng.random(count) < np.interp(occurred, [-span, 0], self.injuries)) & ~storm
-        return np.where(storm, -49 / YEAR, occurred), injury, storm
+    def _arrivals(self, rng: np.random.Generator, count: int) -> _Arrivals:
+        """Draw occurrences at a rate that grows exponentially, by inverting their distribution."""
+        start = np.datetime64(f"{_YEAR_AFTER_VALUATION - self.years}-01-01")
+        span = (np.datetime64(VALUATION) - start).astype(int) / YEAR
+        growth = self.growth or _LEAST_GROWTH
+        occurred = np.log1p(rng.random(count) * np.expm1(growth * span)) / growth - span
+        is_storm = rng.random(count) < self.catastrophe
+        injury_share = np.interp(occurred, [-span, 0], self.injuries)
+        is_injury = (rng.random(count) < injury_share) & ~is_storm
+        return _Arrivals(np.where(is_storm, _STORM_TIME, occurred), is_injury, is_storm)
 
-    def _prices(self, times: Floats) -> Floats:
-        return np.exp(_integral(times, [(start, np.log1p(rate)) for start, rate in self.inflation], 0.0))
+    def _finished(self, start: Floats, handling: Floats) -> Floats:
+        """Give the times at which so much handling is done, from these starts."""
+        grid = np.linspace(_LONG_AGO, _FAR_AHEAD, _QUARTER_ENDS)
+        done = _integral(grid, self.speed, first_level=1.0)
+        return np.interp(np.interp(start, grid, done) + handling, done, grid)
 
-    def _after(self, start: Floats, work: Floats) -> Floats:
-        """When this much handling is done."""
-        grid = np.linspace(-20, 180, 801)
-        done = _integral(grid, list(self.speed), 1.0)
-        return np.interp(np.interp(start, grid, done) + work, done, grid)
-
-    def _instalments(self, size: Floats, rng: np.random.Generator) -> tuple[NDArray[np.intp], Floats, Floats]:
-        """Each payment's claim, its stage in that claim's life, and its share of the size."""
-        counts = (1 + rng.poisson(self.payments * np.log1p(size))) * (rng.random(len(size)) > 0.07)
+    def _instalments(self, rng: np.random.Generator, size: Floats, handling: Floats) -> _Payments:
+        """Divide each claim's size among its payments. Times are years of handling since the report."""
+        counts = 1 + rng.poisson(self.payments * np.log1p(size))
+        counts = np.where(rng.random(len(size)) > _NIL_SHARE, counts, 0)
         claim = np.repeat(np.arange(len(size)), counts)
-        from_end = np.cumsum(counts)[claim] - np.arange(len(claim))
-        weight = rng.gamma(1.5, 1.0, len(claim)) * np.where(from_end == 1, self.last_weight, 1.0)
-        stage = np.where(from_end == 1, 1.0, rng.beta(1.2, 1.2, len(claim)))
+        n_payments = len(claim)
+        place_from_end = np.cumsum(counts)[claim] - np.arange(n_payments)
+        is_last = place_from_end == 1
+        weight = rng.gamma(1.5, 1.0, n_payments) * np.where(is_last, self.last_weight, 1.0)
+        stage = np.where(is_last, 1.0, rng.beta(1.2, 1.2, n_payments))
         if self.lump_sums:
-            lump = (from_end == 2) & (counts[claim] >= 4)
-            weight = np.where(lump, counts[claim] * rng.gamma(8.0, 0.6, len(claim)), weight)
-            stage = np.where(lump, rng.uniform(0.85, 0.98, len(claim)), np.where(stage < 1, 0.85 * stage, 1.0))
-        return claim, stage, weight / np.bincount(claim, weight, len(size))[claim]
+            is_lump = (place_from_end == 2) & (counts[claim] >= _LUMP_SUM_PAYMENTS)
+            weight = np.where(is_lump, counts[claim] * rng.gamma(8.0, 0.6, n_payments), weight)
+            stage = np.where(stage < 1, 0.85 * stage, 1.0)  # the others come before it
+            stage = np.where(is_lump, rng.uniform(0.85, 0.98, n_payments), stage)
+        share = weight / np.bincount(claim, weight, len(size))[claim]
+        return _Payments(claim, time=stage * handling[claim], amount=share * size[claim])
 
-    def _estimates(self, size: Floats, reported: Floats, closed: Floats, rng: np.random.Generator) -> pd.DataFrame:
-        """Handlers start low and vague, and come nearer to the truth at each revision."""
-        claim = np.repeat(np.arange(len(size)), 1 + rng.poisson(1.5 * (closed - reported)))
-        stage = rng.random(len(claim)) * (np.diff(claim, prepend=-1) == 0)
-        error = 0.8 * rng.standard_normal(len(size))[claim] + 0.35 * rng.standard_normal(len(claim))
-        guess = 5000 * size[claim] ** (1 - 0.3 * (1 - stage)) * np.exp((1 - stage) * (error - 0.35))
-        when = reported[claim] + stage * (closed - reported)[claim]
-        return pd.DataFrame({"claim": claim, "date": _dates(when), "incurred": guess.round(-2)})
+    def _in_money(self, payments: _Payments) -> pd.DataFrame:
+        """Date payments whose times are from the valuation, and price them at the level of their day."""
+        log_rates = [(start, np.log1p(rate)) for start, rate in self.inflation]
+        prices = np.exp(_integral(payments.time, log_rates, first_level=0.0))
+        magnitude = np.maximum(np.abs(_MIDDLING_AMOUNT * payments.amount * prices), CENT)
+        amount = np.sign(payments.amount) * magnitude.round(2)
+        return pd.DataFrame({"claim": payments.claim, "payment_date": _dates(payments.time), "amount": amount})
 
     def __call__(self, claims: int, rng: np.random.Generator) -> SyntheticBook:
-        occurred, injury, storm = self._arrivals(claims, rng)
-        size = np.exp(np.where(injury, 0.9, -0.3) + 0.5 * storm + self.spread * rng.standard_normal(claims))
-        reported = occurred + rng.lognormal(np.log(self.delay * np.where(injury, 2, 1) * size**0.15), 1.1)
-        work = self.life * size**self.life_power * rng.gamma(self.life_shape, 1 / self.life_shape, claims)
-        claim, stage, share = self._instalments(size, rng)
-        work_done, amount = stage * work[claim], share * size[claim]
+        """Draw a book of so many claims, reported or not."""
+        occurred, is_injury, is_storm = self._arrivals(rng, claims)
+        log_median_size = np.where(is_injury, 0.9, -0.3) + 0.5 * is_storm
+        size = np.exp(log_median_size + self.spread * rng.standard_normal(claims))
+        median_delay = self.delay * np.where(is_injury, 2, 1) * size**0.15
+        reported = occurred + rng.lognormal(np.log(median_delay), 1.1)
+        mean_handling = self.life * size**self.life_power
+        handling = mean_handling * rng.gamma(self.life_shape, 1 / self.life_shape, claims)
+        due = self._instalments(rng, size, handling)
 
-        lasting = np.flatnonzero(injury & (rng.random(claims) < self.annuities))
-        quarters = 4 + rng.geometric(1 / 24, len(lasting)).clip(max=160)
-        owner = np.repeat(lasting, quarters)
-        due = (np.arange(len(owner)) - np.repeat(np.cumsum(quarters) - quarters, quarters) + 1) / 4
-        income = np.repeat(rng.lognormal(-0.4, 0.5, len(lasting)), quarters)
-        claim, work_done, amount = np.append(claim, owner), np.append(work_done, due), np.append(amount, income)
-        work[lasting] = np.maximum(work[lasting], quarters / 4)
+        # An income runs for a year and then six more on average, up to forty, and keeps its claim open.
+        annuitants = np.flatnonzero(is_injury & (rng.random(claims) < self.annuities))
+        quarters = 4 + rng.geometric(1 / 24, len(annuitants)).clip(max=160)
+        due = due.followed_by(_incomes(rng, annuitants, quarters))
+        handling[annuitants] = np.maximum(handling[annuitants], quarters / 4)
 
-        when, closed = self._after(reported[claim], work_done), self._after(reported, work)
-        paid = np.bincount(claim, amount, claims)
-        for chance, low, high, wait in ((self.reopening, 0.1, 0.9, 1.0), (self.recovering, -0.6, -0.1, 0.5)):
-            again = np.flatnonzero((paid > 0) & (rng.random(claims) < chance))
-            claim, when = (
-                np.append(claim, again),
-                np.append(when, closed[again] + 0.01 + rng.exponential(wait, len(again))),
-            )
-            amount = np.append(amount, paid[again] * rng.uniform(low, high, len(again)))
-        amount = np.sign(amount) * np.maximum(np.abs(5000 * amount * self._prices(when)), 0.01).round(2)
+        payments = due._replace(time=self._finished(reported[due.claim], due.time))
+        closed = self._finished(reported, handling)
+        paid = np.bincount(payments.claim, payments.amount, claims).astype(float)
+        reopenings = _after_closing(rng, paid, closed, self.reopening, shares=(0.1, 0.9), wait=1.0)
+        recoveries = _after_closing(rng, paid, closed, self.recovering, shares=(-0.6, -0.1), wait=0.5)
+        payments = payments.followed_by(reopenings).followed_by(recoveries)
+
+        estimates = None
+        if self.case_reserves:  # a claim that will pay nothing is still expected to
+            estimates = _case_estimates(rng, np.maximum(paid, size / 2), reported, closed)
         times = {"occurrence_date": occurred, "report_date": reported, "close_date": closed}
-        table = {name: _dates(own) for name, own in times.items()}
+        table = pd.DataFrame({name: _dates(years) for name, years in times.items()})
+        table["coverage"] = pd.Categorical.from_codes(is_injury.astype(int), ["damage", "injury"])
         return SyntheticBook(
-            pd.DataFrame(table).assign(coverage=pd.Categorical.from_codes(injury * 1, ["damage", "injury"])),
-            pd.DataFrame({"claim": claim, "payment_date": _dates(when), "amount": amount}),
-            VALUATION,
-            estimates=self._estimates(np.maximum(paid, size / 2), reported, closed, rng)
-            if self.case_reserves
-            else None,
-            evaluations=self.evaluations,
+            table, self._in_money(payments), VALUATION, estimates=estimates, evaluations=self.evaluations
         )
 
 
-def _dates(years: Floats) -> NDArray[np.datetime64]:
-    return dates(VALUATION, 1 + years * YEAR - 1e-9)
-
-
-def _integral(times: Floats, steps: list[tuple[float, float]], first: float) -> Floats:
-    """From the valuation, of a level that changes at these times."""
-    total = first * times
-    for start, level in steps:
-        total, first = total + (level - first) * (np.maximum(times, start) - max(start, 0.0)), level
-    return total
-
-
-_LONG_AGO = -20.0
 _QUICK = Market(years=6, spread=1.0, life=0.6, life_power=0.4, payments=1.5, last_weight=3.0)
+_PAST_SHOCK = ((_LONG_AGO, 0.02), (-2.5, 0.14), (-0.5, 0.04))
+_FUTURE_SHOCK = ((_LONG_AGO, 0.02), (0.0, 0.12), (2.0, 0.03))
+_RISING_PACE = ((-4.0, 1.15), (-3.0, 1.3), (-2.0, 1.45), (-1.0, 1.6))
+
 TEST_BED: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
     "hidden-size": Market(spread=1.3),
     "late-settlement": Market(life=1.6, life_power=0.25, life_shape=3.0, payments=3.5, lump_sums=True),
     "inflation": Market(life=1.5, last_weight=4.0, life_shape=2.5, inflation=((_LONG_AGO, 0.07),)),
-    "inflation-shock": Market(spread=1.0, last_weight=2.0, inflation=((_LONG_AGO, 0.02), (-2.5, 0.14), (-0.5, 0.04))),
-    "future-inflation": replace(_QUICK, life=1.0, inflation=((_LONG_AGO, 0.02), (0.0, 0.12), (2.0, 0.03))),
-    "speed-up": Market(
-        years=8, life=1.6, last_weight=2.0, speed=((-4.0, 1.15), (-3.0, 1.3), (-2.0, 1.45), (-1.0, 1.6))
-    ),
+    "inflation-shock": Market(spread=1.0, last_weight=2.0, inflation=_PAST_SHOCK),
+    "future-inflation": replace(_QUICK, life=1.0, inflation=_FUTURE_SHOCK),
+    "speed-up": Market(years=8, life=1.6, last_weight=2.0, speed=_RISING_PACE),
     "changing-mix": Market(years=8, injuries=(0.12, 0.5), growth=0.18, delay=0.09, life=0.9, payments=2.0),
     "catastrophe": replace(_QUICK, catastrophe=0.1, delay=0.05),
     "annuities": Market(years=12, spread=1.0, life=0.7, life_shape=1.5, annuities=0.12),
@@ -151,3 +249,4 @@ TEST_BED: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
     "young-book": Market(years=4, spread=1.4, life=0.7, annuities=0.1, case_reserves=True, evaluations="YE"),
     "yearly": Market(life=1.4, life_shape=1.5, last_weight=2.0, inflation=((_LONG_AGO, 0.03),), evaluations="YE"),
 }
+"""The markets, by the name of their scenario."""
