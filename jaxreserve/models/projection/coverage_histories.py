@@ -5,41 +5,64 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxreserve.arrays import Floats
-from jaxreserve.models.projection.states import Indices, States
+from jaxreserve.arrays import Floats, Ints
+from jaxreserve.models.projection.states import TINY, States
 from jaxreserve.portfolio.covariates import coverages, payment_coverages
 
 
+def _first_steps(states: States, names: pd.Index) -> Ints:
+    """(coverages, claims): the step in which each claim first names each coverage, with or without an amount."""
+    book = states.book
+    since = np.full((len(names), len(book)), len(states.ends))
+    for table in (book.tables.payments, book.tables.listings):
+        if not len(table):
+            continue
+        labels = table["coverage"].cat
+        coverage = names.get_indexer(labels.categories)[labels.codes]
+        is_named = coverage >= 0
+        named = table[is_named]
+        np.minimum.at(since, (coverage[is_named], named["claim"]), states.step_of(named["time"].to_numpy()))
+    return since
+
+
 class CoverageHistories(NamedTuple):
+    """The claims' histories by coverage.
+
+    Attributes:
+        names: The book's coverages.
+        paid: (coverages, rows). What was paid within the step, in the book's money. Recoveries count as payments.
+        since: (coverages, claims). The step in which the claim first named it, or one past the last if it never has.
+    """
+
     names: tuple[str, ...]
-    paid: Floats  # (coverages, rows) within the step, with recoveries counted as payments
-    since: Indices  # (coverages, claims): the step of its first row, with or without an amount
+    paid: Floats
+    since: Ints
 
     @classmethod
     def of(cls, states: States) -> "CoverageHistories | None":
-        """None where each claim has one coverage."""
-        book, split, count = states.book, coverages(states.book), len(states.claim)
+        """Split a book's steps by coverage, or return None where each claim has only one."""
+        book = states.book
+        split = coverages(book)
         if split.one_per_claim or len(split.names) == 1:
             return None
-        names, payments = pd.Index(split.names), book.tables.payments
-        place = payment_coverages(book) * count + states.of_payment
-        paid = np.bincount(place, payments["amount"].abs(), len(names) * count).reshape(-1, count)
-        since = np.full((len(names), len(book)), len(states.ends))
-        for table in filter(len, (payments, book.tables.listings)):
-            coverage = names.get_indexer(table["coverage"].cat.categories)[table["coverage"].cat.codes]
-            rows = table[coverage >= 0]
-            np.minimum.at(since, (coverage[coverage >= 0], rows["claim"]), states.step_of(rows["time"].to_numpy()))
-        return cls(split.names, paid.astype(float), since)
+        rows = len(states.claim)
+        place = payment_coverages(book) * rows + states.of_payment
+        paid = np.bincount(place, book.tables.payments["amount"].abs(), len(split.names) * rows)
+        since = _first_steps(states, pd.Index(split.names))
+        return cls(names=split.names, paid=paid.reshape(-1, rows).astype(float), since=since)
 
-    def gravest(self, states: States) -> Indices:
-        """By row, the rank of its costliest coverage so far, from 1; or 0 if it has named none."""
-        cost = self.paid.sum(axis=1) / np.maximum(np.sum(self.since <= states.now, axis=1), 1)
-        rank = np.zeros(len(states.claim), np.intp)
-        for number, coverage in enumerate(np.argsort(cost), 1):
-            rank[self.since[coverage][states.claim] <= states.step] = number
-        return rank
+    def costliest_rank(self, states: States) -> Ints:
+        """Return, by row, the rank of the claim's costliest coverage so far: 1 for the cheapest, or 0 for none."""
+        claims = np.sum(self.since <= states.now, axis=1)
+        cost_per_claim = self.paid.sum(axis=1) / np.maximum(claims, 1)
+        ranks = np.zeros(len(states.claim), np.intp)
+        for rank, coverage in enumerate(np.argsort(cost_per_claim), 1):
+            named = self.since[coverage][states.claim] <= states.step
+            ranks[named] = rank
+        return ranks
 
     @property
     def running_shares(self) -> Floats:
-        """(rows, coverages) of each step's payments."""
-        return (self.paid.cumsum(axis=0) / np.maximum(self.paid.sum(axis=0), 1e-300)).T
+        """(rows, coverages). The share of each step's payments that is under this coverage or an earlier one."""
+        total = np.maximum(self.paid.sum(axis=0), TINY)
+        return (self.paid.cumsum(axis=0) / total).T

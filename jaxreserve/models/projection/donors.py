@@ -7,153 +7,251 @@ Recoveries come on top of that.
 Shares compound, so a claim's value can drift far above those of its cell's donors. It then picks them partly in
 proportion to the sum of their shares, and divides those by how much likelier that made the pick. That leaves the mean
 of every payment as it is, and keeps the far tail in bounds.
+
+Cells are numbered in three runs: closed claims by the steps since their closing, open claims, and new claims. The
+donors of a closed claim are all the events that came longer after a closing, so those cells overlap.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxreserve.arrays import Floats
-from jaxreserve.models.projection.alias import alias_table
-from jaxreserve.models.projection.features import Histories
-from jaxreserve.models.projection.states import Flags, Indices, States
+from jaxreserve.arrays import Floats, Ints, Tensor
+from jaxreserve.models.projection.afterlife import Afterlife
+from jaxreserve.models.projection.alias import AliasTable, alias_table
+from jaxreserve.models.projection.cells import assign_cells
+from jaxreserve.models.projection.histories import Histories
+from jaxreserve.models.projection.states import TINY, States
 from jaxreserve.models.projection.values import Values
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.records import stored_as
 
-FEWEST_DONORS, OWN_GROUP = 50, 300
-VALUE_BANDS, AGE_BANDS = 16, 6
-REACH = 2.0  # times the greatest value of a cell's donors
+REACH = 2.0  # a cell's donors speak for values up to this many times the greatest of their own
+LEAST_MEAN_SHARE = 0.05  # bounds the scaling of a cell whose donors paid and kept next to nothing
 
 
 @stored_as("projection steps")
 class Steps(NamedTuple):
-    """What each donor did in its step."""
+    """What each donor did in its step.
 
-    pays: Any  # these two are multiples of the claim's value.
-    keeps: Any
-    chance: Any  # that the claim goes on
-    next_cell: Any
-    closes: Any
-    wait: Any  # days before the step begins
-    length: Any  # days
-    coverage: Any  # (donors, coverages) running shares of the payment; None where each claim has its own coverage
+    Attributes:
+        pays: Its payments net of recoveries, as a multiple of the claim's value.
+        keeps: The claim's value afterwards if it goes on, as a multiple of that before.
+        chance: That the claim goes on: 1 if it is open, and otherwise that of an event after closing.
+        next_cell: The cell from which it then takes its next step.
+        closes: Whether the claim is closed at the step's end.
+        wait: Days before the step begins, which only an event after closing has.
+        length: The step's days, at the latest pace.
+        coverage: Running shares of the payment. None where each claim has its own coverage.
+    """
+
+    pays: Float[Tensor, "donors"]
+    keeps: Float[Tensor, "donors"]
+    chance: Float[Tensor, "donors"]
+    next_cell: Int[Tensor, "donors"]
+    closes: Bool[Tensor, "donors"]
+    wait: Float[Tensor, "donors"]
+    length: Float[Tensor, "donors"]
+    coverage: Float[Tensor, "donors coverages"] | None
 
 
 @stored_as("projection donors")
 class Donors(NamedTuple):
-    """The index from a cell to its donors."""
+    """The index from a cell to its donors. Fits stored in format 1 have None for the last four fields.
 
-    start: Any  # these two are by cell; the first cells are of closed claims, by steps since the closing
-    count: Any
+    Attributes:
+        start: The cell's first donor.
+        count: The number of its donors, which are consecutive.
+        steps: What the donors did.
+        reach: The greatest value that the cell's donors can speak for.
+        bulk: The sum of the donor's shares, over the mean of that in its cell.
+        stay: To pick by bulk, the chance of staying with this donor after an even pick.
+        alias: The donor to take otherwise.
+    """
+
+    start: Int[Tensor, "cells"]
+    count: Int[Tensor, "cells"]  # type: ignore[assignment]
     steps: Steps
-    # Fits stored in format 1 have none of the rest.
-    reach: Any = None  # by cell, the greatest value that its donors can speak for
-    bulk: Any = None  # by donor, the sum of its shares over the cell's mean
-    stay: Any = None  # these two are an alias table, to pick by bulk
-    alias: Any = None
+    reach: Float[Tensor, "cells"] | None = None
+    bulk: Float[Tensor, "donors"] | None = None
+    stay: Float[Tensor, "donors"] | None = None
+    alias: Int[Tensor, "donors"] | None = None
 
 
 class Cells(NamedTuple):
+    """The donors, and where the book's own claims stand among them.
+
+    Attributes:
+        donors: The past steps, by cell.
+        of_row: By row, its cell if it is open and has a value. Otherwise 0, the cell of a claim that has just closed.
+        of_new: By claim, the cell of an unreported claim like it.
+        events_to_come: By steps since a closing, the expected number of events for each unit of the claim's size.
+    """
+
     donors: Donors
-    of_row: Indices  # where it is open and has a value
-    of_new: Indices  # by claim
-    reopening: Floats  # by steps since the closing: the chance of an event, for each unit of size
+    of_row: Ints
+    of_new: Ints
+    events_to_come: Floats
 
 
-def _bands(values: Floats, donor: Flags, most: int, fewest: int, power: float = 0.0) -> Indices:
-    """Each has enough donors. With a ``power``, they narrow towards the largest values."""
-    ordered = np.sort(values[donor])
-    running, cuts, above = np.cumsum(ordered**power), [], len(ordered)
-    parts = int(np.clip(len(ordered) // fewest, 1, most))
-    for place in np.searchsorted(running, running[-1] * np.arange(parts - 1, 0, -1) / parts):
-        first = int(np.searchsorted(ordered, ordered[max(min(place, above - fewest), 0)]))
-        if first >= fewest:
-            cuts.append(ordered[first])
-            above = first
-    return np.searchsorted(np.sort(cuts), values, "right")
+class _Pool(NamedTuple):
+    """Some of the donors, and the cells that they serve."""
+
+    row: Ints  # by donor: its row of the states
+    scale: Floats  # by donor: turns its amounts into multiples of a claim's value
+    wait: Floats  # by donor: days before its step begins
+    start: Ints  # by cell: its first donor in this pool
+    size: Ints  # by cell: the number of its donors
+    reach: Floats  # by cell
 
 
-def _cells(group: Indices, value: Floats, age: Floats | None, donor: Flags) -> Indices:
-    """By group, where it is large enough; then by value, and then by age."""
-    sizes = np.bincount(group[donor], minlength=group.max() + 1)
-    group, cell, count = np.where(sizes >= OWN_GROUP, np.arange(len(sizes)), sizes.argmax())[group], 0 * group, 0
-    for members in (np.flatnonzero(group == own) for own in np.unique(group)):
-        band = _bands(value[members], donor[members], VALUE_BANDS, FEWEST_DONORS * (1 if age is None else 3), 0.5)
-        for rows in (members[band == own] for own in range(band.max() + 1)):
-            within = 0 * rows if age is None else _bands(age[rows], donor[rows], AGE_BANDS, FEWEST_DONORS)
-            cell[rows], count = count + within, count + int(within.max()) + 1
-    return cell
-
-
-def _groups(states: States, known: Histories) -> tuple[Indices, Floats | None]:
-    """By row: its claim's coverage or costliest one, and where there are several, how its payments divide."""
-    if known.coverages is not None:
-        return known.coverages.gravest(states), known.coverages.running_shares
+def _coverage_groups(states: States, histories: Histories) -> tuple[Ints, Ints]:
+    """The group of each row, and of each claim at its report: its coverage, or the costliest that it has named."""
+    ungrouped = np.zeros(len(states.book), np.intp)
+    if histories.coverages is not None:
+        return histories.coverages.costliest_rank(states), ungrouped
     split = coverages(states.book)
-    return split.lead[states.claim].astype(np.intp) * split.one_per_claim, None
+    of_claim = split.lead.astype(np.intp) if split.one_per_claim else ungrouped
+    return of_claim[states.claim], of_claim
 
 
-def _by_bulk(bulk: Floats, start: Indices, count: Indices) -> tuple[Floats, Floats, Any]:
-    """``bulk`` over its mean within each of these cells, and the alias table. Other donors are picked evenly."""
-    relative, stay, alias = np.ones(len(bulk)), np.ones(len(bulk)), np.arange(len(bulk), dtype=np.int32)
-    for own in map(slice, start, start + count):
-        if bulk[own].any():
-            relative[own] = bulk[own] / bulk[own].mean()
-            stay[own], within = alias_table(relative[own])
-            alias[own] = own.start + within
-    return relative, stay, alias
+def _usual_weight(afterlife: Afterlife) -> float:
+    """The mean weight of an event after closing, or zero if there is none."""
+    return afterlife.weight.mean() if len(afterlife.weight) else 0.0
 
 
-def find_donors(states: States, known: Histories, values: Values, pace: Floats) -> Cells:
-    (group, shares), life, rows, firsts = (
-        _groups(states, known),
-        values.afterlife,
-        values.rows,
-        np.flatnonzero(states.first),
+def _closed_pool(afterlife: Afterlife, step_days: float) -> _Pool:
+    """The events after closing, in order of lag. They are picked evenly, so each is scaled by its weight."""
+    by_lag = np.argsort(afterlife.lag, kind="stable")
+    lag = afterlife.lag[by_lag]
+    cells = len(afterlife.still_closed)
+    start = np.searchsorted(lag, np.arange(cells), "right")
+    return _Pool(
+        row=afterlife.rows[by_lag],
+        scale=afterlife.weight[by_lag] / (_usual_weight(afterlife) or 1.0),
+        wait=(lag - 1) * step_days,
+        start=start,
+        size=len(lag) - start,
+        reach=np.full(cells, np.inf),
     )
-    step_days, lags = states.step_days, len(life.shut)
-    moved, entered = states.step[rows] < states.now, (states.learned & ~states.lumped)[firsts]
-    of_row = np.zeros(len(group), np.intp)
-    of_row[rows] = lags + _cells(group[rows], values.open.values, known.age[rows], moved)
-    of_new = of_row.max() + 1 + _cells(group[firsts] * (shares is None), values.new.values, None, entered)
 
-    by_lag = np.argsort(life.lag, kind="stable")
-    row = np.concatenate([rows[moved] + 1, firsts[entered]])
-    cell = np.concatenate([of_row[rows[moved]], of_new[entered]])
-    worth = np.concatenate([values.open.values[moved], values.new.values[entered]]) + 1e-300
-    order = np.argsort(cell, kind="stable")
-    row, cell, worth, count = row[order], cell[order], worth[order], np.bincount(cell)
-    level = np.bincount(cell, (known.outgo + values.after)[row] / worth) / np.maximum(count, 1)
-    reach = np.where(np.arange(len(count)) < lags, np.inf, 0.0)
-    np.maximum.at(reach, cell, REACH * worth)
-    # Events after closing are picked evenly, so each is scaled by its weight.
-    usual = life.weight.mean() if len(by_lag) else 0.0
-    scale = np.concatenate([life.weight[by_lag] / (usual or 1.0), 1 / (worth * np.maximum(level, 0.05)[cell])])
-    row, start = np.concatenate([life.rows[by_lag], row]), len(by_lag) + np.cumsum(count) - count
-    start[:lags] = np.searchsorted(life.lag[by_lag], np.arange(lags), "right")
-    count[:lags] = len(by_lag) - start[:lags]
 
-    reopening, is_open = count[:lags] * usual / life.shut, states.is_open[row]
-    events = reopening[0] * life.size[row]
-    steps = Steps(
-        known.amount[row] * scale,
-        np.where(is_open, values.after[row], np.maximum(events, 1)) * scale,
-        np.where(is_open, 1.0, np.minimum(events, 1)),
-        of_row[row].astype(np.int32),
-        ~is_open,
-        np.pad((life.lag[by_lag] - 1) * step_days, (0, len(row) - len(by_lag))),
-        np.where(
-            states.first[row], np.clip(states.ends[states.step[row]] - states.report[row], 0, step_days), step_days
-        )
-        * pace[states.step[row]],
-        None if shares is None else shares[row],
+def _valued_pool(row: Ints, cell: Ints, value_at_start: Floats, outcome: Floats) -> _Pool:
+    """The steps of open and new claims, in order of cell. ``outcome`` is, by row, payments plus value at the end."""
+    by_cell = np.argsort(cell, kind="stable")
+    row = row[by_cell]
+    cell = cell[by_cell]
+    value = value_at_start[by_cell] + TINY
+    size = np.bincount(cell)
+    mean_share = np.bincount(cell, outcome[row] / value) / np.maximum(size, 1)
+    reach = np.zeros(len(size))
+    np.maximum.at(reach, cell, REACH * value)
+    return _Pool(
+        row=row,
+        scale=1 / (value * np.maximum(mean_share, LEAST_MEAN_SHARE)[cell]),
+        wait=np.zeros(len(row)),
+        start=np.cumsum(size) - size,
+        size=size,
+        reach=reach,
     )
+
+
+def _joined(first: _Pool, second: _Pool) -> _Pool:
+    """One pool, in which the second's donors and cells follow the first's."""
+    second = second._replace(start=len(first.row) + second.start)
+    return _Pool._make(np.concatenate(parts) for parts in zip(first, second, strict=True))
+
+
+def _step_lengths(states: States, row: Ints, pace: Floats) -> Floats:
+    """The days that these steps would take at the latest pace. A claim's first step runs only from its report."""
+    step = states.step[row]
+    since_report = np.clip(states.ends[step] - states.report[row], 0, states.step_days)
+    days = np.where(states.first[row], since_report, states.step_days)
+    return days * pace[step]
+
+
+def _by_bulk(bulk: Floats, starts: Ints, sizes: Ints) -> tuple[Floats, AliasTable]:
+    """``bulk`` over its mean within each of these cells, and the table to pick by it. Others are picked evenly."""
+    relative = np.ones(len(bulk))
+    stay = np.ones(len(bulk))
+    alias = np.arange(len(bulk), dtype=np.int32)
+    for start, size in zip(starts, sizes, strict=True):
+        cell = slice(start, start + size)
+        if bulk[cell].any():
+            relative[cell] = bulk[cell] / bulk[cell].mean()
+            table = alias_table(relative[cell])
+            stay[cell] = table.stay
+            alias[cell] = start + table.alias
+    return relative, AliasTable(stay, alias)
+
+
+def _steps(
+    states: States, histories: Histories, values: Values, pool: _Pool, cell_of_row: Ints, events: Floats, pace: Floats
+) -> Steps:
+    """What the pool's donors did. ``events`` is, by donor, the number that it expects after closing in its step."""
+    row = pool.row
+    is_open = states.is_open[row]
+    # A closed claim goes on to at most one event. If it expects more, that one is so many times as large.
+    kept = np.where(is_open, values.at_end[row], np.maximum(events, 1))
+    chance = np.where(is_open, 1.0, np.minimum(events, 1))
+    coverage = None if histories.coverages is None else histories.coverages.running_shares[row]
+    return Steps(
+        pays=histories.amount[row] * pool.scale,
+        keeps=kept * pool.scale,
+        chance=chance,
+        next_cell=cell_of_row[row].astype(np.int32),
+        closes=~is_open,
+        wait=pool.wait,
+        length=_step_lengths(states, row, pace),
+        coverage=coverage,
+    )
+
+
+def find_donors(states: States, histories: Histories, values: Values, pace: Floats) -> Cells:
+    """File every past step under the cell of the state in which it began.
+
+    Args:
+        states: The book in steps.
+        histories: What was known of each claim at each step's end.
+        values: What each state is worth.
+        pace: By step, the speed at which claims were handled, over the latest.
+
+    Returns:
+        The donors, and the cells of the book's claims.
+    """
+    afterlife = values.afterlife
+    closed_pool = _closed_pool(afterlife, states.step_days)
+    closed_cells = len(closed_pool.start)
+    events_to_come = closed_pool.size * _usual_weight(afterlife) / afterlife.still_closed
+
+    open_rows = values.rows
+    open_value = values.open.values
+    new_value = values.new.values
+    open_is_donor = states.step[open_rows] < states.now
+    new_is_donor = states.learned_from_report
+    group_of_row, group_of_new = _coverage_groups(states, histories)
+    open_cell = assign_cells(group_of_row[open_rows], open_value, histories.age[open_rows], open_is_donor)
+    new_cell = open_cell.max() + 1 + assign_cells(group_of_new, new_value, None, new_is_donor)
+    cell_of_row = np.zeros(len(states.claim), np.intp)
+    cell_of_row[open_rows] = closed_cells + open_cell
+
+    donor_rows = np.concatenate([open_rows[open_is_donor] + 1, states.first_rows[new_is_donor]])
+    donor_cells = np.concatenate([open_cell[open_is_donor], new_cell[new_is_donor]])
+    donor_values = np.concatenate([open_value[open_is_donor], new_value[new_is_donor]])
+    valued_pool = _valued_pool(donor_rows, donor_cells, donor_values, histories.outgo + values.at_end)
+    pool = _joined(closed_pool, valued_pool)
+
+    events = events_to_come[0] * afterlife.size[pool.row]
+    bulk = (np.abs(histories.amount) + values.at_end)[pool.row] * pool.scale
+    relative_bulk, table = _by_bulk(bulk, pool.start[closed_cells:], pool.size[closed_cells:])
     donors = Donors(
-        start.astype(np.int32),
-        count.astype(np.int32),
-        steps,
-        reach,
-        *_by_bulk((np.abs(known.amount) + values.after)[row] * scale, start[lags:], count[lags:]),
+        start=pool.start.astype(np.int32),
+        count=pool.size.astype(np.int32),
+        steps=_steps(states, histories, values, pool, cell_of_row, events, pace),
+        reach=pool.reach,
+        bulk=relative_bulk,
+        stay=table.stay,
+        alias=table.alias,
     )
-    return Cells(donors, of_row, of_new, reopening)
+    return Cells(donors=donors, of_row=cell_of_row, of_new=closed_cells + new_cell, events_to_come=events_to_come)

@@ -1,130 +1,195 @@
-"""What is known of a claim at the end of a step, as the columns of a regression. Amounts are at today's prices."""
+"""What is known of a claim at the end of a step, as the columns of a regression of its log value."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxreserve.arrays import Floats
-from jaxreserve.models.projection.calendar_effects import log_age
+from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.models.projection.coverage_histories import CoverageHistories
-from jaxreserve.models.projection.states import DUST, Flags, Indices, States
+from jaxreserve.models.projection.histories import Histories
+from jaxreserve.models.projection.pace import log_age
+from jaxreserve.models.projection.states import DUST, TINY, States
 from jaxreserve.models.projection.terms import Covariates, Terms
 
-SLOPE_SD, BEND_SD, CROSS_SD, TREND_SD = 0.7, 0.3, 0.15, 0.007
+# The standard deviations of the coefficients' priors.
+SLOPE_SD = 0.7  # a main effect
+FLAG_SD = 2 * SLOPE_SD  # whether an amount exists at all
+STRONG_SD = 4 * SLOPE_SD  # a rare sign, which can change a value many times over
+BEND_SD = 0.3  # a change of slope
+CROSS_SD = 0.15  # an interaction
+TREND_SD = 0.007  # a year's drift that prices and pace have not explained
+
+PAID_ELASTICITY = 0.5  # the prior mean of the slope of log value on log paid
+CASE_ELASTICITY = 0.4  # likewise on the log case reserve
+AMOUNT_FLOOR = 0.05  # of the median paid: added to an amount before its logarithm is taken, or it divides another
+SHARE_FLOOR = 0.02  # likewise added to a share
+MOST_SILENCE = 2  # beyond this, a longer silence says no more
 MOST_COVERAGES = 12  # with terms of their own
-STOPPED = 0.07  # the chance of a payment, over that in the two steps after one
-TREND = "years ago"
+TREND = "years ago"  # the name of the term for the drift
 
 
-class Histories(NamedTuple):
-    """By row."""
+class _Payments(NamedTuple):
+    """By open row, the claim's payments so far."""
 
-    amount: Floats  # net of recoveries
-    paid: Floats
-    age: Floats  # years of work
-    quiet: Floats  # likewise, since the last payment or the report
-    case: Floats | None
-    coverages: CoverageHistories | None
-
-    @classmethod
-    def of(cls, states: States, index: Floats, age: Floats, case: Floats | None) -> "Histories":
-        amount, latest = states.amount / index[states.step], states.latest(states.amount > 0)
-        paid, quiet = np.maximum(states.running(amount), 0), age - age[latest] * (amount[latest] > 0)
-        return cls(
-            amount, paid, age, quiet, None if case is None else case / index[states.step], CoverageHistories.of(states)
-        )
-
-    @property
-    def outgo(self) -> Floats:
-        """Values are of these alone, since a log link cannot hold a claim that will recover more than it pays."""
-        return np.maximum(self.amount, 0)
-
-    def silence(self, states: States) -> Floats:
-        """By row, how far its quiet is past that at which claims all but stop paying, as a multiple of that."""
-        rows = np.flatnonzero(states.was_open)
-        steps = (self.quiet[rows - 1] / states.years_per_step).astype(int)
-        seen, paying = (np.append(0, np.cumsum(np.bincount(steps, own))) for own in (None, self.amount[rows] > 0))
-        first = np.arange(2, len(seen) - 1)
-        last = np.minimum(first + first // 2, len(seen) - 1)
-        stopped = (paying[last] - paying[first] + 2) * seen[2 % len(seen)] < STOPPED * paying[2 % len(seen)] * (
-            seen[last] - seen[first]
-        )
-        limit = first[stopped.argmax()] * states.years_per_step if stopped.any() else np.inf
-        return np.maximum(self.quiet / limit - 1, 0)
+    number: Floats
+    latest: Floats  # the amount of the latest step with any
+    largest: Floats  # of single payments
 
 
-def _years_ago(states: States, rows: Indices) -> Floats:
-    return (states.now - states.step[rows]).astype(float) * states.years_per_step
+class _Paid(NamedTuple):
+    """By open row, the claim's total so far, against which other features are measured."""
+
+    total: Floats
+    has_paid: Bools
+    floor: float
+
+    def log(self, amount: Floats) -> Floats:
+        """The logarithm of an amount that may be zero."""
+        return np.log(amount + self.floor)
+
+    def share(self, part: Floats) -> Floats:
+        """An amount as a share of the total."""
+        return np.clip(part / (self.total + self.floor), 0, 1)
+
+    def centred(self, feature: Floats) -> Floats:
+        """A feature less its mean over claims that have paid, and zero for the others."""
+        mean = np.average(feature, weights=self.has_paid + 1e-9)
+        return (feature - mean) * self.has_paid
 
 
-def open_terms(states: States, known: Histories, covariates: Covariates, rows: Indices, sample: Flags) -> Terms:
-    payments = states.book.tables.payments["amount"].to_numpy()
-    count = np.bincount(states.of_payment, payments > 0, len(states.claim)).astype(float)
-    single = np.zeros(len(count))
-    np.maximum.at(single, states.of_payment, payments / states.money)
-    # A lumped past is taken to have been paid evenly.
-    steps = np.where(states.lumped, np.maximum(known.age / states.years_per_step, 1), 1.0)
-    single *= np.abs(known.amount) / np.maximum(np.abs(states.amount), DUST) / steps
-    latest = states.latest(known.amount > 0)[rows]
-    largest = pd.Series(single).groupby(states.claim).cummax().to_numpy()[rows]
-    count = states.running(count * np.sqrt(steps))[rows]
+def _paid_so_far(histories: Histories, rows: Ints) -> _Paid:
+    """Take these rows' totals, and a floor for amounts that suits them."""
+    total = histories.paid[rows]
+    has_paid = total > DUST
+    floor = AMOUNT_FLOOR * np.median(total[has_paid]) if has_paid.any() else 1.0
+    return _Paid(total=total, has_paid=has_paid, floor=float(floor))
 
-    paid, terms = known.paid[rows], Terms(sample)
-    has_paid = paid > DUST
-    floor = 0.05 * np.median(paid[has_paid]) if has_paid.any() else 1.0
-    size, age, number = np.log(paid + floor), log_age(states, known.age[rows]), np.log(np.maximum(count, 1))
-    quiet = log_age(states, known.quiet[rows])
 
-    def share(part: Floats) -> Floats:
-        return np.clip(part / (paid + floor), 0, 1)
+def _payments_so_far(states: States, histories: Histories, rows: Ints) -> _Payments:
+    """Count and size each claim's payments. A lumped past is taken to have been paid evenly over its steps."""
+    amounts = states.book.tables.payments["amount"].to_numpy()
+    age_in_steps = np.maximum(histories.age / states.years_per_step, 1)
+    steps_covered = np.where(states.lumped, age_in_steps, 1.0)
+    number = states.running(states.sum_by_row(amounts > 0) * np.sqrt(steps_covered))
 
-    def centred(values: Floats) -> Floats:
-        return (values - np.average(values, weights=has_paid + 1e-9)) * has_paid
+    largest_in_step = np.zeros(len(states.claim))
+    np.maximum.at(largest_in_step, states.of_payment, amounts / states.money)
+    to_todays_prices = np.abs(histories.amount) / np.maximum(np.abs(states.amount), DUST)
+    largest_in_step *= to_todays_prices / steps_covered
+    largest = pd.Series(largest_in_step).groupby(states.claim).cummax().to_numpy()
 
-    terms.curve("log age", age, SLOPE_SD, BEND_SD, (0.25, 0.5, 0.8, 0.95))
-    terms.add("has paid", has_paid, 2 * SLOPE_SD)
-    terms.add("log age, if unpaid", (age - age.mean()) * ~has_paid, SLOPE_SD)
-    terms.curve("log paid", size, SLOPE_SD, BEND_SD, (0.25, 0.6, 0.9), has_paid, centre=0.5)
-    terms.curve("log payments", number, SLOPE_SD, BEND_SD, (0.6, 0.9), has_paid)
-    terms.curve("log time since a payment", quiet, SLOPE_SD, BEND_SD, (0.8,), has_paid)
-    terms.add("log paid, by log age", centred(size) * centred(age), CROSS_SD)
-    terms.add("log paid, by log payments", centred(size) * centred(number), CROSS_SD)
-    terms.add("log paid, by time since a payment", centred(size) * centred(quiet), CROSS_SD)
-    last, several = share(known.amount[latest] / steps[latest]), count > 1.5
-    terms.add("last step's share of paid", centred(last), SLOPE_SD)
-    terms.add("log of that share", centred(np.log(last + 0.02)), BEND_SD)
-    terms.add("largest payment's share", centred(share(largest)) * several, SLOPE_SD)
-    terms.add("largest payment's share, by log payments", centred(share(largest)) * number, SLOPE_SD)
-    terms.add("one payment is most of many", np.maximum(share(largest) - 0.5, 0) * (count > 2.5), 4 * SLOPE_SD)
-    terms.add("beyond the usual wait for a payment", np.minimum(known.silence(states)[rows], 2), 4 * SLOPE_SD)
-    terms.add("has reopened", states.running(~states.is_open * 1.0)[rows] > 0, SLOPE_SD)
-    if known.case is not None:
-        case = known.case[rows]
-        has_case = case > DUST
-        held = np.log(np.where(has_case, case, 0) + floor)
-        terms.several(
-            ["has a case reserve", "case reserve unknown"], np.array([has_case, np.isnan(case)]), 2 * SLOPE_SD
-        )
-        terms.curve("log case reserve", held, SLOPE_SD, BEND_SD, (0.25, 0.6, 0.9), has_case, centre=0.4)
-        middle = held[has_case].mean() if has_case.any() else 0.0
-        terms.add("log case reserve, by log age", (held - middle) * has_case * (age - age.mean()), CROSS_SD)
-        terms.add("log case reserve, by log paid", (held - middle) * has_case * centred(size), CROSS_SD / 2)
-    if (split := known.coverages) is not None:
-        whole = states.running(split.paid.sum(axis=0))[rows] + 1e-300
-        for k in np.argsort(-split.paid.sum(axis=1), kind="stable")[:MOST_COVERAGES]:
-            named, part = split.since[k][states.claim[rows]] <= states.step[rows], states.running(split.paid[k])[rows]
-            terms.add(f"has {split.names[k]}", named, SLOPE_SD)
-            terms.add(f"has {split.names[k]}, unpaid", named & (part == 0), SLOPE_SD)
-            terms.add(f"share paid under {split.names[k]}", part / whole, BEND_SD)
+    last_paying = states.latest(histories.amount > 0)[rows]
+    latest = histories.amount[last_paying] / steps_covered[last_paying]
+    return _Payments(number=number[rows], latest=latest, largest=largest[rows])
+
+
+def _add_age(terms: Terms, age: Floats, paid: _Paid) -> None:
+    """Add the log age, which may act differently on claims that have paid nothing."""
+    terms.curve("log age", age, SLOPE_SD, BEND_SD, knots=(0.25, 0.5, 0.8, 0.95))
+    terms.add("has paid", paid.has_paid, FLAG_SD)
+    terms.add("log age, if unpaid", (age - age.mean()) * ~paid.has_paid, SLOPE_SD)
+
+
+def _add_payments(terms: Terms, age: Floats, quiet: Floats, paid: _Paid, payments: _Payments) -> None:
+    """Add how much a claim has paid, how often, how lately and how evenly. ``age`` and ``quiet`` are logarithms."""
+    log_paid = paid.log(paid.total)
+    log_number = np.log(np.maximum(payments.number, 1))
+    has_paid = paid.has_paid
+    terms.curve("log paid", log_paid, SLOPE_SD, BEND_SD, knots=(0.25, 0.6, 0.9), among=has_paid, mean=PAID_ELASTICITY)
+    terms.curve("log payments", log_number, SLOPE_SD, BEND_SD, knots=(0.6, 0.9), among=has_paid)
+    terms.curve("log time since a payment", quiet, SLOPE_SD, BEND_SD, knots=(0.8,), among=has_paid)
+
+    size = paid.centred(log_paid)
+    terms.add("log paid, by log age", size * paid.centred(age), CROSS_SD)
+    terms.add("log paid, by log payments", size * paid.centred(log_number), CROSS_SD)
+    terms.add("log paid, by time since a payment", size * paid.centred(quiet), CROSS_SD)
+
+    last_share = paid.share(payments.latest)
+    terms.add("last step's share of paid", paid.centred(last_share), SLOPE_SD)
+    terms.add("log of that share", paid.centred(np.log(last_share + SHARE_FLOOR)), BEND_SD)
+
+    # The number of payments in a lumped past need not be whole.
+    at_least_two = payments.number > 1.5
+    at_least_three = payments.number > 2.5
+    largest_share = paid.share(payments.largest)
+    unevenness = paid.centred(largest_share)
+    terms.add("largest payment's share", unevenness * at_least_two, SLOPE_SD)
+    terms.add("largest payment's share, by log payments", unevenness * log_number, SLOPE_SD)
+    terms.add("one payment is most of many", np.maximum(largest_share - 0.5, 0) * at_least_three, STRONG_SD)
+
+
+def _add_case_reserve(terms: Terms, case: Floats, age: Floats, paid: _Paid) -> None:
+    """Add the case reserve, which may be worth more or less according to the claim's log age and size."""
+    has_case = case > DUST
+    log_case = paid.log(np.where(has_case, case, 0))
+    terms.add("has a case reserve", has_case, FLAG_SD)
+    terms.add("case reserve unknown", np.isnan(case), FLAG_SD)
+    terms.curve(
+        "log case reserve", log_case, SLOPE_SD, BEND_SD, knots=(0.25, 0.6, 0.9), among=has_case, mean=CASE_ELASTICITY
+    )
+    mean_log_case = log_case[has_case].mean() if has_case.any() else 0.0
+    centred_case = (log_case - mean_log_case) * has_case
+    size = paid.centred(paid.log(paid.total))
+    terms.add("log case reserve, by log age", centred_case * (age - age.mean()), CROSS_SD)
+    terms.add("log case reserve, by log paid", centred_case * size, CROSS_SD / 2)
+
+
+def _add_coverages(terms: Terms, states: States, coverages: CoverageHistories, rows: Ints) -> None:
+    """Add, for each of the costliest coverages, whether the claim has named it and what it has paid under it."""
+    paid_under_all = states.running(coverages.paid.sum(axis=0))[rows] + TINY
+    costliest_first = np.argsort(-coverages.paid.sum(axis=1), kind="stable")
+    for coverage in costliest_first[:MOST_COVERAGES]:
+        name = coverages.names[coverage]
+        named = coverages.since[coverage][states.claim[rows]] <= states.step[rows]
+        paid = states.running(coverages.paid[coverage])[rows]
+        terms.add(f"has {name}", named, SLOPE_SD)
+        terms.add(f"has {name}, unpaid", named & (paid == 0), SLOPE_SD)
+        terms.add(f"share paid under {name}", paid / paid_under_all, BEND_SD)
+
+
+def _add_trend(terms: Terms, states: States, rows: Ints) -> None:
+    """Add the years from each row to the valuation."""
+    steps_ago = states.now - states.step[rows]
+    terms.add(TREND, steps_ago.astype(float) * states.years_per_step, TREND_SD)
+
+
+def open_terms(states: States, histories: Histories, covariates: Covariates, rows: Ints, sample: Bools) -> Terms:
+    """Describe the states of open claims.
+
+    Args:
+        states: The book in steps.
+        histories: What was known of each claim at each step's end.
+        covariates: The claims' fixed characteristics.
+        rows: The open rows to describe.
+        sample: Which of those are fitted. The others only get a value.
+
+    Returns:
+        Terms with an entry for each of ``rows``.
+    """
+    paid = _paid_so_far(histories, rows)
+    age = log_age(states, histories.age[rows])
+    quiet = log_age(states, histories.quiet[rows])
+    silence = histories.silence(states)[rows]
+    closed_steps = states.running((~states.is_open).astype(float))[rows]
+
+    terms = Terms(sample)
+    _add_age(terms, age, paid)
+    _add_payments(terms, age, quiet, paid, _payments_so_far(states, histories, rows))
+    terms.add("beyond the usual wait for a payment", np.minimum(silence, MOST_SILENCE), STRONG_SD)
+    terms.add("has reopened", closed_steps > 0, SLOPE_SD)
+    if histories.case is not None:
+        _add_case_reserve(terms, histories.case[rows], age, paid)
+    if histories.coverages is not None:
+        _add_coverages(terms, states, histories.coverages, rows)
     covariates.add_to(terms, states.claim[rows])
-    terms.add(TREND, _years_ago(states, rows), TREND_SD)
+    _add_trend(terms, states, rows)
     return terms
 
 
-def new_terms(states: States, covariates: Covariates, sample: Flags) -> Terms:
-    """By claim, as it is reported."""
+def new_terms(states: States, covariates: Covariates, sample: Bools) -> Terms:
+    """Describe every claim as it was when reported. ``sample`` says which claims are fitted."""
     terms = Terms(sample)
     covariates.add_to(terms, slice(None))
-    terms.add(TREND, _years_ago(states, np.flatnonzero(states.first)), TREND_SD)
+    _add_trend(terms, states, states.first_rows)
     return terms

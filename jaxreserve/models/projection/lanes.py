@@ -1,50 +1,161 @@
 """The compiled simulator. Each lane follows one claim from donor to donor, and takes the next claim when it ends."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax, random
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.development.hazards import band, columns, pick
-from jaxreserve.models.projection.donors import Donors
-from jaxreserve.reserve.reducers import OPEN, REOPENED, Payments, Reducer
+from jaxreserve.models.projection.donors import Donors, Steps
+from jaxreserve.models.projection.states import TINY
+from jaxreserve.reserve.reducers import OPEN, REOPENED, Payments, Reducer, Totals
 from samplers.distributions import streams
+
+EARLIEST_PAYMENT = 1e-3  # days after the valuation, so that every payment is in the future
+LAST_PRICE_MARGIN = 1.001  # points before a price path's end, so that there is always a next point to interpolate to
 
 
 class Jobs(NamedTuple):
-    """Claims to follow, each in one draw."""
+    """Claims to follow, each in one draw. A lane holds one, and updates it at each step.
 
-    draw: Any
-    claim: Any  # itself, or the one that an unreported claim is like
-    status: Any
-    origin: Any
-    cell: Any
-    value: Any
-    days: Any  # after the valuation, at which its next step begins
-    report: Any  # likewise, of its report
-    paid: Any
+    Attributes:
+        draw: Its draw within the chunk.
+        claim: Its place in the book or, if it is unreported, that of a reported claim like it.
+        status: ``OPEN``, ``REOPENED`` or ``UNREPORTED``: the part of the reserve that its payments count in.
+        origin: Its origin period.
+        cell: The cell of donors from which it takes its next step.
+        value: What it has still to pay, at today's prices and in the outlook's unit.
+        days: When its next step begins, in days after the valuation.
+        report: When it is reported, likewise.
+        paid: What it has paid so far, in the book's money.
+    """
+
+    draw: Int[Tensor, "jobs"]
+    claim: Int[Tensor, "jobs"]
+    status: Int[Tensor, "jobs"]
+    origin: Int[Tensor, "jobs"]
+    cell: Int[Tensor, "jobs"]
+    value: Float[Tensor, "jobs"]
+    days: Float[Tensor, "jobs"]
+    report: Float[Tensor, "jobs"]
+    paid: Float[Tensor, "jobs"]
 
 
 class Book(NamedTuple):
-    limit: Any  # by claim
-    coverage: Any
-    horizon: Any  # days
-    oldest: Any
-    days_per_price: Any  # between the points of a draw's price path
+    """What the program needs of the book, which is the same in every draw.
+
+    Attributes:
+        limit: The most that the claim can pay in all.
+        coverage: The claim's coverage, where each has only one.
+        horizon: The days after the valuation at which the simulation stops.
+        oldest: The most days after its report at which any claim has been seen open.
+        days_per_price: The days between the points of a draw's price path.
+    """
+
+    limit: Float[Tensor, "claims"]
+    coverage: Int[Tensor, "claims"]
+    horizon: Float[Tensor, ""]
+    oldest: Float[Tensor, ""]
+    days_per_price: Float[Tensor, ""]
 
 
-def _donor_for(donors: Donors, cell: Array, value: Array, uniform: Array) -> tuple[Array, Array]:
+class _Uniforms(NamedTuple):
+    """The random numbers of one step, by what each decides."""
+
+    donor: Float[Array, "lanes"]
+    day: Float[Array, "lanes"]
+    coverage: Float[Array, "lanes"]
+    going_on: Float[Array, "lanes"]
+    alias: Float[Array, "lanes"]
+
+
+class _Lanes(NamedTuple):
+    """The state of the loop."""
+
+    iteration: Int[Array, ""]
+    next_job: Int[Array, ""]
+    live: Bool[Array, "lanes"]  # the others hold a finished claim, or zeros
+    claims: Jobs
+    totals: tuple[Totals, ...]
+    paid_late: Float[Array, "lanes"]  # at a greater age than any seen
+
+
+def _donor_for(
+    donors: Donors, cell: Tensor, value: Array, donor_uniform: Array, alias_uniform: Array
+) -> tuple[Int[Array, "lanes"], Float[Array, "lanes"]]:
     """The donor that each claim picks, and the value to which its shares apply."""
-    chosen = pick(donors.start, cell) + (uniform[0] * pick(donors.count, cell)).astype(jnp.int32)
+    within_cell = (donor_uniform * pick(donors.count, cell)).astype(jnp.int32)
+    chosen = pick(donors.start, cell) + within_cell
     chosen = lax.optimization_barrier(jnp.minimum(chosen, len(donors.steps.pays) - 1))
-    if donors.reach is None:
+    if donors.reach is None or donors.bulk is None or donors.stay is None or donors.alias is None:
         return chosen, value
-    evenly = jnp.minimum(pick(donors.reach, cell) / (value + 1e-300), 1.0)
-    stays = uniform[-1] < evenly + (1 - evenly) * pick(donors.stay, chosen)
+
+    # The share of the value that is within reach picks evenly, and the rest by bulk.
+    evenly = jnp.minimum(pick(donors.reach, cell) / (value + TINY), 1.0)
+    stays = alias_uniform < evenly + (1 - evenly) * pick(donors.stay, chosen)
     chosen = lax.optimization_barrier(jnp.where(stays, chosen, pick(donors.alias, chosen)))
-    return chosen, value / (evenly + (1 - evenly) * pick(donors.bulk, chosen) + 1e-300)
+    times_likelier = evenly + (1 - evenly) * pick(donors.bulk, chosen)
+    return chosen, value / (times_likelier + TINY)
+
+
+def _refill(lanes: _Lanes, jobs: Jobs, job_count: Array) -> _Lanes:
+    """Give the next jobs to the idle lanes, for as long as any are left."""
+    job = lanes.next_job + jnp.cumsum(~lanes.live, dtype=jnp.int32) - 1
+    takes_job = ~lanes.live & (job < job_count)
+
+    def replaced(waiting: Array, held: Array) -> Array:
+        return jnp.where(takes_job, pick(waiting, jnp.where(takes_job, job, 0)), held)
+
+    claims = jax.tree.map(replaced, jobs, lanes.claims)
+    return lanes._replace(next_job=job[-1] + 1, live=lanes.live | takes_job, claims=claims)
+
+
+def _price_at(prices: Array, draw: Tensor, days: Array, days_per_price: Tensor) -> Array:
+    """Each draw's price on these days, interpolated between the points of its path."""
+    points = prices.shape[1]
+    place = jnp.minimum(days / days_per_price, points - LAST_PRICE_MARGIN)
+    index = draw * points + place.astype(jnp.int32)
+    before = pick(prices.ravel(), index)
+    after = pick(prices.ravel(), index + 1)
+    return before + (after - before) * (place % 1)
+
+
+def _payments(book: Book, prices: Array, lanes: _Lanes, donor: Steps, value: Array, uniforms: _Uniforms) -> Payments:
+    """What each lane pays in its step, on a day taken evenly within it. An idle lane pays nothing."""
+    claims = lanes.claims
+    days = jnp.maximum(claims.days + donor.wait + uniforms.day * donor.length, EARLIEST_PAYMENT)
+    amount = value * donor.pays * _price_at(prices, claims.draw, days, book.days_per_price)
+    room_under_limit = jnp.maximum(pick(book.limit, claims.claim) - claims.paid, 0.0)
+    is_paid = lanes.live & (days <= book.horizon)
+    amount = lax.optimization_barrier(jnp.where(is_paid, jnp.minimum(amount, room_under_limit), 0.0))
+    if donor.coverage is None:
+        coverage = pick(book.coverage, claims.claim)
+    else:
+        coverage = band(uniforms.coverage, columns(donor.coverage)[:-1])
+    return Payments(
+        draw=claims.draw,
+        claim=claims.claim,
+        status=claims.status,
+        origin=claims.origin,
+        coverage=coverage,
+        days=days,
+        amount=amount,
+        paid_before=claims.paid,
+    )
+
+
+def _moved_on(claims: Jobs, donor: Steps, value: Array, amount: Tensor) -> Jobs:
+    """The claims at the end of their step. Once an open claim closes, anything more that it pays is a reopening."""
+    return claims._replace(
+        status=jnp.where(donor.closes & (claims.status == OPEN), REOPENED, claims.status),
+        cell=donor.next_cell,
+        value=value * donor.keeps,
+        days=claims.days + donor.wait + donor.length,
+        paid=claims.paid + amount,
+    )
 
 
 def follow_claims(
@@ -52,49 +163,61 @@ def follow_claims(
     book: Book,
     donors: Donors,
     reducers: tuple[Reducer, ...],
-    seed: Array,
-    prices: Array,
+    seed: UInt32[Array, "2"],
+    prices: Float[Array, "draws points"],
     jobs: Jobs,
-    count: Array,
-) -> tuple[tuple[Any, ...], Array]:
-    """The reducers' totals, and what is paid at a greater age than any seen. ``prices`` is (draws, points)."""
-    key, (draws, points) = random.wrap_key_data(seed, impl="threefry2x32"), prices.shape
+    job_count: Int[Array, ""],
+) -> tuple[tuple[Totals, ...], Float[Array, ""]]:
+    """Follow some claims until each has ended or reached the horizon.
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        number, taken, live, own, totals, late = carry
-        job = taken + jnp.cumsum(~live, dtype=jnp.int32) - 1
-        fresh = ~live & (job < count)
-        own = jax.tree.map(lambda new, old: jnp.where(fresh, pick(new, jnp.where(fresh, job, 0)), old), jobs, own)
-        live, uniform = live | fresh, streams.uniform(streams.fold_in(key, number), (5, width))
+    Args:
+        width: The number of lanes, for which the program is compiled.
+        book: The claims' limits and coverages, and the horizon.
+        donors: The past steps that claims copy.
+        reducers: What sums the payments.
+        seed: The data of a random key.
+        prices: The book's money for each unit of value, along each draw's future.
+        jobs: The claims, padded to a fixed length.
+        job_count: How many of them are not padding.
 
-        chosen, value = _donor_for(donors, own.cell, jnp.where(live, own.value, 0.0), uniform)
-        donor = jax.tree.map(lambda values: pick(values, chosen), donors.steps)
-        days = jnp.maximum(own.days + donor.wait + uniform[1] * donor.length, 1e-3)
-        place = jnp.minimum(days / book.days_per_price, points - 1.001)
-        index = own.draw * points + place.astype(jnp.int32)
-        before, after = pick(prices.ravel(), index), pick(prices.ravel(), index + 1)
-        amount = value * donor.pays * (before + (after - before) * (place % 1))
-        room = jnp.maximum(pick(book.limit, own.claim) - own.paid, 0.0)
-        amount = lax.optimization_barrier(jnp.where(live & (days <= book.horizon), jnp.minimum(amount, room), 0.0))
-        coverage = (
-            pick(book.coverage, own.claim) if donor.coverage is None else band(uniform[2], columns(donor.coverage)[:-1])
+    Returns:
+        The reducers' totals, and the sum over all draws of what is paid at a greater age than any seen.
+    """
+    key = random.wrap_key_data(seed, impl="threefry2x32")
+
+    def has_work(lanes: _Lanes) -> Array:
+        return lanes.live.any() | (lanes.next_job < job_count)
+
+    def step(lanes: _Lanes) -> _Lanes:
+        lanes = _refill(lanes, jobs, job_count)
+        claims = lanes.claims
+        step_key = streams.fold_in(key, lanes.iteration)
+        numbers = streams.uniform(step_key, (len(_Uniforms._fields), width))
+        uniforms = _Uniforms._make(numbers[use] for use in range(len(numbers)))
+
+        live_value = jnp.where(lanes.live, claims.value, 0.0)
+        chosen, value = _donor_for(donors, claims.cell, live_value, uniforms.donor, uniforms.alias)
+        donor = jax.tree.map(lambda by_donor: pick(by_donor, chosen), donors.steps)
+        payments = _payments(book, prices, lanes, donor, value, uniforms)
+        totals = tuple(reducer.add(total, payments) for reducer, total in zip(reducers, lanes.totals, strict=True))
+        is_late = payments.days - claims.report > book.oldest
+        paid_late = lanes.paid_late + jnp.where(is_late, payments.amount, 0.0)
+
+        claims = _moved_on(claims, donor, value, payments.amount)
+        goes_on = (uniforms.going_on < donor.chance) & (claims.days < book.horizon)
+        return lanes._replace(
+            iteration=lanes.iteration + 1, live=lanes.live & goes_on, claims=claims, totals=totals, paid_late=paid_late
         )
-        payments = Payments(own.draw, own.claim, own.status, own.origin, coverage, days, amount, own.paid)
-        totals = tuple(reducer.add(total, payments) for reducer, total in zip(reducers, totals, strict=True))
-        late += jnp.where(days - own.report > book.oldest, amount, 0.0)
 
-        own = own._replace(
-            status=jnp.where(donor.closes & (own.status == OPEN), REOPENED, own.status),
-            cell=donor.next_cell,
-            value=value * donor.keeps,
-            days=own.days + donor.wait + donor.length,
-            paid=own.paid + amount,
-        )
-        live &= (uniform[3] < donor.chance) & (own.days < book.horizon)
-        return number + 1, job[-1] + 1, live, own, totals, late
-
-    idle = jax.tree.map(lambda values: jnp.zeros(width, values.dtype), jobs)
-    totals = tuple(reducer.start(draws) for reducer in reducers)
-    start = (jnp.int32(0), jnp.int32(0), jnp.zeros(width, bool), idle, totals, jnp.zeros(width))
-    *_, totals, late = lax.while_loop(lambda carry: carry[2].any() | (carry[1] < count), step, start)
-    return totals, late.sum()
+    no_claims = jax.tree.map(lambda by_job: jnp.zeros(width, by_job.dtype), jobs)
+    no_totals = tuple(reducer.start(len(prices)) for reducer in reducers)
+    idle = _Lanes(
+        iteration=jnp.int32(0),
+        next_job=jnp.int32(0),
+        live=jnp.zeros(width, bool),
+        claims=no_claims,
+        totals=no_totals,
+        paid_late=jnp.zeros(width),
+    )
+    finished = lax.while_loop(has_work, step, idle)
+    return finished.totals, finished.paid_late.sum()

@@ -1,7 +1,7 @@
 """``Projection``: fit to a book, then simulate its future."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from jaxreserve.fitting.fit import ClaimFit
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.development.spells import require_histories
 from jaxreserve.model_parts.intensities.functions import describe
+from jaxreserve.model_parts.intensities.posterior import Draws
 from jaxreserve.model_parts.unreported.claims import UnreportedClaims
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
 from jaxreserve.models.projection import doubts, summaries
-from jaxreserve.models.projection.calendar_effects import fit_pace, fit_prices, worked
-from jaxreserve.models.projection.features import Histories
+from jaxreserve.models.projection.histories import Histories
 from jaxreserve.models.projection.outlook import Outlook, outlook_of
+from jaxreserve.models.projection.pace import fit_pace, years_worked
+from jaxreserve.models.projection.prices import Prices, fit_prices
 from jaxreserve.models.projection.settings import ProjectionSettings
 from jaxreserve.models.projection.simulation import ProjectionSimulator
 from jaxreserve.models.projection.states import States, in_steps
@@ -28,17 +30,38 @@ from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.provenance import Provenance
 from jaxreserve.seeds import Seeds
 
-FEWEST_CLOSINGS = 20  # of claims that were seen open before
+FEWEST_CLOSINGS = 20  # of claims that were seen open before; as many must be seen from their report
+
+
+class _Stored(TypedDict):
+    """What a stored fit holds beside its book."""
+
+    outlook: Outlook
+    arrivals: Draws | None
+
+
+class _Reported(NamedTuple):
+    """What is estimated from the reported claims' histories."""
+
+    outlook: Outlook
+    tables: dict[str, pd.DataFrame]
 
 
 @dataclass(frozen=True, repr=False)
 class ProjectionFit(ClaimFit):
+    """The projection, fitted to a book.
+
+    Its ``tables`` are ``steps`` (the pace, the price index, and values beside what followed them) and
+    ``coefficients``. It also has ``inflation`` if that was estimated, and ``intensities`` if unreported claims were.
+    """
+
     _settings: ProjectionSettings
     _outlook: Outlook
     _unreported: UnreportedClaims | None
 
-    def _estimates(self) -> dict[str, Any]:
-        return {"outlook": self._outlook, "arrivals": self._unreported and self._unreported.draws}
+    def _estimates(self) -> _Stored:
+        arrivals = None if self._unreported is None else self._unreported.draws
+        return {"outlook": self._outlook, "arrivals": arrivals}
 
     def _simulator(self, collector: Collector, seeds: Seeds) -> ProjectionSimulator:
         return ProjectionSimulator(self._outlook, self._unreported, self._settings, collector, seeds)
@@ -48,9 +71,18 @@ class ProjectionFit(ClaimFit):
 
 
 class Projection(Model):
-    """Each claim's outstanding amount, from how claims in like states went on, with inflation and pace estimated.
+    """The default model, which values each claim by what claims in like states went on to pay.
 
-    Keywords are the settings of a configuration's ``[projection]`` section.
+    It assumes that a claim's outstanding amount depends on its past only through its present state: age, paid,
+    payments, case reserve, coverages and covariates. One price index and one pace of settlement serve all claims, and
+    both are estimated. Values are fitted by temporal-difference learning (Sutton, 1988), and a simulated claim copies
+    each of its steps from a past claim like it. The model as a whole is from no paper.
+
+    Args:
+        **settings: Those of a configuration's ``[projection]`` section, as ``ProjectionSettings`` lists them.
+
+    Raises:
+        InputError: A setting is unknown, or its value is not valid.
     """
 
     name = "projection"
@@ -59,7 +91,57 @@ class Projection(Model):
     simulates_claims = True
     takes_claim_lists = False
 
+    def require(self, book: Portfolio) -> None:
+        """Refuse a book that does not show how open claims go on.
+
+        Args:
+            book: The book to be fitted.
+
+        Raises:
+            InputError: It is a triangle or a claim list. Or it has under 20 claims seen from their report, under 20
+                seen open and then closed, or no payments on open claims.
+        """
+        self._states(book)
+
+    def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> ProjectionFit:
+        """Estimate the pace, prices and claims' values, and sample the arrival of unreported claims.
+
+        Args:
+            book: The book as it was known on its valuation date.
+            seed: Decides the chains for unreported claims and, by default, the simulation.
+            progress: Show those chains' progress on standard error.
+
+        Returns:
+            The fit. It has converged if both the values' equations and the chains have.
+
+        Raises:
+            InputError: ``require`` refuses the book, or a setting names a covariate that it lacks.
+        """
+        fitting = Fitting(self.name, book, self.settings, seed, progress)
+        states = self._states(book)
+        reported, unreported = beside_arrivals(fitting, lambda: self._fit_reported(states, fitting))
+        tables = reported.tables
+        if unreported is not None:
+            arrivals = unreported.arrivals
+            tables["intensities"] = describe(arrivals.components, unreported.draws, True, arrivals.occurrence_exposure)
+        return ProjectionFit(book, fitting.provenance(tables), self.settings, reported.outlook, unreported)
+
+    def restore(self, book: Portfolio, provenance: Provenance, estimates: _Stored) -> ProjectionFit:
+        """Make a stored fit again, without estimating anything.
+
+        Args:
+            book: The stored book.
+            provenance: The stored name, settings, seed, warnings and tables.
+            estimates: The stored outlook, and any posterior draws of the arrivals.
+
+        Returns:
+            A fit that simulates what the stored one did.
+        """
+        unreported = unreported_from(book, estimates["arrivals"])
+        return ProjectionFit(book, provenance, self.settings, estimates["outlook"], unreported)
+
     def _states(self, book: Portfolio) -> States:
+        """Cut the book into steps, if it has enough history."""
         require_histories(book)
         if book.source.layout == "claim-list":
             raise InputError(
@@ -67,8 +149,10 @@ class Projection(Model):
                 "Choose point-process."
             )
         states = in_steps(book, self.settings.step_months)
-        closings, entries = np.sum(states.was_open & ~states.is_open), np.sum(states.first & ~states.lumped)
-        if min(closings, entries) < FEWEST_CLOSINGS or states.amount[states.was_open].sum() <= 0:
+        closings = np.sum(states.was_open & ~states.is_open)
+        seen_from_report = np.sum(states.first & ~states.lumped)
+        paid_while_open = states.amount[states.was_open].sum()
+        if min(closings, seen_from_report) < FEWEST_CLOSINGS or paid_while_open <= 0:
             raise InputError(
                 f"{book.source.name} shows too little history by {book.valuation_date}. This model needs "
                 f"{FEWEST_CLOSINGS} claims seen from their report, as many seen open and then closed, and payments on "
@@ -76,42 +160,43 @@ class Projection(Model):
             )
         return states
 
-    def require(self, book: Portfolio) -> None:
-        self._states(book)
-
-    def _estimate(
-        self, states: States, fitting: Fitting[ProjectionSettings]
-    ) -> tuple[Outlook, dict[str, pd.DataFrame]]:
-        book, settings, level = states.book, self.settings, np.ones(len(states.ends))
+    def _fit_reported(self, states: States, fitting: Fitting[ProjectionSettings]) -> _Reported:
+        """Take the calendar's effects out of the histories, and then value the claims."""
+        book = states.book
+        settings = self.settings
         covariates = Covariates.of(book, settings.covariates, settings.interactions, fitting.warnings)
-        comparable = doubts.shows_calendar(book, fitting.warnings)
-        pace = fit_pace(states, covariates) if comparable and settings.estimate_pace else level
-        age, estimated = worked(states, pace), comparable and settings.estimate_inflation and book.inflation is None
-        prices = fit_prices(states, covariates, age, pace) if estimated else None
+        shows_calendar = doubts.shows_calendar(book, fitting.warnings)
+
+        pace = np.ones(len(states.ends))
+        if shows_calendar and settings.estimate_pace:
+            pace = fit_pace(states, covariates)
+        age = years_worked(states, pace)
+
+        prices = None
+        price_index = np.ones(len(states.ends))
+        if shows_calendar and settings.estimate_inflation and book.inflation is None:
+            prices = fit_prices(states, covariates, age, pace)
+            price_index = prices.levels
+
         case = doubts.usable_case_reserves(states, fitting.warnings) if settings.case_reserves else None
-        known = Histories.of(states, prices.levels if prices else level, age, case)
-        fitting.warnings += doubts.odd_claims(states, known)
-        values = fit_values(states, known, covariates, settings.tail_years)
-        if not values.converged:
+        histories = Histories.of(states, price_index, age, case)
+        fitting.warnings += doubts.odd_claims(states, histories)
+
+        values = fit_values(states, histories, covariates, settings.tail_years)
+        if not values.open.converged:
             fitting.unsettled(
                 "The open claims' values did not settle, and may be far too high. Compare them with point-process."
             )
-        ahead = prices
-        if prices and settings.future_inflation is not None:
-            ahead = prices._replace(rates=np.full(2, np.log1p(settings.future_inflation)))
-        elif settings.future_inflation is not None:
-            fitting.warnings.append("future_inflation is not used, because past inflation is not estimated.")
-        outlook = outlook_of(states, known, covariates, values, pace, ahead)
-        return outlook, summaries.tables(states, known, values, pace, prices)
+        future_prices = self._future_prices(prices, fitting.warnings)
+        outlook = outlook_of(states, histories, covariates, values, pace, future_prices)
+        return _Reported(outlook, summaries.tables(states, histories, values, pace, prices))
 
-    def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> ProjectionFit:
-        fitting, states = Fitting(self.name, book, self.settings, seed, progress), self._states(book)
-        (outlook, tables), unreported = beside_arrivals(fitting, lambda: self._estimate(states, fitting))
-        if unreported:
-            own = unreported.arrivals
-            tables["intensities"] = describe(own.components, unreported.draws, True, own.occurrence_exposure)
-        return ProjectionFit(book, fitting.provenance(tables), self.settings, outlook, unreported)
-
-    def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> ProjectionFit:
-        outlook, unreported = estimates["outlook"], unreported_from(book, estimates["arrivals"])
-        return ProjectionFit(book, provenance, self.settings, outlook, unreported)
+    def _future_prices(self, prices: Prices | None, warnings: list[str]) -> Prices | None:
+        """The estimated prices, with any rate that the user has set in place of both estimated ones."""
+        rate = self.settings.future_inflation
+        if rate is None:
+            return prices
+        if prices is None:
+            warnings.append("future_inflation is not used, because past inflation is not estimated.")
+            return None
+        return prices._replace(rates=np.full_like(prices.rates, np.log1p(rate)))

@@ -1,14 +1,16 @@
 """All that a simulation needs of a fit. It is stored as it stands, so its fields are part of the stored format."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxreserve.arrays import Floats
-from jaxreserve.models.projection.calendar_effects import Prices
+from jaxreserve.arrays import Floats, Ints
 from jaxreserve.models.projection.donors import Donors, find_donors
-from jaxreserve.models.projection.features import Histories
-from jaxreserve.models.projection.states import States
+from jaxreserve.models.projection.features import TREND
+from jaxreserve.models.projection.histories import Histories
+from jaxreserve.models.projection.prices import Prices
+from jaxreserve.models.projection.states import TINY, States
+from jaxreserve.models.projection.temporal_difference import Estimate
 from jaxreserve.models.projection.terms import Covariates
 from jaxreserve.models.projection.values import Values
 from jaxreserve.records import stored_as
@@ -18,71 +20,134 @@ LARGEST_ERROR = 0.8  # of one claim's log value. With more, its mean would rest 
 
 @stored_as("projection outlook")
 class Outlook(NamedTuple):
-    """Values are at today's prices, in units of ``money``. A loading is on a draw's standard normal numbers."""
+    """The book's claims at the valuation, and how they can go on. Values are at today's prices.
+
+    A draw's estimation error comes from some standard normal *numbers*: one for each coefficient of the open claims'
+    values, then one for unreported claims, and one for closed claims. A *loading* is the effect of each on a log value.
+
+    Attributes:
+        money: The unit of values, in the book's money.
+        step_days: The length of a step.
+        oldest: The most days after its report at which any claim has been seen open.
+        donors: The past steps that simulated claims copy.
+        value: By claim, its value if it is open, or its expected number of events if it is closed.
+        cell: By claim, the cell of its next step. For a closed one, that is the steps since it closed.
+        new_value: By claim, the value of an unreported one like it.
+        new_cell: By claim, the cell of such a one's first step.
+        loading: (numbers, open claims).
+        new_loading: (numbers,), for all unreported claims alike.
+        closed_loading: (numbers,), for the rate of events after closing.
+        prices: The future of prices. None if inflation is not estimated.
+    """
 
     money: float
     step_days: float
-    oldest: float  # days from its report, at which any claim has been seen open
+    oldest: float
     donors: Donors
-    value: Floats  # by claim: of an open one; or a closed one's expected number of events
-    cell: Any
-    new_value: Floats  # by claim: of an unreported one like it
-    new_cell: Any
-    loading: Floats  # (numbers, open claims), of their log values
-    new_loading: Floats  # (numbers,)
+    value: Floats
+    cell: Ints
+    new_value: Floats
+    new_cell: Ints
+    loading: Floats
+    new_loading: Floats
     closed_loading: Floats
     prices: Prices | None
 
 
-def _relative_error(parts: Floats) -> float:
-    """Of a sum of independent parts; at most 1."""
-    return float(min(np.linalg.norm(parts) / (abs(parts.sum()) + 1e-300), 1.0))
+def beyond_experience(states: States, histories: Histories) -> Floats:
+    """Return, by claim, the part of an open one's case reserve that is above the most that any claim has paid.
+
+    The data cannot say that this is too much, so no value is below it.
+    """
+    if histories.case is None:
+        return np.zeros(len(states.last_rows))
+    excess = np.fmax(histories.case[states.last_rows] - histories.paid.max(), 0)
+    return excess * states.is_open[states.last_rows]
 
 
-def beyond_experience(states: States, known: Histories) -> Floats:
-    """By claim, its case reserve above the most that any claim has paid. The data cannot say that this is too much."""
-    if known.case is None:
-        return np.zeros(len(states.last))
-    return np.fmax(known.case[states.last] - known.paid.max(), 0) * states.is_open[states.last]
+def _at_valuation(estimate: Estimate) -> Estimate:
+    """The same states, each moved to the latest date, so that no time is left for the trend."""
+    is_trend = np.array([name == TREND for name in estimate.names])
+    lowest = estimate.matrix.min(axis=1, keepdims=True)
+    return estimate._replace(matrix=np.where(is_trend[:, None], lowest, estimate.matrix))
+
+
+def _open_loading(estimate: Estimate, open_states: Ints) -> Floats:
+    """(numbers, open claims). The last two numbers have no effect on them."""
+    loading = estimate.root.T @ estimate.matrix[:, open_states]
+    error = np.linalg.norm(loading, axis=0)
+    loading *= LARGEST_ERROR / np.maximum(error, LARGEST_ERROR)
+    return np.pad(loading, ((0, 2), (0, 0)))
+
+
+def _new_loading(states: States, values: Values, new: Estimate, net_outcome: Floats, log_delay: Floats) -> Floats:
+    """Unreported claims share the error of the young open claims that they become, and have an error of their own."""
+    before_valuation = states.step[values.rows] < states.now
+    young = np.flatnonzero(states.first[values.rows] & before_valuation)
+    entries = np.flatnonzero(states.first & states.learned)
+    total_worth = max(np.abs(net_outcome[entries]).sum(), TINY)
+    gradient = values.open.matrix[:, young] @ values.open.values[young] / total_worth
+    shared_error = gradient @ values.open.root
+
+    # Claims with long delays are the likeliest to be unreported.
+    weight = new.values * (np.expm1(log_delay) + 1e-9)
+    typical_claim = np.average(new.matrix, axis=1, weights=weight)
+    separate_error = np.linalg.norm(typical_claim @ new.root)
+    return np.append(shared_error, [separate_error, 0.0])
+
+
+def _closed_loading(values: Values, net_outcome: Floats) -> Floats:
+    """The cost of closed claims is a sum of independent past events. Its relative error is taken as at most 1."""
+    costs = values.afterlife.weight * net_outcome[values.afterlife.rows]
+    relative_error = np.linalg.norm(costs) / (abs(costs.sum()) + TINY)
+    other_numbers = len(values.open.root) + 1
+    return np.append(np.zeros(other_numbers), min(float(relative_error), 1.0))
 
 
 def outlook_of(
-    states: States, known: Histories, covariates: Covariates, values: Values, pace: Floats, prices: Prices | None
+    states: States, histories: Histories, covariates: Covariates, values: Values, pace: Floats, prices: Prices | None
 ) -> Outlook:
-    cells, life, last, found = find_donors(states, known, values, pace), values.afterlife, states.last, values.open
-    is_open, lag, place = (
-        states.is_open[last],
-        states.now - life.closed_in[last],
-        np.searchsorted(values.rows, last),
-    )
-    value = cells.reopening[lag] * life.size[life.closing[last]]
-    value[is_open] = np.maximum(found.values[place[is_open]], beyond_experience(states, known)[is_open])
+    """Gather what a simulation needs.
 
-    # Unreported claims share the error of the young open claims that they become, and have an error of their own.
-    new, young = (
-        values.new.at_valuation(),
-        np.flatnonzero(states.first[values.rows] & (states.step[values.rows] < states.now)),
-    )
-    entries = np.flatnonzero(states.first & states.learned)
-    carried = (
-        found.matrix[:, young] @ found.values[young] / max(np.abs((known.amount + values.after)[entries]).sum(), 1e-300)
-    )
-    typical = np.average(
-        new.matrix, 1, new.values * (np.expm1(covariates.log_delay) + 1e-9)
-    )  # long delays go unseen most
-    size, loading = len(found.root), found.root.T @ found.matrix[:, place[is_open]]
-    loading *= LARGEST_ERROR / np.maximum(np.linalg.norm(loading, axis=0), LARGEST_ERROR)
+    Args:
+        states: The book in steps.
+        histories: What was known of each claim at each step's end.
+        covariates: The claims' fixed characteristics.
+        values: What each state is worth.
+        pace: By step, the speed at which claims were handled, over the latest.
+        prices: The rates at which prices will rise, or None.
+
+    Returns:
+        Each claim's value and cell at the valuation, the donors, and the estimation error.
+    """
+    cells = find_donors(states, histories, values, pace)
+    afterlife = values.afterlife
+    last_rows = states.last_rows
+    is_open = states.is_open[last_rows]
+
+    steps_closed = states.now - afterlife.closing_step[last_rows]
+    value = cells.events_to_come[steps_closed] * afterlife.size[afterlife.closing_row[last_rows]]
+    open_states = np.searchsorted(values.rows, last_rows[is_open])
+    least_value = beyond_experience(states, histories)[is_open]
+    value[is_open] = np.maximum(values.open.values[open_states], least_value)
+
+    new = _at_valuation(values.new)
+    net_outcome = histories.amount + values.at_end
+    days_since_report = states.ends[states.step] - states.report
+    oldest = float(days_since_report[states.is_open].max())
+    cell = np.where(is_open, cells.of_row[last_rows], steps_closed).astype(np.int32)
+    new_loading = _new_loading(states, values, new, net_outcome, covariates.log_delay)
     return Outlook(
-        states.money,
-        states.step_days,
-        float((states.ends[states.step] - states.report)[states.is_open].max()),
-        cells.donors,
-        value,
-        np.where(is_open, cells.of_row[last], lag).astype(np.int32),
-        new.values,
-        cells.of_new.astype(np.int32),
-        np.pad(loading, ((0, 2), (0, 0))),
-        np.append(carried @ found.root, [np.linalg.norm(typical @ new.root), 0.0]),
-        np.append(np.zeros(size + 1), _relative_error(life.weight * (known.amount + values.after)[life.rows])),
-        prices,
+        money=states.money,
+        step_days=states.step_days,
+        oldest=oldest,
+        donors=cells.donors,
+        value=value,
+        cell=cell,
+        new_value=new.values,
+        new_cell=cells.of_new.astype(np.int32),
+        loading=_open_loading(values.open, open_states),
+        new_loading=new_loading,
+        closed_loading=_closed_loading(values, net_outcome),
+        prices=prices,
     )

@@ -1,41 +1,79 @@
 """Gives each draw its own estimation error, price path and unreported claims, for the compiled simulator."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Ints
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.simulation import MUCH_EXTRAPOLATED, Chunk, lane_count, run_calls
-from jaxreserve.model_parts.unreported.claims import UnreportedClaims, poisson_cells
+from jaxreserve.model_parts.unreported.claims import Unreported, UnreportedClaims, poisson_cells
 from jaxreserve.model_parts.unreported.fit import mostly_unreported
 from jaxreserve.models.projection.lanes import Book, Jobs, follow_claims
 from jaxreserve.models.projection.outlook import Outlook
 from jaxreserve.models.projection.settings import ProjectionSettings
 from jaxreserve.portfolio.covariates import coverages
+from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reducers import OPEN, REOPENED, UNREPORTED, by_claim
 from jaxreserve.seeds import Seeds, Stream
 from samplers.programs import bucket
 
-JOBS_PER_CALL, MOST_DRAWS_PER_CALL = 2**17, 64
-PRICE_POINTS, YEARS_PER_PRICE = 401, 0.25
-WIDE_RANGE = 2.5  # the 95% point over the 5% point
+JOBS_PER_CALL = 2**17  # claims in one call of the program, which is compiled for this many
+USUAL_FILL = 0.9  # of a call, at most, that a chunk's expected jobs take, so that a second call is seldom needed
+MOST_DRAWS_PER_CHUNK = 64
+FEWEST_PADDED_DONORS = 2**16  # tables of donors are padded to at least this, so that most books share a program
+MOST_PADDED_DONORS = 2**31
+YEARS_PER_PRICE = 0.25  # between the points of a price path
+PRICE_POINTS = 401  # enough for the longest horizon, of 100 years
+WIDE_RANGE = 2.5  # the 95% point over the 5% point, beyond which the reserve gets a warning
+
+_WHOLE_FIELDS = ("draw", "claim", "status", "origin", "cell")  # of ``Jobs``; the others are floats
 
 
-def _jobs(*values: Any) -> Jobs:
-    kinds = [np.int32] * 5 + [np.float64] * 4
-    return Jobs._make(own.astype(kind).ravel() for own, kind in zip(np.broadcast_arrays(*values), kinds, strict=True))
+def _jobs(**fields: Ints | Floats | float) -> Jobs:
+    """Make flat jobs, of the types that the program takes, from fields that broadcast together."""
+    flat = {}
+    for name, values in zip(fields, np.broadcast_arrays(*fields.values()), strict=True):
+        dtype = np.int32 if name in _WHOLE_FIELDS else np.float64
+        flat[name] = values.astype(dtype).ravel()
+    return Jobs(**flat)
 
 
-def _factors(noise: Floats, loading: Floats) -> Floats:
-    """Log-normal, with a mean of 1."""
-    return np.exp(noise @ loading - np.sum(loading**2, axis=0) / 2)
+def _lognormal_factors(noise: Floats, loading: Floats) -> Floats:
+    """Factors with a mean of 1, from each draw's standard normal numbers and their effects on the logarithm."""
+    variance = np.sum(loading**2, axis=0)
+    return np.exp(noise @ loading - variance / 2)
+
+
+def _pad_to(table: np.ndarray, length: int) -> np.ndarray:
+    """Lengthen the first axis with zeros."""
+    other_axes = [(0, 0)] * (table.ndim - 1)
+    return np.pad(table, [(0, length - len(table)), *other_axes])
+
+
+def _pad_donors(table: np.ndarray) -> np.ndarray:
+    """Pad one of the donors' tables to a length that other books share."""
+    return _pad_to(table, bucket(len(table), FEWEST_PADDED_DONORS, MOST_PADDED_DONORS))
+
+
+def _book_for_lanes(book: Portfolio, outlook: Outlook, settings: ProjectionSettings) -> Book:
+    """What the program needs of the book."""
+    split = coverages(book)
+    coverage = split.lead * np.int32(split.one_per_claim)  # zero where payments take their donors' coverages
+    limit = np.minimum(book.tables.claims["limit"].to_numpy(), settings.limit or np.inf)
+    days_per_year = book.calendar.days_per_year
+    return Book(
+        limit=by_claim(limit),
+        coverage=by_claim(coverage),
+        horizon=np.array(settings.horizon_years * days_per_year, float),
+        oldest=np.array(outlook.oldest, float),
+        days_per_price=np.array(YEARS_PER_PRICE * days_per_year, float),
+    )
 
 
 class ProjectionSimulator:
+    """Draws the future of a projection's claims, a chunk of draws at a time."""
+
     def __init__(
         self,
         outlook: Outlook,
@@ -44,100 +82,150 @@ class ProjectionSimulator:
         collector: Collector,
         seeds: Seeds,
     ) -> None:
-        self.outlook, self.unreported, self.settings, self.collector, self.seeds = (
-            outlook,
-            unreported,
-            settings,
-            collector,
-            seeds,
-        )
-        book, split = collector.book, coverages(collector.book)
-        claims, years = book.tables.claims, book.calendar.days_per_year
-        self.origin, self.report = book.origin_of(claims["occurrence"]), claims["report"].to_numpy() - book.valuation
-        self.open, self.closed = np.flatnonzero(book.is_open), np.flatnonzero(~book.is_open & (outlook.value > 0))
-        self.chances = np.cumsum(outlook.value[self.closed])
-        work = len(self.open) + outlook.value[self.closed].sum() + (unreported.expected_count() if unreported else 0)
-        self.draws = int(np.clip(2 ** np.floor(np.log2(0.9 * JOBS_PER_CALL / (work + 1))), 1, MOST_DRAWS_PER_CALL))
+        """Put what all chunks share on the device.
 
-        def padded(values: NDArray[Any]) -> NDArray[Any]:
-            return np.pad(values, [(0, bucket(len(values), 2**16, 2**31) - len(values))] + [(0, 0)] * (values.ndim - 1))
+        Args:
+            outlook: The fitted values and donors.
+            unreported: The source of unreported claims, or None if they are left out.
+            settings: The model's.
+            collector: Says what to sum, and for how many draws.
+            seeds: The source of every chunk's random numbers.
+        """
+        self._outlook = outlook
+        self._unreported = unreported
+        self._model_risk = settings.model_risk
+        self._collector = collector
+        self._seeds = seeds
 
-        own = Book(
-            by_claim(np.minimum(claims["limit"].to_numpy(), settings.limit or np.inf)),
-            by_claim(split.lead * np.int32(split.one_per_claim)),
-            *np.array([settings.horizon_years * years, outlook.oldest, YEARS_PER_PRICE * years]),
-        )
-        self.shared = jax.device_put((own, jax.tree.map(padded, outlook.donors), collector.reducers))
+        book = collector.book
+        claims = book.tables.claims
+        self._origin = book.origin_of(claims["occurrence"])
+        self._report = claims["report"].to_numpy() - book.valuation
+        self._last_seen = book.observed_until - book.valuation  # negative where a loss run ends before the valuation
+        self._open = np.flatnonzero(book.is_open)
+        self._closed = np.flatnonzero(~book.is_open & (outlook.value > 0))
+        self._running_events = np.cumsum(outlook.value[self._closed])
+        self._draws_per_chunk = self._chunk_size()
 
-    def _prices(self, rng: np.random.Generator) -> Floats:
-        """(draws, points): money for each unit of value. The risk that the model is wrong is one more factor."""
-        outlook, risk = self.outlook, np.array([[self.settings.model_risk]])
-        level = outlook.money * _factors(rng.standard_normal((self.draws, 1)), risk)
-        if outlook.prices is None:
-            return np.tile(level, PRICE_POINTS)
-        return level * outlook.prices.paths(rng, self.draws, PRICE_POINTS, YEARS_PER_PRICE)
-
-    def _chunk_jobs(self, rng: np.random.Generator, numbers: NDArray[np.intp]) -> tuple[Jobs, Floats]:
-        """And the number of unreported claims in each draw."""
-        outlook, book, counts = self.outlook, self.collector.book, np.zeros(len(numbers))
-        noise, now = rng.standard_normal((len(numbers), len(outlook.new_loading))), book.observed_until - book.valuation
-
-        def reported(draw: Any, claim: Any, status: int, value: Any, days: Any) -> Jobs:
-            labels = (draw, claim, status, self.origin[claim], outlook.cell[claim])
-            return _jobs(*labels, value, days, self.report[claim], book.paid[claim])
-
-        value = outlook.value[self.open] * _factors(noise, outlook.loading)
-        parts = [reported(np.arange(len(numbers))[:, None], self.open, OPEN, value, now)]
-        if len(self.closed):
-            (draw,) = poisson_cells(rng, self.chances[-1] * _factors(noise, outlook.closed_loading))
-            claim = self.closed[np.searchsorted(self.chances, self.chances[-1] * rng.random(len(draw)))]
-            parts.append(reported(draw, claim, REOPENED, 1.0, now - outlook.cell[claim] * outlook.step_days))
-        if self.unreported:
-            new = self.unreported.draw(rng, numbers, self.collector.draws)
-            value, report = (
-                outlook.new_value[new.donor] * _factors(noise, outlook.new_loading)[new.draw],
-                new.report - book.valuation,
-            )
-            labels = (new.draw, new.donor, UNREPORTED, book.origin_of(new.occurrence), outlook.new_cell[new.donor])
-            parts.append(_jobs(*labels, value, report, report, 0.0))
-            counts += np.bincount(new.draw, minlength=len(numbers))
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts), counts
-
-    def calls(self, first: int) -> tuple[list[tuple[Any, ...]], Floats]:
-        """The program's arguments for the chunk that starts at this draw, and its counts of unreported claims."""
-        rng, calls = self.seeds.generator(Stream.CHUNK, first), []
-        jobs, counts = self._chunk_jobs(rng, np.arange(first, min(first + self.draws, self.collector.draws)))
-        prices = self._prices(rng)
-        for start in range(0, max(len(jobs.draw), 1), JOBS_PER_CALL):
-            count = min(len(jobs.draw) - start, JOBS_PER_CALL)
-            piece = Jobs._make(np.pad(own[start : start + count], (0, JOBS_PER_CALL - count)) for own in jobs)
-            calls.append((*self.shared, rng.integers(2**32, size=2, dtype=np.uint32), prices, piece, np.int32(count)))
-        return calls, counts
+        donors = jax.tree.map(_pad_donors, outlook.donors)
+        self._shared = jax.device_put((_book_for_lanes(book, outlook, settings), donors, collector.reducers))
 
     def schedule(self) -> list[range]:
         """List the chunks, which are all independent."""
-        return [range(0, self.collector.draws, self.draws)]
+        return [range(0, self._collector.draws, self._draws_per_chunk)]
 
     def chunk(self, first: int) -> Chunk[Array]:
         """Simulate the chunk that starts at this draw. Its sum is what is paid at a greater age than any seen."""
-        calls, unreported = self.calls(first)
-        totals, too_late = run_calls(follow_claims, (lane_count(),), calls)
-        return Chunk(first, totals, unreported, too_late)
+        rng = self._seeds.generator(Stream.CHUNK, first)
+        draws = np.arange(first, min(first + self._draws_per_chunk, self._collector.draws))
+        jobs, unreported = self._chunk_jobs(rng, draws)
+        prices = self._prices(rng)
+        totals, paid_late = run_calls(follow_claims, (lane_count(),), self._calls(rng, jobs, prices))
+        return Chunk(first, totals, unreported, paid_late)
 
     def doubts(self, means: Array, unreported: float) -> list[str]:
-        """Warn of a reserve that rests on the tail, or on a few claims."""
-        too_late = float(means)
-        reserve = self.collector.mean
-        warnings = mostly_unreported(self.collector.book, unreported)
-        if too_late > MUCH_EXTRAPOLATED * reserve > 0:
+        """Warn of a reserve that rests on unreported claims, on the tail, or on a few claims."""
+        paid_late = float(means)
+        reserve = self._collector.mean
+        warnings = mostly_unreported(self._collector.book, unreported)
+        if paid_late > MUCH_EXTRAPOLATED * reserve > 0:
             warnings.append(
-                f"{too_late / reserve:.0%} of the reserve is paid longer after the report than any claim in the "
+                f"{paid_late / reserve:.0%} of the reserve is paid longer after the report than any claim in the "
                 "data has run. It rests on the model's tail (tail_years)."
             )
-        low, high = np.quantile(self.collector.totals, [0.05, 0.95])
+        low, high = np.quantile(self._collector.totals, [0.05, 0.95])
         if high > max(WIDE_RANGE * low, 0):
             warnings.append(
                 "A few claims decide this reserve, or the book shows little of how claims like them end. The outcome "
                 "could well be half or twice the mean."
             )
         return warnings
+
+    def _chunk_size(self) -> int:
+        """The greatest power of two of draws whose jobs usually fit in one call."""
+        jobs_per_draw = len(self._open) + self._outlook.value[self._closed].sum()
+        if self._unreported is not None:
+            jobs_per_draw += self._unreported.expected_count()
+        draws_that_fit = USUAL_FILL * JOBS_PER_CALL / (jobs_per_draw + 1)
+        return int(np.clip(2 ** np.floor(np.log2(draws_that_fit)), 1, MOST_DRAWS_PER_CHUNK))
+
+    def _prices(self, rng: np.random.Generator) -> Floats:
+        """(draws, points): money for each unit of value. The risk that the model is wrong is one more factor."""
+        outlook = self._outlook
+        noise = rng.standard_normal((self._draws_per_chunk, 1))
+        level = outlook.money * _lognormal_factors(noise, np.array([[self._model_risk]]))
+        if outlook.prices is None:
+            return np.tile(level, PRICE_POINTS)
+        return level * outlook.prices.paths(rng, self._draws_per_chunk, PRICE_POINTS, YEARS_PER_PRICE)
+
+    def _chunk_jobs(self, rng: np.random.Generator, draws: Ints) -> tuple[Jobs, Floats]:
+        """All the claims to follow in these draws, and the number of unreported ones in each."""
+        noise = rng.standard_normal((len(draws), len(self._outlook.new_loading)))
+        parts = [self._open_jobs(noise)]
+        if len(self._closed):
+            parts.append(self._closed_jobs(rng, noise))
+        unreported_counts = np.zeros(len(draws))
+        if self._unreported is not None:
+            new_claims = self._unreported.draw(rng, draws, self._collector.draws)
+            parts.append(self._unreported_jobs(new_claims, noise))
+            unreported_counts += np.bincount(new_claims.draw, minlength=len(draws))
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts), unreported_counts
+
+    def _reported_jobs(self, draw: Ints, claim: Ints, status: int, value: Floats | float, days: Floats | float) -> Jobs:
+        """Jobs for these claims of the book."""
+        return _jobs(
+            draw=draw,
+            claim=claim,
+            status=status,
+            origin=self._origin[claim],
+            cell=self._outlook.cell[claim],
+            value=value,
+            days=days,
+            report=self._report[claim],
+            paid=self._collector.book.paid[claim],
+        )
+
+    def _open_jobs(self, noise: Floats) -> Jobs:
+        """Every open claim, in every draw."""
+        value = self._outlook.value[self._open] * _lognormal_factors(noise, self._outlook.loading)
+        draw = np.arange(len(noise))[:, None]
+        return self._reported_jobs(draw, self._open, OPEN, value, self._last_seen)
+
+    def _closed_jobs(self, rng: np.random.Generator, noise: Floats) -> Jobs:
+        """A Poisson number of events, on closed claims that are picked by how many each expects."""
+        outlook = self._outlook
+        expected = self._running_events[-1]
+        (draw,) = poisson_cells(rng, expected * _lognormal_factors(noise, outlook.closed_loading))
+        claim = self._closed[np.searchsorted(self._running_events, expected * rng.random(len(draw)))]
+        # A donor's wait runs from the closing, and a closed claim's cell is the number of steps since then.
+        closing_day = self._last_seen - outlook.cell[claim] * outlook.step_days
+        return self._reported_jobs(draw, claim, REOPENED, 1.0, closing_day)
+
+    def _unreported_jobs(self, new_claims: Unreported, noise: Floats) -> Jobs:
+        """Unreported claims, each valued as the reported one that it is like, and followed from its report."""
+        outlook = self._outlook
+        book = self._collector.book
+        error = _lognormal_factors(noise, outlook.new_loading)
+        report = new_claims.report - book.valuation
+        return _jobs(
+            draw=new_claims.draw,
+            claim=new_claims.donor,
+            status=UNREPORTED,
+            origin=book.origin_of(new_claims.occurrence),
+            cell=outlook.new_cell[new_claims.donor],
+            value=outlook.new_value[new_claims.donor] * error[new_claims.draw],
+            days=report,
+            report=report,
+            paid=0.0,
+        )
+
+    def _calls(self, rng: np.random.Generator, jobs: Jobs, prices: Floats) -> list[tuple[object, ...]]:
+        """The program's arguments for each call that these jobs need. Even a chunk with no jobs makes one."""
+        calls = []
+        total = len(jobs.draw)
+        for start in range(0, max(total, 1), JOBS_PER_CALL):
+            count = min(total - start, JOBS_PER_CALL)
+            padded = Jobs._make(_pad_to(np.asarray(field[start : start + count]), JOBS_PER_CALL) for field in jobs)
+            seed = rng.integers(2**32, size=2, dtype=np.uint32)
+            calls.append((*self._shared, seed, prices, padded, np.int32(count)))
+        return calls

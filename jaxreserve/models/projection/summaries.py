@@ -5,44 +5,61 @@ import pandas as pd
 from scipy import special
 
 from jaxreserve.arrays import Floats
-from jaxreserve.models.projection.calendar_effects import Prices
-from jaxreserve.models.projection.features import Histories
+from jaxreserve.models.projection.histories import Histories
+from jaxreserve.models.projection.prices import Prices
 from jaxreserve.models.projection.states import States
-from jaxreserve.models.projection.values import Estimate, Values
+from jaxreserve.models.projection.temporal_difference import Estimate
+from jaxreserve.models.projection.values import Values
 
-_Z = special.ndtri(0.95)
-
-
-def _with_range(estimate: Floats, sd: Floats) -> dict[str, Floats]:
-    return {"estimate": estimate, "sd": sd, "q05": estimate - _Z * sd, "q95": estimate + _Z * sd}
+_Z_95 = special.ndtri(0.95)  # standard deviations to either end of a 90% interval
 
 
-def _coefficients(part: str, own: Estimate) -> pd.DataFrame:
-    figures = _with_range(own.coefficients, np.linalg.norm(own.root, axis=1))
-    return pd.DataFrame({"part": part, "outcome": "log value", "term": own.names} | figures).iloc[1:]
+def _with_interval(estimate: Floats, sd: Floats) -> dict[str, Floats]:
+    """The columns of some estimates with their normal 90% intervals."""
+    return {"estimate": estimate, "sd": sd, "q05": estimate - _Z_95 * sd, "q95": estimate + _Z_95 * sd}
+
+
+def _coefficients(part: str, estimate: Estimate) -> pd.DataFrame:
+    """A row for each term but the intercept, which depends on the unit of money."""
+    labels = {"part": part, "outcome": "log value", "term": estimate.names}
+    sd = np.linalg.norm(estimate.root, axis=1)
+    return pd.DataFrame(labels | _with_interval(estimate.coefficients, sd)).iloc[1:]
 
 
 def _inflation(prices: Prices) -> pd.DataFrame:
-    figures = _with_range(prices.rates, np.sqrt(np.diag(prices.covariance)[:2]))
-    rates = {name: own if name == "sd" else np.expm1(own) for name, own in figures.items()}
-    return pd.DataFrame({"yearly_rate": ["long run", "latest"]} | rates)
+    """The two rates, compounded yearly."""
+    variances = np.diag(prices.covariance)[: len(prices.rates)]
+    figures = _with_interval(prices.rates, np.sqrt(variances))
+    for name in ("estimate", "q05", "q95"):
+        figures[name] = np.expm1(figures[name])
+    return pd.DataFrame({"yearly_rate": ["long run", "latest"]} | figures)
+
+
+def _steps(states: States, histories: Histories, values: Values, pace: Floats, prices: Prices | None) -> pd.DataFrame:
+    """A row for each step that began with open claims: their value then, beside what followed."""
+    before_valuation = states.step[values.rows] < states.now
+    rows = values.rows[before_valuation] + 1
+
+    def total_by_step(amounts: Floats) -> Floats:
+        return states.money * np.bincount(states.step[rows], amounts, len(states.ends))
+
+    table = pd.DataFrame({"step_end": [states.book.calendar.show(end) for end in states.ends], "pace": pace})
+    if prices is not None:
+        table["price_index"] = prices.levels
+    table["value_at_start"] = total_by_step(values.open.values[before_valuation])
+    table["paid_before_recoveries"] = total_by_step(histories.outgo[rows])
+    table["value_at_end"] = total_by_step(values.at_end[rows])
+    return table[table["value_at_start"] > 0].reset_index(drop=True)
 
 
 def tables(
-    states: States, known: Histories, values: Values, pace: Floats, prices: Prices | None
+    states: States, histories: Histories, values: Values, pace: Floats, prices: Prices | None
 ) -> dict[str, pd.DataFrame]:
-    moved = states.step[values.rows] < states.now
-    rows, size = values.rows[moved] + 1, len(states.ends)
-    before, paid, after = (
-        states.money * np.bincount(states.step[rows], own, size)
-        for own in (values.open.values[moved], known.outgo[rows], values.after[rows])
-    )
-    steps = {"step_end": list(map(states.book.calendar.show, states.ends)), "pace": pace}
-    steps |= {} if prices is None else {"price_index": prices.levels}
-    steps |= {"value_at_start": before, "paid_before_recoveries": paid, "value_at_end": after}
+    """Make the tables ``steps`` and ``coefficients``, after ``inflation`` if that was estimated."""
+    by_name = {}
+    if prices is not None:
+        by_name["inflation"] = _inflation(prices)
+    by_name["steps"] = _steps(states, histories, values, pace, prices)
     coefficients = [_coefficients("open claims", values.open), _coefficients("new claims", values.new)]
-    found = {
-        "steps": pd.DataFrame(steps)[before > 0].reset_index(drop=True),
-        "coefficients": pd.concat(coefficients, ignore_index=True),
-    }
-    return found if prices is None else {"inflation": _inflation(prices)} | found
+    by_name["coefficients"] = pd.concat(coefficients, ignore_index=True)
+    return by_name

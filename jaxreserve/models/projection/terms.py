@@ -1,94 +1,163 @@
-"""Columns of a regression, each with the spread of its prior."""
+"""Columns of a regression, each with a normal prior on its coefficient."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import some
 from jaxreserve.model_parts.regression.design import Design, Variable
 from jaxreserve.portfolio.covariates import claim_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
 
-WIDE, COVARIATE_SD = 10.0, 0.2
-MOST_COLUMNS = 120  # of covariates, by default
+INTERCEPT_SD = 10.0  # wide enough to say nothing
+COVARIATE_SD = 0.2  # of the effect of a covariate, on the log scale
+COVERAGE_SD = 3 * COVARIATE_SD  # coverages differ more than the levels of other covariates do
+MOST_COLUMNS = 120  # of covariates, unless the user has chosen them
+LOWEST_QUANTILE = 0.005  # below this a curve is flat, so that a few tiny values cannot tilt it
+LEAST_RANGE = 1e-9  # a column that varies by less is constant
 
 
 class Terms:
-    """Columns are centred on the ``sample`` rows, and held within what those have shown."""
+    """A design matrix that grows a column at a time, starting with an intercept.
 
-    def __init__(self, sample: Any) -> None:
-        self._sample, self._columns = sample, [np.ones(len(sample))]
-        self.names, self._sd, self._centre = ["(intercept)"], [WIDE], [0.0]
+    Columns are centred on the sample, and held within the range that it has shown, so that nothing is extrapolated.
 
-    def add(self, name: str, values: Any, sd: float, centre: float = 0.0) -> None:
-        """A column that does not vary is left out."""
-        seen = np.asarray(values, float)[self._sample]
-        if len(seen) and seen.max() > seen.min() + 1e-9:
-            self._columns.append(np.clip(values, seen.min(), seen.max()) - seen.mean())
-            self.names.append(name)
-            self._sd.append(sd)
-            self._centre.append(centre)
+    Attributes:
+        names: The columns so far.
+    """
+
+    def __init__(self, sample: Bools) -> None:
+        """Start a design with an entry for each of ``sample``, which is true of the entries that will be fitted."""
+        self.names = ["(intercept)"]
+        self._sample = sample
+        self._columns = [np.ones(len(sample))]
+        self._prior_sds = [INTERCEPT_SD]
+        self._prior_means = [0.0]
+
+    def add(self, name: str, values: Floats | Bools, sd: float, mean: float = 0.0) -> None:
+        """Add a column whose coefficient has a prior of this ``sd`` and ``mean``, unless it does not vary."""
+        sampled = np.asarray(values, float)[self._sample]
+        varies = len(sampled) > 0 and sampled.max() > sampled.min() + LEAST_RANGE
+        if not varies:
+            return
+        self.names.append(name)
+        self._columns.append(np.clip(values, sampled.min(), sampled.max()) - sampled.mean())
+        self._prior_sds.append(sd)
+        self._prior_means.append(mean)
 
     def curve(
-        self, name: str, values: Floats, sd: float, bend: float, shares: Any, among: Any = True, centre: float = 0.0
+        self,
+        name: str,
+        values: Floats,
+        slope_sd: float,
+        bend_sd: float,
+        knots: Sequence[float],
+        among: Bools | bool = True,
+        mean: float = 0.0,
     ) -> None:
-        """A line that may bend at these quantiles. Outside ``among`` it is zero."""
-        seen = values[self._sample & among]
-        if not len(seen):
-            return
-        values = np.clip(values, np.quantile(seen, 0.005), seen.max())
-        self.add(name, (values - np.median(seen)) * among, sd, centre)
-        for share, knot in zip(shares, np.quantile(seen, shares), strict=True):
-            side = np.maximum(values - knot, 0) if share >= 0.5 else np.minimum(values - knot, 0)
-            self.add(f"{name}, {'above' if share >= 0.5 else 'below'} its {share:.0%} point", side * among, bend)
+        """Add a line that may bend.
 
-    def several(self, names: Any, matrix: Floats, sd: float) -> None:
-        for name, values in zip(names, matrix, strict=True):
-            self.add(name, values, sd)
+        Args:
+            name: The name of the column for the slope at the median. Those of the bends begin with it.
+            values: What the line runs along.
+            slope_sd: The prior's standard deviation for that slope.
+            bend_sd: Likewise for each change of slope.
+            knots: Where it may bend, as quantiles of the sample.
+            among: The entries to which it applies. For the others it is zero.
+            mean: The prior's mean for the slope.
+        """
+        sampled = values[self._sample & among]
+        if not len(sampled):
+            return
+        values = np.clip(values, np.quantile(sampled, LOWEST_QUANTILE), sampled.max())
+        self.add(name, (values - np.median(sampled)) * among, slope_sd, mean)
+        for quantile, knot in zip(knots, np.quantile(sampled, knots), strict=True):
+            if quantile >= 0.5:
+                side = "above"
+                hinge = np.maximum(values - knot, 0)
+            else:
+                side = "below"
+                hinge = np.minimum(values - knot, 0)
+            self.add(f"{name}, {side} its {quantile:.0%} point", hinge * among, bend_sd)
 
     @property
     def matrix(self) -> Floats:
-        """(columns, rows)"""
+        """A new array of the columns, as (terms, entries)."""
         return np.array(self._columns)
 
     @property
     def precision(self) -> Floats:
-        return np.array(self._sd) ** -2.0
+        """By term, one over the variance of its coefficient's prior."""
+        return np.array(self._prior_sds) ** -2.0
 
     @property
-    def centre(self) -> Floats:
-        return np.array(self._centre)
+    def prior_mean(self) -> Floats:
+        """A new array of the mean of each coefficient's prior."""
+        return np.array(self._prior_means)
+
+
+def _default_covariates(frame: pd.DataFrame, warnings: list[str]) -> list[str]:
+    """All the covariates, less those with most levels if they would take too many columns."""
+    widths = {}
+    for name, column in frame.items():
+        variable = Variable.learn(name, column, False)
+        widths[name] = len(variable.slots(False, True))
+    narrowest_first = sorted(widths, key=widths.__getitem__)
+    running_width = np.cumsum([widths[name] for name in narrowest_first])
+    kept = int(np.searchsorted(running_width, MOST_COLUMNS, "right"))
+    left_out = narrowest_first[kept:]
+    if left_out:
+        warnings.append(
+            f"There are too many covariates and levels to use all, so these are left out: {some(left_out)}. "
+            "Choose among them in projection.covariates."
+        )
+    return [name for name in widths if name not in left_out]
 
 
 class Covariates(NamedTuple):
+    """The claims' fixed characteristics, which every regression of the model includes.
+
+    Attributes:
+        names: The columns, without an intercept.
+        matrix: Their values, as (columns, distinct combinations).
+        combination: By claim, its place among those combinations.
+        log_delay: By claim, the log of one plus its reporting delay in days.
+    """
+
     names: tuple[str, ...]
-    matrix: Floats  # (columns, distinct rows)
-    row: Any  # by claim
+    matrix: Floats
+    combination: Ints
     log_delay: Floats
 
     @classmethod
     def of(cls, book: Portfolio, names: list[str] | None, interactions: list[str], warnings: list[str]) -> "Covariates":
-        """Missing values have effects of their own, and rare levels are pooled."""
-        frame, claims = claim_covariates(book), book.tables.claims
-        if names is None:
-            widths = {name: len(Variable.learn(name, own, False).slots(False, True)) for name, own in frame.items()}
-            narrow = sorted(widths, key=widths.__getitem__)
-            left_out = narrow[
-                int(np.searchsorted(np.cumsum([widths[name] for name in narrow]), MOST_COLUMNS, "right")) :
-            ]
-            if left_out:
-                warnings.append(
-                    f"There are too many covariates and levels to use all, so these are left out: {some(left_out)}. "
-                    "Choose among them in projection.covariates."
-                )
-            names = [name for name in widths if name not in left_out]
-        design = Design.learn(frame, [*names, *interactions], "projection.covariates")
-        matrix, row = design.collapsed(frame, warnings)
-        delay = np.maximum((claims["report"] - claims["occurrence"]).to_numpy(), 0)
-        return cls(design.names[1:], matrix[1:], row, np.log1p(delay))
+        """Code a book's covariates. Missing values have effects of their own, and rare levels are pooled.
 
-    def add_to(self, terms: Terms, claim: Any) -> None:
+        Args:
+            book: The book to be fitted.
+            names: The covariates to use. By default, as many as there is room for.
+            interactions: Further terms, such as ``"age:sex"``.
+            warnings: Where to say what is left out.
+
+        Raises:
+            InputError: A name is not one of the book's covariates.
+        """
+        frame = claim_covariates(book)
+        if names is None:
+            names = _default_covariates(frame, warnings)
+        design = Design.learn(frame, [*names, *interactions], "projection.covariates")
+        matrix, combination = design.collapsed(frame, warnings)
+        claims = book.tables.claims
+        delay = np.maximum((claims["report"] - claims["occurrence"]).to_numpy(), 0)
+        return cls(names=design.names[1:], matrix=matrix[1:], combination=combination, log_delay=np.log1p(delay))
+
+    def add_to(self, terms: Terms, claim: Ints | slice) -> None:
+        """Add the covariates and the reporting delay to a design whose entries are of these claims."""
+        combination = self.combination[claim]
         for name, values in zip(self.names, self.matrix, strict=True):
-            terms.add(name, values[self.row[claim]], COVARIATE_SD * (3 if name.startswith("coverage=") else 1))
+            sd = COVERAGE_SD if name.startswith("coverage=") else COVARIATE_SD
+            terms.add(name, values[combination], sd)
         terms.add("log report delay", self.log_delay[claim], COVARIATE_SD)

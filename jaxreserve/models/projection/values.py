@@ -1,201 +1,199 @@
-"""The value of a state: what a claim in it has still to pay, on average, at today's prices.
+"""The value of a state: what a claim in it has still to pay, on average, at today's prices and before recoveries.
 
-It must equal the next step's payments plus the value of the state that follows. Solving that over all past steps
-uses open claims as well as closed ones, and needs no model of how a claim's history unfolds; so no payment can feed
-on itself. The method is temporal-difference learning (Sutton, 1988), with a log link.
+An open claim's value is a log-linear function of what is known about it (``features``). For every past step,
+
+    value at the step's start = expected (payments in the step + value at the step's end).
+
+Chain ladder solves the same equation, with age and paid as all that is known. Solving it over all past steps uses
+open claims as far as they have gone, as well as closed ones, and needs no model of how a claim's history unfolds; so
+no payment can feed on itself. This module sets the equation up, and ``temporal_difference`` solves it.
+
+The value at a step's end depends on where the step leaves the claim:
+
+- Open: the fitted value of its new state. At the greatest ages, a share of that gives way to an anchor (``tail``).
+- Closed: what closed claims of its size have gone on to pay, reopenings included (``afterlife``).
+
+A claim that is being reported has a value too, which serves for unreported claims. It is an ordinary regression of
+the first step's payments, plus the value at that step's end, on the reporting delay and covariates.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.models.projection.afterlife import Afterlife
-from jaxreserve.models.projection.features import TREND, Histories, new_terms, open_terms
-from jaxreserve.models.projection.states import Flags, Indices, States
-from jaxreserve.models.projection.terms import Covariates, Terms
+from jaxreserve.models.projection.features import new_terms, open_terms
+from jaxreserve.models.projection.histories import Histories
+from jaxreserve.models.projection.states import States
+from jaxreserve.models.projection.tail import Tail, fit_tail
+from jaxreserve.models.projection.temporal_difference import Equations, Estimate, Outcome, solve, trace_matrix
+from jaxreserve.models.projection.terms import Covariates
 
-# The share of a later surprise that is laid at an earlier state's door, for each step between them. The first is the
-# more accurate. With the second, values lean least on each other, so it serves where they would grow without end.
+# A state's value is also corrected by the errors of its claim's later steps, with a weight that is multiplied by one
+# of these at each step (Sutton's lambda). They are tried in turn. The first is the more accurate. With the second,
+# values lean least on each other, so it serves where they would grow without end.
 CARRIES = (0.8, 1.0)
-POWER = 1.5  # an outcome's variance goes as this power of its mean
-TAIL_POWER = 3  # see `_tail`
-LONGEST_LIFE, LIFE_ENDINGS = 10.0, 200  # see `_life`; years, and claims
-MOST_RUNOFF, RUNOFF_CLOSINGS = 2.0, 50  # see `_runoff`
-TAIL_DOUBT = 0.7  # the standard deviation of the log of a tail's anchor
-MOST_FEEDBACK = 0.85  # of an error in the values on themselves, as far as their covariance goes
-FORESIGHT, MOST_ITERATIONS = 0.75, 80
-
-
-class Estimate(NamedTuple):
-    names: list[str]
-    matrix: Floats
-    coefficients: Floats
-    ceiling: float
-    root: Floats  # of the coefficients' covariance
-
-    @property
-    def values(self) -> Floats:
-        return np.minimum(np.exp(np.minimum(self.coefficients @ self.matrix, 50.0)), self.ceiling)
-
-    def at_valuation(self) -> "Estimate":
-        """With no time left for the trend."""
-        is_trend = np.array([name == TREND for name in self.names])[:, None]
-        return self._replace(matrix=np.where(is_trend, self.matrix.min(axis=1, keepdims=True), self.matrix))
+CEILING = 2  # no state is worth more than this many times the largest claim that the book knows of
+LEAST_FIRST_GUESS = 1e-3  # in units of money, so that the guess has a logarithm
 
 
 @dataclass(frozen=True)
 class Values:
-    rows: Indices  # the open ones that are learned from, and those at the valuation
-    open: Estimate  # by those
-    new: Estimate  # by claim
+    """What every state is worth, in units of ``States.money``.
+
+    Attributes:
+        rows: The rows that have a fitted value: the open ones that are learned from, and those at the valuation.
+        open: The regression for open claims, with a value for each of ``rows``.
+        new: The regression for claims as they are reported, with a value for each claim.
+        afterlife: What closed claims go on to do.
+        at_end: By row of the states, the claim's value at the step's end, with the tail and the afterlife.
+    """
+
+    rows: Ints
+    open: Estimate
+    new: Estimate
     afterlife: Afterlife
-    after: Floats  # by row: the value at its end
-    converged: bool
+    at_end: Floats
 
 
-Outcome = Callable[[Floats], tuple[Floats, Floats, Indices]]
-"""From the values: each step's payments plus its value at the end, the part of that which is open, and its place."""
+class _PastSteps(NamedTuple):
+    """The steps that began with an open claim, and have been seen to their end. Each gives one equation.
 
-
-def _solve(
-    terms: Terms,
-    used: Indices,
-    claim: Indices,
-    outcome: Outcome,
-    trace: sparse.csr_array,
-    start: float,
-    ceiling: float,
-    anchored: Floats,
-) -> tuple[Estimate, bool]:
-    """Newton's method on the estimating equations. ``trace`` spreads each step's surprise over earlier states.
-
-    ``anchored`` is, for each step, the part of the value at its end that comes from the tail's anchor.
+    Attributes:
+        start_state: The place, among the open rows, of the state in which the step began.
+        end_state: Likewise of the state in which it ended. It means nothing where the claim closed.
+        row: The step's own row of the states, which holds its payments.
+        stays_open: Whether the claim was still open at the step's end.
     """
-    matrix, precision, claim = terms.matrix, terms.precision, np.unique(claim, return_inverse=True)[1]
-    x, centre = matrix[:, used], terms.centre + np.log(start) * (np.arange(len(matrix)) == 0)
-    position, converged, dispersion = centre.copy(), False, 0.0
-    for number in range(MOST_ITERATIONS):
-        values = np.minimum(np.exp(np.minimum(position @ matrix, 50.0)), ceiling)
-        own, (target, onward, to) = values[used], outcome(values)
-        care = (own + 0.01 * start) ** (1 - POWER)
-        traces, surprise = trace @ (x * care).T, target - own
-        direct, carried = traces.T @ (x * own).T, traces.T @ (matrix[:, to] * onward).T
-        if number < 8:  # then it is held, or the equations would keep moving
-            luck, typical = np.bincount(claim, traces[:, 0] * surprise), care @ own**2 / own.sum()
-            dispersion = (luck @ luck + 20 * typical**2) / max(direct[0, 0] - carried[0, 0], 0.05 * direct[0, 0])
-        # Newton's full step can leap to where values only feed on each other. This one stops short.
-        slope = (direct - FORESIGHT * carried) / dispersion + np.diag(precision)
-        change = np.linalg.solve(slope, traces.T @ surprise / dispersion - precision * (position - centre))
-        moved = np.abs(change @ matrix)
-        position = position + change * min(1.0, 1.0 / max(moved.max(), 1e-300)) * min(1.0, 12 / (number + 1))
-        if converged := bool(number >= 4 and moved @ values < 2e-3 * values.sum()):
-            break
-    # Claims are independent, and each one's luck has pulled on the coefficients. So has the choice of the tail.
-    pulls = np.column_stack(
-        [np.array([np.bincount(claim, own * surprise) for own in traces.T]), TAIL_DOUBT * anchored @ traces]
+
+    start_state: Ints
+    end_state: Ints
+    row: Ints
+    stays_open: Bools
+
+
+@dataclass(frozen=True)
+class _RollForward:
+    """The right-hand side of the equation: what followed each state, given trial values for the open rows."""
+
+    outgo: Floats  # by row: the step's payments
+    open_rows: Ints
+    steps: _PastSteps
+    tail: Tail
+    afterlife: Afterlife
+
+    def value_at_end(self, open_values: Floats) -> Floats:
+        """By row, what the claim is worth at the step's end."""
+        if_open = np.zeros(len(self.outgo))
+        if_open[self.open_rows] = open_values + self.tail.share * (self.tail.anchor - open_values)
+
+        # An event after closing costs its payments and, if it reopens the claim, the value of that open claim.
+        event_cost = (self.outgo + if_open)[self.afterlife.rows]
+        cost_per_size = self.afterlife.weight @ event_cost
+        return if_open + self.afterlife.size * cost_per_size
+
+    def outcome(self, open_values: Floats) -> Outcome:
+        """By past step, its payments plus the value at its end."""
+        target = (self.outgo + self.value_at_end(open_values))[self.steps.row]
+        fitted_part = self.carried_into(open_values * (1 - self.tail.share))
+        return Outcome(target, fitted_part)
+
+    def carried_into(self, by_open_row: Floats) -> Floats:
+        """By past step, this figure of the open state in which it ended; or zero, if the claim closed."""
+        return by_open_row[self.steps.end_state] * self.steps.stays_open
+
+
+def _past_steps(states: States, open_rows: Ints) -> _PastSteps:
+    """Pair each open row before the valuation with the row after it, which is the same claim's next step."""
+    start_state = np.flatnonzero(states.step[open_rows] < states.now)
+    row = open_rows[start_state] + 1
+    end_state = np.minimum(start_state + 1, len(open_rows) - 1)
+    return _PastSteps(start_state=start_state, end_state=end_state, row=row, stays_open=states.is_open[row])
+
+
+def _ceiling(histories: Histories) -> float:
+    """The most that any state can be worth. A claim's size is its paid, plus any case reserve."""
+    size = histories.paid
+    if histories.case is not None:
+        size = size + np.fmax(histories.case, 0)
+    return CEILING * float(np.max(size))
+
+
+def _fit_open_claims(
+    states: States, histories: Histories, covariates: Covariates, roll_forward: _RollForward
+) -> Estimate:
+    """Find the values of open states that agree with what followed them."""
+    open_rows = roll_forward.open_rows
+    steps = roll_forward.steps
+    tail = roll_forward.tail
+
+    # The search starts with every claim at the payments per closing, which is right if the past says nothing.
+    payments = max(roll_forward.outgo[steps.row].sum(), LEAST_FIRST_GUESS)
+    closings = np.sum(~steps.stays_open)
+    before_valuation = states.step[open_rows] < states.now
+    equations = Equations(
+        terms=open_terms(states, histories, covariates, open_rows, sample=before_valuation),
+        start_state=steps.start_state,
+        end_state=steps.end_state,
+        claim=states.claim[steps.row],
+        outcome=roll_forward.outcome,
+        anchored_part=roll_forward.carried_into(tail.share * tail.anchor),
+        first_guess=payments / (closings + 1),
+        ceiling=_ceiling(histories),
     )
-    root = _covariance_root(direct / dispersion, carried / dispersion, pulls / dispersion, precision)
-    return Estimate(terms.names, matrix, position, ceiling, root), converged
 
-
-def _covariance_root(direct: Floats, carried: Floats, pulls: Floats, precision: Floats) -> Floats:
-    """The sandwich of the equations. In no direction is it wider than the prior."""
-    inverse, sd = np.linalg.inv(direct + np.diag(precision)), precision[:, None] ** -0.5
-    feedback = inverse @ carried
-    feedback *= MOST_FEEDBACK / max(np.abs(np.linalg.eigvals(feedback)).max(), MOST_FEEDBACK)
-    inverse = np.linalg.solve(np.eye(len(sd)) - feedback, inverse) / sd
-    spreads, axes = np.linalg.eigh(inverse @ (pulls @ pulls.T + np.diag(precision)) @ inverse.T)
-    return sd * (axes * np.sqrt(np.clip(spreads, 0, 1)) @ axes.T)
-
-
-def _runoff(paid: Floats, promised: Floats, closings: int) -> float:
-    """What old claims paid over what an anchor promised for them. It is held near 1 where few have closed."""
-    ratio = paid.sum() / promised.sum() if promised.sum() > 0 else MOST_RUNOFF
-    return float(np.clip(ratio, 1 / MOST_RUNOFF, MOST_RUNOFF) ** (closings / (closings + RUNOFF_CLOSINGS)))
-
-
-def _life(states: States, known: Histories, old: Indices, silent: Flags) -> float:
-    """The years for which claims go on from these rows. One that falls silent has ended with its last payment.
-
-    The oldest outlast the others, so only the greatest ages count, down to where enough claims have ended.
-    """
-    latest = states.latest(known.amount > 0)
-    ended = ~states.is_open | np.isin(latest, latest[silent])
-    endings = np.sort(known.age[old[ended[old + 1] & ~ended[old]]])
-    since = endings[-LIFE_ENDINGS] if len(endings) >= LIFE_ENDINGS else 0.0
-    weight = np.sqrt(known.paid[old]) * (known.age[old] >= since) * ~ended[old] + 1e-9
-    return float(min(states.years_per_step / (np.average(ended[old + 1], weights=weight) + 1e-9), LONGEST_LIFE))
-
-
-def _tail(states: States, known: Histories, rows: Indices, following: Indices, years: float) -> tuple[Floats, Floats]:
-    """For these open rows, the share of the value that is replaced by an anchor; and that anchor.
-
-    Near the greatest age in the data, nothing later is left to hold a value in place. There it gives way to the case
-    reserve; or without one, to the claim's rate of paying so far, for as long as old claims go on. So it does
-    for a claim that has fallen silent, whose rate then fades. Either anchor is scaled by how it has fared on old
-    claims, since handlers may reserve low, and the last payment may be the largest.
-    """
-    silence, step = known.silence(states), states.years_per_step
-    before = following[silence[following - 1] == 0] - 1
-    old = before[known.age[before] >= np.quantile(known.age[before], 0.75)]
-    closes, life = ~states.is_open[old + 1], _life(states, known, old, silence > 0)
-    rate = known.paid / (known.age + step / 2)
-    anchor = (
-        rate[rows] * life * np.exp(-4 * silence[rows]) * _runoff(known.outgo[old + 1], rate[old] * step, closes.sum())
-    )
-    if known.case is not None:
-        left = np.where(closes, 0.0, known.case[old + 1])
-        held = (known.case[old] > 0) & ~np.isnan(left)
-        runoff = _runoff(known.outgo[old + 1][held], (known.case[old] - left)[held], closes[held].sum())
-        anchor = np.where(known.case[rows] > 0, runoff * known.case[rows], anchor)
-    nearness = np.minimum(known.age[rows] / known.age[following].max(), 1) ** TAIL_POWER + np.minimum(silence[rows], 1)
-    return -np.expm1(-step / years * nearness), anchor
-
-
-def _traces(continues: Flags, carry: float) -> sparse.csr_array:
-    """Row ``i`` weighs the steps before it in the same spell."""
-    number = np.arange(len(continues))
-    depth = np.minimum(number - np.maximum.accumulate(np.where(continues, 0, number)), 12) + 1
-    back = np.arange(depth.sum()) - np.repeat(np.cumsum(depth) - depth, depth)
-    columns, starts = np.repeat(number, depth) - back, np.append(0, np.cumsum(depth))
-    return sparse.csr_array((carry**back, columns, starts), (len(number),) * 2)
-
-
-def fit_values(states: States, known: Histories, covariates: Covariates, tail_years: float) -> Values:
-    rows = np.flatnonzero(states.is_open & (states.learned | (states.step == states.now)))
-    afterlife, has_next = Afterlife.of(states, known.paid), states.step[rows] < states.now
-    used, following = np.flatnonzero(has_next), rows[has_next] + 1
-    place, (given_up, anchor) = np.minimum(used + 1, len(rows) - 1), _tail(states, known, rows, following, tail_years)
-
-    def after(values: Floats) -> Floats:
-        result = np.zeros(len(states.claim))
-        result[rows] = values + given_up * (anchor - values)
-        return result + afterlife.size * (afterlife.weight @ (known.outgo + result)[afterlife.rows])
-
-    def outcome(values: Floats) -> tuple[Floats, Floats, Indices]:
-        onward = (values * (1 - given_up))[place] * states.is_open[following]
-        return (known.outgo + after(values))[following], onward, place
-
-    start = max(known.outgo[following].sum(), 1e-3) / (np.sum(~states.is_open[following]) + 1)
-    # No state is worth more than twice the largest claim that the book knows of.
-    ceiling = 2 * float(np.max(known.paid + (0 if known.case is None else np.fmax(known.case, 0))))
-    terms = open_terms(states, known, covariates, rows, has_next)
-    anchored = (given_up * anchor)[place] * states.is_open[following]
+    continues_a_spell = states.was_open[open_rows[steps.start_state]]
     for carry in CARRIES:
-        trace = _traces(states.was_open[rows[used]], carry)
-        found, converged = _solve(terms, used, states.claim[following], outcome, trace, start, ceiling, anchored)
-        if converged:
+        estimate = solve(equations, trace_matrix(continues_a_spell, carry))
+        if estimate.converged:
             break
+    return estimate
 
-    firsts, later = np.flatnonzero(states.first), after(found.values)
-    entered = (states.learned & ~states.lumped)[firsts]
-    seen, worth = np.flatnonzero(entered), (known.outgo + later)[firsts[entered]]
-    terms, alone = new_terms(states, covariates, entered), _traces(np.zeros(len(seen), bool), 0.0)
-    new, _ = _solve(
-        terms, seen, seen, lambda _: (worth, 0 * worth, seen), alone, max(worth.mean(), 1e-3), ceiling, 0 * worth
+
+def _fit_new_claims(states: States, histories: Histories, covariates: Covariates, value_at_end: Floats) -> Estimate:
+    """Regress what a claim turned out to be worth in its first step on what was known at its report.
+
+    These are the same equations with a target that is already known, so that no value leans on another.
+    """
+    claims = np.flatnonzero(states.learned_from_report)
+    worth = (histories.outgo + value_at_end)[states.first_rows[claims]]
+    nothing = np.zeros(len(claims))
+    equations = Equations(
+        terms=new_terms(states, covariates, sample=states.learned_from_report),
+        start_state=claims,
+        end_state=claims,
+        claim=claims,
+        outcome=lambda _: Outcome(target=worth, fitted_part=nothing),
+        anchored_part=nothing,
+        first_guess=max(worth.mean(), LEAST_FIRST_GUESS),
+        ceiling=_ceiling(histories),
     )
-    return Values(rows, found, new, afterlife, later, converged)
+    each_alone = trace_matrix(np.zeros(len(claims), bool), carry=0.0)
+    return solve(equations, each_alone)
+
+
+def fit_values(states: States, histories: Histories, covariates: Covariates, tail_years: float) -> Values:
+    """Estimate what open, closed and newly reported claims have still to pay.
+
+    Args:
+        states: The book in steps.
+        histories: What was known of each claim at each step's end.
+        covariates: The claims' fixed characteristics.
+        tail_years: The time in which a value at the greatest age in the data gives way to its anchor.
+
+    Returns:
+        The values. If the open claims' equations found no solution, ``open.converged`` is false.
+    """
+    at_valuation = states.step == states.now
+    open_rows = np.flatnonzero(states.is_open & (states.learned | at_valuation))
+    steps = _past_steps(states, open_rows)
+    afterlife = Afterlife.of(states, histories.paid)
+    tail = fit_tail(states, histories, open_rows, steps.row, tail_years)
+    roll_forward = _RollForward(outgo=histories.outgo, open_rows=open_rows, steps=steps, tail=tail, afterlife=afterlife)
+
+    open_claims = _fit_open_claims(states, histories, covariates, roll_forward)
+    value_at_end = roll_forward.value_at_end(open_claims.values)
+    new_claims = _fit_new_claims(states, histories, covariates, value_at_end)
+    return Values(rows=open_rows, open=open_claims, new=new_claims, afterlife=afterlife, at_end=value_at_end)

@@ -13,8 +13,8 @@ import jaxreserve as jr
 from jaxreserve.config import load_config
 from jaxreserve.models.projection import lanes, states, values
 from jaxreserve.models.projection.alias import alias_table
-from jaxreserve.models.projection.calendar_effects import Prices
 from jaxreserve.models.projection.donors import Donors, Steps
+from jaxreserve.models.projection.prices import Prices
 from jaxreserve.synthetic.markets import TEST_BED, Market
 from jaxreserve.synthetic.scenarios import synthetic_book
 
@@ -75,7 +75,7 @@ def test_a_value_beyond_its_donors_keeps_the_mean_of_what_it_pays_and_keeps_and_
     for worth, most in ((2.0, 2 * 2.4), (10.0, 10 * 2.4), (20.0, 30), (1000.0, 1010)):
         with jax.enable_x64():
             pick = jax.jit(lanes._donor_for)
-            chosen, value = jax.device_get(pick(donors, np.zeros(count, int), np.full(count, worth), uniform))
+            chosen, value = jax.device_get(pick(donors, np.zeros(count, int), np.full(count, worth), *uniform))
         outcome = value * np.array([pays[chosen], keeps[chosen]])
         assert outcome.mean(axis=1) == pytest.approx([0.15 * worth, 0.85 * worth], rel=0.01)
         assert outcome.sum(axis=0).max() <= most
@@ -166,8 +166,8 @@ def test_steps_hold_every_payment_and_end_in_the_books_own_state(seed, months):
     book = jr.read(synthetic_book("reopenings", 40, seed).transactions())
     own = states.in_steps(book, months)
     assert own.money * np.bincount(own.claim, own.amount) == pytest.approx(book.paid)
-    assert np.array_equal(own.is_open[own.last], book.is_open)
-    assert (own.step[own.last][book.is_open] == own.now).all()
+    assert np.array_equal(own.is_open[own.last_rows], book.is_open)
+    assert (own.step[own.last_rows][book.is_open] == own.now).all()
     assert (np.diff(own.step)[own.was_open[1:]] == 1).all()
 
 
