@@ -1,70 +1,61 @@
-"""``AntonioPlat``: three hazards on fixed bands, and the fit that joins them to the payments and reporting."""
+"""``AntonioPlat``: the fit that joins the hazards of events to the payments and the reporting."""
 
 from typing import Annotated
 
-import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from jaxreserve.errors import Settings
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
-from jaxreserve.model_parts.development.factors import Factors
 from jaxreserve.model_parts.development.fit import DevelopmentFit
 from jaxreserve.model_parts.development.simulation import Dynamics
-from jaxreserve.model_parts.development.spells import Development, develop, require_histories
-from jaxreserve.model_parts.development.waits import AtRisk, Waits
-from jaxreserve.model_parts.intensities.posterior import Draws
+from jaxreserve.model_parts.development.spells import develop, require_histories
+from jaxreserve.model_parts.development.waits import AtRisk
 from jaxreserve.model_parts.unreported.fit import shows_reporting
+from jaxreserve.models.antonio_plat.events import fit_waits
 from jaxreserve.models.antonio_plat.payments import LogNormalPayments
-from jaxreserve.models.antonio_plat.pooling import pool
 from jaxreserve.models.antonio_plat.reporting import Reporting
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.seeds import Stream
 
-PARAMETER_DRAWS = 4000
-FEWEST_EVENTS = 20  # in a band, or it is pooled with its neighbour
+PARAMETER_DRAWS = 4000  # as many as a simulation takes by default; a larger one repeats them
 
 
 class AntonioPlatSettings(Settings):
+    """The ``[antonio_plat]`` section of a configuration.
+
+    Attributes:
+        bands: The days since the report at which the hazards of events may change.
+        mass_days: The first days of the reporting delay, each of which has a chance of its own.
+        period_days: The days in a development period. Each period since occurrence has its own payment sizes.
+        limit: The most that one claim can pay, in the book's money.
+        horizon_years: The years after the valuation at which the simulation stops.
+    """
+
     bands: list[Annotated[float, Field(gt=0)]] = Field([30, 91, 182, 365, 548, 730, 1095, 1460, 1825], max_length=31)
-    mass_days: int = Field(9, ge=0, le=31)  # of the reporting delay, each with a chance of its own
-    period_days: float = Field(365.25, gt=0)  # in a development period
+    mass_days: int = Field(9, ge=0, le=31)
+    period_days: float = Field(365.25, gt=0)
     limit: float | None = Field(None, gt=0)
     horizon_years: float = Field(60.0, gt=0, le=100)
 
 
-def _fit_waits(development: Development, at_risk: AtRisk, bands: list[float], rng: np.random.Generator) -> Waits:
-    """In each band a tick has one of four outcomes, so the likelihood is multinomial and its draws Dirichlet."""
-    spells, strata = at_risk.spells, len(at_risk.possible)
-    edges = np.unique(np.round(np.array([0.0, *bands]) / development.clock.days_per_tick))
-    stratum, ended = spells.history.stratum, spells.risk >= 0
-    begin = np.where(spells.history.closed, 0, spells.history.start - spells.history.report)
-    end = begin + spells.wait
-    outcomes = np.zeros((strata, len(edges), 4))
-    for band, (low, high) in enumerate(zip(edges, [*edges[1:], np.inf], strict=True)):
-        outcomes[:, band, 3] = np.bincount(stratum, np.clip(end, low, high) - np.clip(begin, low, high), strata)
-    np.add.at(outcomes, (stratum[ended], np.searchsorted(edges, end[ended], "right") - 1, spells.risk[ended]), 1)
-
-    log_hazard = np.zeros((PARAMETER_DRAWS, strata, 3, len(edges)))
-    for number, counts in enumerate(outcomes):
-        group = pool(counts[:, :2].sum(axis=1), FEWEST_EVENTS)  # by closings, on which the claims' lives depend
-        pooled = np.array([counts[group == own].sum(axis=0) for own in range(group.max() + 1)])
-        jeffreys = 0.5 * np.append(at_risk.possible[number], True)
-        chances = rng.gamma(pooled + jeffreys, size=(PARAMETER_DRAWS, *pooled.shape))[:, group] + 1e-300
-        event, quiet = chances[..., :3].sum(axis=-1, keepdims=True), chances[..., 3:]
-        log_hazard[:, number] = np.log(np.log1p(event / quiet) * (chances[..., :3] / event) + 1e-300).transpose(0, 2, 1)
-    lead = (1, PARAMETER_DRAWS)
-    draws = Draws(
-        np.zeros((*lead, strata, 3)), log_hazard[None, :, None], np.zeros((*lead, 0, strata, 3, 1)), np.zeros(lead)
-    )
-    no_factors = Factors("", [], development, pd.DataFrame(), spells)
-    return Waits([edges] * strata, at_risk.possible, at_risk.reopen_within, no_factors, draws, from_report=True)
-
-
 class AntonioPlat(Model):
-    """A likelihood fit of the marked point process. Keywords are those of an ``[antonio_plat]`` section."""
+    """A parametric marked point process, fitted by likelihood, after Antonio and Plat (2014).
+
+    Claims occur at a rate for each month, and are reported after a Weibull delay with free chances on its first days.
+    They then pay and settle by hazards that are constant on bands of time since the report. Payments are independent
+    and log-normal, by coverage and development period. Covariates and exposure are not used.
+
+    The paper is "Micro-level stochastic loss reserving for general insurance", *Scandinavian Actuarial Journal*. This
+    is our own reading of its model, and has not been checked against its text.
+
+    Args:
+        **settings: Those of a configuration's ``[antonio_plat]`` section, as ``AntonioPlatSettings`` lists them.
+
+    Raises:
+        InputError: A setting is unknown, or its value is not valid.
+    """
 
     name = "antonio-plat"
     Settings = AntonioPlatSettings
@@ -72,25 +63,51 @@ class AntonioPlat(Model):
     simulates_claims = True
 
     def require(self, book: Portfolio) -> None:
+        """Refuse a book that does not show how single claims develop.
+
+        Args:
+            book: The book to be fitted.
+
+        Raises:
+            InputError: The book has no claims' histories to learn from, as a triangle has none.
+        """
         require_histories(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> DevelopmentFit:
+        """Estimate each part of the model, and draw its parameters around the estimates.
+
+        Args:
+            book: The book as it was known on its valuation date.
+            seed: Decides the draws of the parameters and, by default, the simulation.
+            progress: It has no effect, since there are no chains to wait for.
+
+        Returns:
+            The fit. It has not converged if the likelihood of the reporting delay has no clear maximum.
+
+        Raises:
+            InputError: ``require`` refuses the book.
+        """
         settings = self.settings
         fitting = Fitting(self.name, book, settings, seed, progress)
-        development, rng = develop(book, settings.limit), fitting.seeds.generator(Stream.PARAMETERS)
+        development = develop(book, settings.limit)
         at_risk = AtRisk.of(development.spells)
         fitting.warnings += development.warnings + at_risk.warnings
-        waits = _fit_waits(development, at_risk, settings.bands, rng)
+
+        rng = fitting.seeds.generator(Stream.PARAMETERS)
+        waits = fit_waits(development, at_risk, settings.bands, PARAMETER_DRAWS, rng)
         payments = LogNormalPayments(development, coverages(book), settings.period_days, PARAMETER_DRAWS, rng)
-        reporting = (
-            Reporting(book, settings.mass_days, PARAMETER_DRAWS, rng)
-            if shows_reporting(book, fitting.warnings)
-            else None
+        reporting = None
+        if shows_reporting(book, fitting.warnings):
+            reporting = Reporting(book, settings.mass_days, PARAMETER_DRAWS, rng)
+            if not reporting.converged:
+                fitting.unsettled(
+                    "The likelihood of the reporting delay has no clear maximum, so the unreported claims are doubtful."
+                )
+        dynamics = Dynamics(
+            development=development,
+            waits=waits,
+            sizes=payments,
+            unreported=reporting,
+            horizon_years=settings.horizon_years,
         )
-        if reporting and not reporting.converged:
-            fitting.unsettled(
-                "The likelihood of the reporting delay has no clear maximum, so the unreported claims are doubtful."
-            )
-        return DevelopmentFit(
-            book, fitting.provenance({}), Dynamics(development, waits, payments, reporting, settings.horizon_years)
-        )
+        return DevelopmentFit(book, fitting.provenance({}), dynamics)

@@ -1,28 +1,30 @@
-"""Log-normal payments, by coverage and development period."""
+"""Log-normal payments, by coverage and development period. A *cell* is ``coverage * PERIODS + period``."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array
-from numpy.typing import NDArray
+from jaxtyping import Array, Float, Int
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.model_parts.development.hazards import columns, entry, pick
+from jaxreserve.model_parts.development.history import History
 from jaxreserve.model_parts.development.lanes import Event
 from jaxreserve.model_parts.development.spells import Development
 from jaxreserve.models.antonio_plat.pooling import pool
 from jaxreserve.portfolio.covariates import Coverages
 from jaxreserve.reserve.reducers import by_claim
 
-PERIODS = 16  # the last has no end
-FEWEST_PAYMENTS = 50
+PERIODS = 16  # of development; the last has no end
+FEWEST_PAYMENTS = 50  # in a coverage or a period, or it is pooled
+MOST_STANDARD_ERRORS = 3  # at which the estimates' normal approximation is cut: uncut, a payment would have no mean
+LEAST_SD = 1e-9  # of log payments, for a group whose payments are all equal
 
 
-def _period(history: Any, wait: Any, days_per_tick: Any, period_days: Any) -> Any:
+def _period(history: History, wait: Tensor, days_per_tick: float, period_days: float) -> Tensor:
+    """The development period, counted from the occurrence, in which each wait ends."""
     days = history.days_since_occurrence(history.start + wait, days_per_tick)
     return (days / period_days).clip(0, PERIODS - 1).astype(np.int32)
 
@@ -30,40 +32,93 @@ def _period(history: Any, wait: Any, days_per_tick: Any, period_days: Any) -> An
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LogNormalRule:
-    coverage: Any  # by claim
-    days_per_tick: Any
-    period_days: Any
+    """The part of the size model that is the same in every draw, inside the compiled simulator.
 
-    def draw(self, parameters: Array, event: Event, uniform: Array) -> Array:
+    Attributes:
+        coverage: The coverage whose sizes the claim's payments have.
+        days_per_tick: The length of a tick of the book's clock.
+        period_days: The length of a development period.
+    """
+
+    coverage: Int[Tensor, "claims"]
+    days_per_tick: np.float64
+    period_days: np.float64
+
+    def draw(
+        self, parameters: Float[Array, "draws cells 2"], event: Event, uniform: Float[Array, "lanes"]
+    ) -> Float[Array, "lanes"]:
+        """Draw the size of each lane's payment.
+
+        Args:
+            parameters: The mean and standard deviation of a log payment.
+            event: Each lane's draw, claim, history and wait, and any floor that the amount must exceed.
+            uniform: A random number for each lane, which is taken as the chance of a larger payment.
+
+        Returns:
+            The amounts, in the development's unit of money.
+        """
         period = _period(event.history, event.wait, self.days_per_tick, self.period_days)
-        mean, sd = columns(entry(parameters, event.draw, pick(self.coverage, event.claim) * PERIODS + period))
+        cell = pick(self.coverage, event.claim) * PERIODS + period
+        mean, sd = columns(entry(parameters, event.draw, cell))
         if event.floor is not None:
-            uniform = jnp.maximum(uniform * ndtr((mean - jnp.log(event.floor)) / sd), 1e-300)
+            chance_above_floor = ndtr((mean - jnp.log(event.floor)) / sd)
+            uniform = jnp.maximum(uniform * chance_above_floor, 1e-300)
         return jnp.exp(mean - sd * ndtri(uniform))
 
 
+def _draw_parameters(logs: Floats, group: Ints, groups: int, draws: int, rng: np.random.Generator) -> Floats:
+    """(draws, groups, 2): the mean and standard deviation of each group's log payments, with estimation error."""
+    count = np.maximum(np.bincount(group, minlength=groups), 1)
+    mean = np.bincount(group, logs, groups) / count
+    squares = np.bincount(group, (logs - mean[group]) ** 2, groups)
+    sd = np.sqrt(squares / count) + LEAST_SD
+
+    noise = rng.standard_normal((2, draws, groups))
+    mean_noise, sd_noise = np.clip(noise, -MOST_STANDARD_ERRORS, MOST_STANDARD_ERRORS)
+    means = mean + mean_noise * sd / np.sqrt(count)
+    sds = sd * np.exp(sd_noise / np.sqrt(2 * count))
+    return np.stack([means, sds], axis=-1)
+
+
 class LogNormalPayments:
+    """The fitted sizes of payments, as the simulator takes them.
+
+    Attributes:
+        rule: What the compiled simulator needs, whatever the draw.
+    """
+
     def __init__(
         self, development: Development, split: Coverages, period_days: float, draws: int, rng: np.random.Generator
     ) -> None:
-        spells, days = development.spells.where(development.spells.amount > 0), development.clock.days_per_tick
-        coverage = split.lead * split.one_per_claim
+        """Estimate each cell's log-normal, and draw parameters around the estimates.
+
+        Args:
+            development: The book as spells between events.
+            split: The claims' coverages. They are told apart only where each claim has one.
+            period_days: The length of a development period.
+            draws: The number of draws of the parameters.
+            rng: Their source.
+        """
+        spells = development.spells.where(development.spells.amount > 0)
+        days_per_tick = development.clock.days_per_tick
+
         # Coverages with few payments join the commonest.
-        counts = np.bincount(coverage[spells.claim], minlength=coverage.max() + 1)
-        coverage = np.where(counts[coverage] >= FEWEST_PAYMENTS, coverage, counts.argmax()).astype(np.int32)
-        self.rule = LogNormalRule(by_claim(coverage), np.float64(days), np.float64(period_days))
+        coverage = split.lead if split.one_per_claim else np.zeros_like(split.lead)
+        by_coverage = np.bincount(coverage[spells.claim], minlength=coverage.max() + 1)
+        coverage = np.where(by_coverage[coverage] >= FEWEST_PAYMENTS, coverage, by_coverage.argmax()).astype(np.int32)
+        self.rule = LogNormalRule(by_claim(coverage), np.float64(days_per_tick), np.float64(period_days))
 
-        cell = coverage[spells.claim] * PERIODS + _period(spells.history, spells.wait, days, period_days)
-        by_period = np.bincount(cell, minlength=len(counts) * PERIODS).reshape(-1, PERIODS)
-        group = np.concatenate([number * PERIODS + pool(own, FEWEST_PAYMENTS) for number, own in enumerate(by_period)])
-        logs, size = np.log(spells.amount), np.maximum(np.bincount(group[cell], minlength=len(group)), 1)
-        mean = np.bincount(group[cell], logs, len(group)) / size
-        sd = np.sqrt(np.bincount(group[cell], (logs - mean[group[cell]]) ** 2, len(group)) / size) + 1e-9
-        # The estimates' normal approximation, cut at three standard errors: uncut, a payment would have no mean.
-        noise = np.clip(rng.standard_normal((2, draws, len(group))), -3, 3)
-        self.draws = np.stack([mean + noise[0] * sd / np.sqrt(size), sd * np.exp(noise[1] / np.sqrt(2 * size))], -1)[
-            :, group
-        ]
+        # Within a coverage, periods with few payments join their neighbours.
+        period = _period(spells.history, spells.wait, days_per_tick, period_days)
+        cell = coverage[spells.claim] * PERIODS + period
+        cells = len(by_coverage) * PERIODS
+        by_period = np.bincount(cell, minlength=cells).reshape(-1, PERIODS)
+        groups = [number * PERIODS + pool(counts, FEWEST_PAYMENTS) for number, counts in enumerate(by_period)]
+        group_of_cell = np.concatenate(groups)
 
-    def parameters(self, numbers: NDArray[np.integer], out_of: int) -> Floats:
-        return self.draws[numbers * len(self.draws) // out_of]
+        by_group = _draw_parameters(np.log(spells.amount), group_of_cell[cell], cells, draws, rng)
+        self._draws = by_group[:, group_of_cell]
+
+    def parameters(self, numbers: Ints, out_of: int) -> Floats:
+        """Pick the parameters, as (draws, cells, 2), for these draws of a simulation that has ``out_of`` in all."""
+        return self._draws[numbers * len(self._draws) // out_of]

@@ -1,14 +1,27 @@
 """Thin bands share their neighbour's parameters."""
 
 import numpy as np
-from numpy.typing import NDArray
+
+from jaxreserve.arrays import Floats, Ints
 
 
-def pool(counts: NDArray[np.number], fewest: int) -> NDArray[np.intp]:
-    """A group for each band, so that every group of neighbours has this many, working back from the last band."""
-    group, number, held = np.zeros(len(counts), np.intp), 0, 0
+def pool(counts: Ints | Floats, fewest: int) -> Ints:
+    """Gather neighbouring bands into groups that each hold enough observations.
+
+    Args:
+        counts: The observations in each band.
+        fewest: How many a group needs. If there are not so many in all, there is one group.
+
+    Returns:
+        Each band's group. Groups are formed, and numbered from 0, working back from the last band.
+    """
+    groups = np.zeros(len(counts), np.intp)
+    group = 0
+    held = 0
     for band in reversed(range(len(counts))):
-        group[band], held = number, held + counts[band]
+        groups[band] = group
+        held += counts[band]
         if held >= fewest and counts[:band].sum() >= fewest:
-            number, held = number + 1, 0
-    return group
+            group += 1
+            held = 0
+    return groups

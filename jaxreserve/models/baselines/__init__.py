@@ -1,1 +1,4 @@
-"""The methods that the others are measured against."""
+"""The methods on triangles that the others are measured against.
+
+``mack`` and ``odp`` each draw around one chain-ladder projection, and ``triangle_model`` has all that they share.
+"""

@@ -1,45 +1,108 @@
-"""Chain ladder with the standard error of Mack (1993)."""
+"""Chain ladder with the standard error of Mack (1993).
+
+Mack gives only means and covariances. The draws are built so that their sample has exactly those.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Ints
 from jaxreserve.chain_ladder.factors import Ladder
 from jaxreserve.chain_ladder.variance import covariance
 from jaxreserve.fitting.aggregates import Outcomes
 from jaxreserve.models.baselines.triangle_model import TriangleModel
 
+LARGEST_SIGMA = 20  # of the log-normal: by then one draw holds nearly all of the sample's total
+ROUNDING = 1e-13  # of the total variance: a smaller variance in any direction is rounding error
 
-def _totals(mean: float, sd: float, draws: int, rng: np.random.Generator) -> Floats:
+
+def _draw_totals(mean: float, sd: float, draws: int, rng: np.random.Generator) -> Floats:
     """Evenly spaced quantiles of a log-normal, with exactly this mean and deviation; normal if it cannot be."""
-    z = rng.permutation(ndtri((np.arange(draws) + 0.5) / draws))
+    normal = rng.permutation(ndtri((np.arange(draws) + 0.5) / draws))
 
-    def shape(sigma: float) -> Floats:
-        values = np.exp(sigma * (z - z.max()))
-        return values / values.mean()
+    def over_mean(sigma: float) -> Floats:
+        lognormal = np.exp(sigma * (normal - normal.max()))
+        return lognormal / lognormal.mean()
 
-    if mean > 0 and 0 < sd < mean * shape(20).std(ddof=1):
-        return mean * shape(brentq(lambda sigma: shape(sigma).std(ddof=1) - sd / mean, 0, 20, xtol=1e-15))
-    return mean + sd * z / z.std(ddof=1)
+    def variation(sigma: float) -> float:
+        return over_mean(sigma).std(ddof=1)
+
+    if mean > 0 and 0 < sd < mean * variation(LARGEST_SIGMA):
+        sigma = brentq(lambda trial: variation(trial) - sd / mean, 0, LARGEST_SIGMA, xtol=1e-15)
+        return mean * over_mean(sigma)
+    return mean + sd * normal / normal.std(ddof=1)
 
 
-def _origins(total: Floats, means: Floats, matrix: Floats, rng: np.random.Generator) -> Floats:
-    """Origins that add up to each total, and have these means and this covariance."""
-    centred, variance = total - total.mean(), matrix.sum()
-    slope = matrix.sum(axis=1) / variance if variance > 0 else np.zeros(len(means))
-    values, vectors = np.linalg.eigh(matrix - variance * np.outer(slope, slope))
-    noise = rng.standard_normal((len(total), len(means)))
-    if len(total) > len(means) + 2:  # uncorrelated in the sample too
-        noise = np.linalg.qr(np.column_stack([np.ones(len(total)), centred, noise]))[0][:, 2:] * np.sqrt(len(total) - 1)
-    spread = np.sqrt(np.where(values > 1e-13 * matrix.trace(), values, 0))
-    residuals = (noise - noise.mean(axis=0)) @ (vectors * spread @ vectors.T)
-    return means + np.outer(centred, slope) + residuals * (matrix.diagonal() > 0)
+def _uncorrelated_noise(centred_total: Floats, origins: int, rng: np.random.Generator) -> Floats:
+    """(draws, origins), with a mean of zero. Given enough draws, it is uncorrelated in the sample too."""
+    draws = len(centred_total)
+    noise = rng.standard_normal((draws, origins))
+    to_avoid = [np.ones(draws), centred_total]
+    if draws > origins + len(to_avoid):
+        orthonormal, _ = np.linalg.qr(np.column_stack([*to_avoid, noise]))
+        noise = orthonormal[:, len(to_avoid) :] * np.sqrt(draws - 1)
+    return noise - noise.mean(axis=0)
+
+
+def _draw_origins(total: Floats, means: Floats, covariances: Floats, rng: np.random.Generator) -> Floats:
+    """Origins that add up to each total, and have these means and covariances.
+
+    Each is its regression on the total, plus a residual with the covariance that the regression leaves.
+    """
+    centred_total = total - total.mean()
+    total_variance = covariances.sum()
+    slope = covariances.sum(axis=1) / total_variance if total_variance > 0 else np.zeros(len(means))
+
+    variances, axes = np.linalg.eigh(covariances - total_variance * np.outer(slope, slope))
+    sds = np.sqrt(np.where(variances > ROUNDING * covariances.trace(), variances, 0))
+    root = axes * sds @ axes.T
+    residuals = _uncorrelated_noise(centred_total, len(means), rng) @ root
+    is_uncertain = covariances.diagonal() > 0
+    return means + np.outer(centred_total, slope) + residuals * is_uncertain
+
+
+def _over_periods(ladder: Ladder, year: Ints, deviations: Floats) -> Outcomes:
+    """Spread each origin's mean, and its (draws, origins) deviations from that, over the steps to come.
+
+    The means follow the pattern of payments. Deviations follow its sizes, as its signs may cancel; or are spread
+    evenly, where nothing is expected.
+    """
+    expects_nothing = ~ladder.future.any(axis=1, keepdims=True)
+    weight = np.abs(ladder.future) + (ladder.ahead & expects_nothing)
+    origin, step = np.nonzero(weight)
+    deviation_share = weight[origin, step] / weight.sum(axis=1)[origin]
+
+    # A last column of ones carries the means, so each cell has two entries.
+    draws, origins = deviations.shape
+    column_of_ones = np.full(len(origin), origins)
+    expected = ladder.future[origin, step]
+    period = ladder.period[origin, step]
+    return Outcomes(
+        draws=np.column_stack([deviations, np.ones(draws)]),
+        amount=np.append(origin, column_of_ones),
+        year=np.tile(year[origin], 2),
+        period=np.tile(period, 2),
+        share=np.append(deviation_share, expected),
+    )
 
 
 class Mack(TriangleModel):
-    """Chain ladder, as a log-normal with Mack's standard error. Keywords are those of a ``[mack]`` section."""
+    """Chain ladder on paid amounts, with the standard error of Mack (1993).
+
+    It assumes that origins are independent, and that the mean and variance of an origin's next cumulative amount are
+    both in proportion to its latest one. The draws have exactly the chain-ladder mean and Mack's error, in total and
+    by origin. Their total is log-normal.
+
+    The paper is "Distribution-free calculation of the standard error of chain ladder reserve estimates", *ASTIN
+    Bulletin* 23(2).
+
+    Args:
+        **settings: Those of a configuration's ``[mack]`` section, as ``ChainLadderSettings`` lists them.
+
+    Raises:
+        InputError: A setting is unknown, or its value is not valid.
+    """
 
     name = "mack"
     _exact_moments = True
@@ -47,17 +110,9 @@ class Mack(TriangleModel):
     def _process_variance(self, ladder: Ladder) -> float:
         return float(covariance(ladder, with_factors=False).sum())
 
-    def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes:
-        means, matrix = ladder.future.sum(axis=1), covariance(ladder)
-        reserves = _origins(_totals(means.sum(), np.sqrt(matrix.sum()), draws, rng), means, matrix, rng)
-        # The means follow the pattern of payments. Deviations follow its sizes, as its signs may cancel.
-        weight = np.abs(ladder.future) + ladder.ahead * ~ladder.future.any(axis=1, keepdims=True)
-        row, step = np.nonzero(weight)
-        share = weight[row, step] / weight.sum(axis=1)[row]
-        return Outcomes(
-            np.column_stack([reserves - means, np.ones(draws)]),
-            np.append(row, np.full(len(row), len(means))),
-            np.tile(year[row], 2),
-            np.tile(ladder.period[row, step], 2),
-            np.append(share, ladder.future[row, step]),
-        )
+    def _draw(self, ladder: Ladder, year: Ints, draws: int, rng: np.random.Generator) -> Outcomes:
+        means = ladder.future.sum(axis=1)
+        covariances = covariance(ladder)
+        total = _draw_totals(means.sum(), np.sqrt(covariances.sum()), draws, rng)
+        reserves = _draw_origins(total, means, covariances, rng)
+        return _over_periods(ladder, year, reserves - means)

@@ -1,114 +1,198 @@
-"""The over-dispersed Poisson bootstrap of England and Verrall (2002), with gamma process error."""
+"""The over-dispersed Poisson bootstrap of England and Verrall (2002), with gamma process error.
 
-from typing import Any, NamedTuple
+Payments to come are added up in *cells*, one for each origin year and future period.
+"""
+
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jaxtyping import Array
-from numpy.typing import NDArray
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.chain_ladder.factors import Ladder
 from jaxreserve.chain_ladder.variance import pearson
 from jaxreserve.fitting.aggregates import Outcomes
 from jaxreserve.models.baselines.triangle_model import TriangleModel
 from samplers.distributions import streams
 from samplers.distributions.gamma import gamma
+from samplers.kernel import Key
 from samplers.programs import bucket, compiled, cores, in_threads
 
-PADDED_SIZES = (16, 48, 128)  # of origins and steps, so that nearby valuation dates share a program
-CELLS_PER_CHUNK = 2**19
+PADDED_SIZES = (16, 48, 128)  # of origins and ages, so that nearby valuation dates share a program
+ENTRIES_PER_CHUNK = 2**19  # of the padded triangle, over all of a chunk's draws
+FEWEST_DRAWS_PER_CHUNK = 8
+MOST_DRAWS_PER_CHUNK = 512
 BLOCK = 16  # cells whose process error is drawn together
 
 
-class Bootstrap(NamedTuple):
-    """Arrays of (steps, origins), padded. Step ``k`` holds the increment that ends at age ``k``."""
+class _Bootstrap(NamedTuple):
+    """A ladder, padded with zeros for the program. Age ``k`` holds the increment, or factor, that ends at that age."""
 
-    fitted: Any  # zero where unobserved
-    observed: Any
-    paired: Any  # the age before was observed too
-    ahead: Any
-    cell: Any  # where a payment to come is added up
-    occurred: Any  # (origins,)
-    base: Any  # (steps,) the factor used
-    estimated: Any  # (steps,) the volume-weighted factor, from which the bootstrap's deviates
-    residuals: Any
-    scale: Any
-    counts: Any  # of steps, cells and residuals
+    fitted: Float[Tensor, "ages origins"]  # zero where unobserved
+    observed: Bool[Tensor, "ages origins"]
+    paired: Bool[Tensor, "ages origins"]  # the age before was observed too
+    ahead: Bool[Tensor, "ages origins"]
+    cell: Int[Tensor, "ages origins"]  # where a payment to come is added up
+    occurred: Float[Tensor, "origins"]  # the share of the reserve that is for claims which have occurred
+    used_factor: Float[Tensor, "ages"]
+    estimated_factor: Float[Tensor, "ages"]  # the volume-weighted one, from which the bootstrap's deviates
+    residuals: Float[Tensor, "ages*origins"]
+    scale: Float[Tensor, ""]  # an increment's variance over its mean
+    age_count: Int[Tensor, ""]  # these three leave out the padding
+    cell_count: Int[Tensor, ""]
+    residual_count: Int[Tensor, ""]
 
 
-def _chunk(draws: int, seed: Array, data: Bootstrap) -> Array:
-    """Payments to come, as (cells, draws)."""
-    resample_key, process_key = streams.split(random.wrap_key_data(seed, impl="threefry2x32"))
-    origins, (steps, cells, residuals) = len(data.occurred), data.counts
+class _Projection(NamedTuple):
+    """Resampled triangles, developed up to some age."""
 
-    def develop(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cumulative, net, gross = carry
-        fitted, observed, paired, ahead = (
-            x[step, :, None] for x in (data.fitted, data.observed, data.paired, data.ahead)
+    cumulative: Float[Array, "origins draws"]
+    net: Float[Array, "cells draws"]  # the expected payments to come
+    gross: Float[Array, "cells draws"]  # the sum of their sizes, in which negative ones count too
+
+
+def _resample_and_project(key: Key, data: _Bootstrap, draws: int) -> _Projection:
+    """Age by age, resample the observed increments, estimate the factor again, and project with it."""
+    origins = len(data.occurred)
+
+    def develop(age: Array, projection: _Projection) -> _Projection:
+        cumulative = projection.cumulative
+        uniform = streams.uniform(streams.fold_in(key, age), (origins, draws))
+        residual = data.residuals[(uniform * data.residual_count).astype(jnp.int32)]
+        fitted = data.fitted[age, :, None]
+        increment = lax.optimization_barrier(fitted + jnp.sqrt(jnp.abs(fitted)) * residual)
+
+        # The factor in use moves as the volume-weighted one does, so that a selected one keeps the scatter.
+        paired = data.paired[age, :, None]
+        volume = jnp.sum(cumulative * paired, axis=0)
+        added = jnp.sum(increment * paired, axis=0)
+        resampled_factor = 1 + added / jnp.where(volume > 0, volume, 1)
+        deviation = jnp.where(volume > 0, resampled_factor - data.estimated_factor[age], 0)
+        growth = data.used_factor[age] + deviation - 1
+        expected = lax.optimization_barrier(cumulative * growth * data.ahead[age, :, None])
+
+        owed = expected * data.occurred[:, None]
+        cell = data.cell[age]
+        return _Projection(
+            cumulative=cumulative + increment * data.observed[age, :, None] + expected,
+            net=projection.net.at[cell].add(owed),
+            gross=projection.gross.at[cell].add(jnp.abs(owed)),
         )
-        picks = (streams.uniform(streams.fold_in(resample_key, step), (origins, draws)) * residuals).astype(jnp.int32)
-        increment = lax.optimization_barrier(fitted + jnp.sqrt(jnp.abs(fitted)) * data.residuals[picks])
-        before, added = jnp.sum(cumulative * paired, axis=0), jnp.sum(increment * paired, axis=0)
-        deviation = jnp.where(before > 0, 1 + added / jnp.where(before > 0, before, 1) - data.estimated[step], 0)
-        expected = lax.optimization_barrier(cumulative * (data.base[step] + deviation - 1) * ahead)
-        owed, cell = expected * data.occurred[:, None], data.cell[step]
-        return cumulative + increment * observed + expected, net.at[cell].add(owed), gross.at[cell].add(jnp.abs(owed))
 
     nothing = jnp.zeros((data.cell.size, draws))
-    _, net, gross = lax.fori_loop(0, steps, develop, (nothing[:origins], nothing, nothing))
+    start = _Projection(cumulative=nothing[:origins], net=nothing, gross=nothing)
+    return lax.fori_loop(0, data.age_count, develop, start)
 
-    def add_process_error(block: Array, net: Array) -> Array:
-        """Gammas of one scale add up to a gamma, so cells of one year and period share a draw."""
-        mean, size = (lax.dynamic_slice_in_dim(x, block * BLOCK, BLOCK) for x in (net, gross))
-        error = gamma(streams.fold_in(process_key, block), size / data.scale) * data.scale - size
-        return lax.dynamic_update_slice_in_dim(net, mean + jnp.sign(mean) * error, block * BLOCK, 0)
 
-    return lax.fori_loop(0, jnp.where(data.scale > 0, -(-cells // BLOCK), 0), add_process_error, net)
+def _with_process_error(key: Key, data: _Bootstrap, projection: _Projection) -> Float[Array, "cells draws"]:
+    """Draw each cell around its mean. Gammas of one scale add up to a gamma, so a cell's payments share a draw."""
+
+    def draw_block(block: Array, payments: Array) -> Array:
+        first = block * BLOCK
+        mean = lax.dynamic_slice_in_dim(payments, first, BLOCK)
+        size = lax.dynamic_slice_in_dim(projection.gross, first, BLOCK)
+        error = gamma(streams.fold_in(key, block), size / data.scale) * data.scale - size
+        return lax.dynamic_update_slice_in_dim(payments, mean + jnp.sign(mean) * error, first, 0)
+
+    blocks = (data.cell_count + BLOCK - 1) // BLOCK
+    return lax.fori_loop(0, jnp.where(data.scale > 0, blocks, 0), draw_block, projection.net)
+
+
+def _chunk(draws: int, seed: UInt32[Array, "2"], data: _Bootstrap) -> Float[Array, "cells draws"]:
+    """The compiled program: some draws of the payments to come."""
+    resample_key, process_key = streams.split(random.wrap_key_data(seed, impl="threefry2x32"))
+    projection = _resample_and_project(resample_key, data, draws)
+    return _with_process_error(process_key, data, projection)
+
+
+def _padded_size(size: int) -> int:
+    """The least of the shared sizes that holds this many."""
+    return next((padded for padded in PADDED_SIZES if padded >= size), bucket(size))
+
+
+def _lay_out(ladder: Ladder, cell_of_step: Ints, cell_count: int) -> _Bootstrap:
+    """Pad a ladder for the program. ``cell_of_step`` is the cell of each step that is ``ahead``, in order."""
+    scatter = pearson(ladder)
+    origins = len(ladder.cumulative)
+    ages = len(ladder.factors) + 1
+    padded_origins = _padded_size(origins)
+    padded_ages = _padded_size(ages)
+    cell = np.zeros(ladder.ahead.shape, np.int32)
+    cell[ladder.ahead] = cell_of_step
+
+    def by_age(table: np.ndarray, first_age: int) -> np.ndarray:
+        later_ages = padded_ages - first_age - table.shape[1]
+        return np.pad(table, ((0, padded_origins - origins), (first_age, later_ages))).T.copy()
+
+    def padded(values: Floats, size: int, first: int = 0) -> Floats:
+        return np.pad(values, (first, size - first - len(values)))
+
+    return _Bootstrap(
+        fitted=by_age(scatter.fitted, first_age=0),
+        observed=by_age(np.isfinite(ladder.cumulative), first_age=0),
+        paired=by_age(ladder.links.observed, first_age=1),
+        ahead=by_age(ladder.ahead, first_age=1),
+        cell=by_age(cell, first_age=1),
+        occurred=padded(ladder.occurred, padded_origins),
+        used_factor=padded(ladder.factors, padded_ages, first=1),
+        estimated_factor=padded(ladder.estimated, padded_ages, first=1),
+        residuals=padded(scatter.residuals, padded_origins * padded_ages),
+        scale=np.array(scatter.scale, np.float64),
+        age_count=np.array(ages, np.int32),
+        cell_count=np.array(cell_count, np.int32),
+        residual_count=np.array(len(scatter.residuals), np.int32),
+    )
+
+
+def _run(data: _Bootstrap, draws: int, rng: np.random.Generator) -> Floats:
+    """Run the program in chunks, on all cores, for the payments as (draws, cells)."""
+    cells = int(data.cell_count)
+    draws_that_fit = max(ENTRIES_PER_CHUNK / data.cell.size, 1)
+    power_of_two = 2 ** int(np.log2(draws_that_fit))
+    draws_per_chunk = int(np.clip(power_of_two, FEWEST_DRAWS_PER_CHUNK, MOST_DRAWS_PER_CHUNK))
+    chunks = math.ceil(draws / draws_per_chunk)
+    seeds = rng.integers(2**32, size=(chunks, 2), dtype=np.uint32)
+    with jax.enable_x64():
+        on_device = jax.device_put(data)
+        program, _ = compiled(_chunk, (draws_per_chunk,), seeds[0], on_device)
+
+    def run_chunk(seed: Ints) -> Floats:
+        return np.asarray(program(seed, on_device))[:cells].copy()  # the copy lets the padding be freed
+
+    parts = list(in_threads(run_chunk, seeds, cores()))
+    return np.concatenate(parts, axis=1)[:, :draws].T
 
 
 class OverdispersedPoisson(TriangleModel):
-    """The bootstrap of chain ladder. Keywords are those of an ``[odp]`` section."""
+    """The bootstrap of chain ladder on paid amounts, after England and Verrall (2002).
+
+    It assumes that increments are independent, with chain ladder's fitted values as their means and a variance in
+    proportion to those. Each draw resamples the Pearson residuals, estimates the factors again, and adds gamma process
+    error. Negative fitted values count by their size.
+
+    Args:
+        **settings: Those of a configuration's ``[odp]`` section, as ``ChainLadderSettings`` lists them.
+
+    Raises:
+        InputError: A setting is unknown, or its value is not valid.
+    """
 
     name = "odp"
 
     def _process_variance(self, ladder: Ladder) -> float:
-        return pearson(ladder)[2] * float(np.abs(ladder.future).sum())
+        return pearson(ladder).scale * float(np.abs(ladder.future).sum())
 
-    def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes:
-        fitted, residuals, scale = pearson(ladder)
-        origins, steps = len(year), len(ladder.factors) + 1
-        places, cell = np.unique((year[:, None] * steps + ladder.period)[ladder.ahead], return_inverse=True)
-        cells = np.zeros(ladder.ahead.shape, np.int32)
-        cells[ladder.ahead] = cell
-        rows, columns = (next((s for s in PADDED_SIZES if s >= size), bucket(size)) for size in (origins, steps))
-
-        def by_step(values: NDArray[Any], first: int) -> NDArray[Any]:
-            return np.pad(values, ((0, rows - origins), (first, columns - first - values.shape[1]))).T.copy()
-
-        def along(values: Floats, size: int, first: int = 0) -> Floats:
-            return np.pad(values, (first, size - first - len(values)))
-
-        data = Bootstrap(
-            by_step(fitted, 0),
-            by_step(np.isfinite(ladder.cumulative), 0),
-            by_step(ladder.pairs, 1),
-            by_step(ladder.ahead, 1),
-            by_step(cells, 1),
-            along(ladder.occurred, rows),
-            along(ladder.factors, columns, 1),
-            along(ladder.estimated, columns, 1),
-            along(residuals, rows * columns),
-            np.float64(scale),
-            np.array([steps, len(places), len(residuals)], np.int32),
+    def _draw(self, ladder: Ladder, year: Ints, draws: int, rng: np.random.Generator) -> Outcomes:
+        periods = len(ladder.factors) + 1
+        keys = year[:, None] * periods + ladder.period
+        cell_keys, cell_of_step = np.unique(keys[ladder.ahead], return_inverse=True)
+        cell_year, cell_period = np.divmod(cell_keys, periods)
+        cells = len(cell_keys)
+        payments = _run(_lay_out(ladder, cell_of_step, cells), draws, rng)
+        return Outcomes(
+            draws=payments, amount=np.arange(cells), year=cell_year, period=cell_period, share=np.ones(cells)
         )
-        chunk = int(np.clip(2 ** int(np.log2(max(CELLS_PER_CHUNK / (rows * columns), 1))), 8, 512))
-        seeds = rng.integers(2**32, size=(-(-draws // chunk), 2), dtype=np.uint32)
-        with jax.enable_x64():
-            data = jax.device_put(data)
-            program, _ = compiled(_chunk, (chunk,), seeds[0], data)
-        parts = in_threads(lambda seed: np.asarray(program(seed, data))[: len(places)].copy(), seeds, cores())
-        payments = np.concatenate(list(parts), axis=1)[:, :draws].T
-        return Outcomes(payments, np.arange(len(places)), *np.divmod(places, steps), np.ones(len(places)))

@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxreserve.arrays import Ints
 from jaxreserve.chain_ladder.factors import ChainLadderSettings, Ladder, fit_ladder
 from jaxreserve.errors import InputError, some
 from jaxreserve.fitting.aggregates import Forecast, Outcomes
@@ -20,86 +20,136 @@ from jaxreserve.portfolio.triangles import Triangle, build_triangle, default_mon
 from jaxreserve.seeds import Seeds, Stream
 
 UNSTABLE = 0.15  # how far the mean of the draws may lie from the projection without a warning
+ROUNDING = 1e-9  # of the paid to date: a smaller gap between the two is rounding error
+STILL_DEVELOPING = 1.05  # the factor to ultimate above which an origin with nothing paid gets a warning
+NEARLY_WHOLE = 0.95  # the share of the last origin period from which its prorating is not worth a warning
 
 
 def _idle_origins(book: Portfolio, triangle: Triangle, ladder: Ladder, label: str) -> list[str]:
+    """A warning of origins that should still develop, and have nothing paid to develop from."""
     has_claims = triangle.bounds[:-1] < book.tables.claims["occurrence"].max()
-    idle = (ladder.latest == 0) & has_claims & (np.prod(np.where(ladder.ahead, ladder.factors, 1), axis=1) > 1.05)
+    to_ultimate = np.prod(np.where(ladder.ahead, ladder.factors, 1), axis=1)
+    idle = (ladder.latest == 0) & has_claims & (to_ultimate > STILL_DEVELOPING)
     ends = some([book.calendar.show(end) for end in triangle.bounds[1:][idle]])
     return [f"Nothing is paid yet{label} on the origins ending {ends}, so they get no reserve."] if ends else []
 
 
 def _doubts(book: Portfolio, triangle: Triangle) -> list[str]:
-    found = []
-    if triangle.last_share < 0.95 and triangle.bounds[-2] < book.tables.claims["occurrence"].max():
-        found.append(f"The last origin period is {triangle.last_share:.0%} gone, and its ultimate is prorated.")
-    if book.valuation > triangle.bounds[-1]:
-        found.append(f"Claims that occurred after {book.calendar.show(triangle.bounds[-1])} are not in the reserve.")
+    """Warnings of where the triangle is only an approximation to the book."""
+    warnings = []
+    last_start, last_end = triangle.bounds[-2:]
+    if triangle.last_share < NEARLY_WHOLE and last_start < book.tables.claims["occurrence"].max():
+        warnings.append(f"The last origin period is {triangle.last_share:.0%} gone, and its ultimate is prorated.")
+    if book.valuation > last_end:
+        warnings.append(f"Claims that occurred after {book.calendar.show(last_end)} are not in the reserve.")
     if book.source.layout == "claim-list":
-        found.append(
+        warnings.append(
             "A claim list has no payment dates: the triangle has totals on closing, "
             "and open claims' paid on its last diagonal."
         )
-    return found
+    return warnings
+
+
+def _factor_table(ladder: Ladder) -> pd.DataFrame:
+    """One ladder's factors, by step from 1."""
+    table = pd.DataFrame({"estimated": pd.Series(ladder.estimated), "used": pd.Series(ladder.factors)})
+    return table.rename(lambda step: step + 1)
 
 
 class TriangleModel(Model):
+    """A model that projects the paid triangle by chain ladder. A subclass says how outcomes scatter around that."""
+
     Settings = ChainLadderSettings
     settings: ChainLadderSettings
-    _exact_moments: ClassVar[bool] = False
+    _exact_moments: ClassVar[bool] = False  # the draws have exactly the model's mean and variance
 
     @abstractmethod
-    def _draw(self, ladder: Ladder, year: NDArray[np.int64], draws: int, rng: np.random.Generator) -> Outcomes: ...
+    def _draw(self, ladder: Ladder, year: Ints, draws: int, rng: np.random.Generator) -> Outcomes:
+        """Draw one ladder's future. ``year`` is the place of each of its origins among the book's."""
 
     @abstractmethod
-    def _process_variance(self, ladder: Ladder) -> float: ...
-
-    def _months(self, book: Portfolio) -> int:
-        if self.settings.grain:
-            return grain_months(self.settings.grain)
-        return default_months(book)
+    def _process_variance(self, ladder: Ladder) -> float:
+        """The variance that the ladder's total reserve would have if its factors were known."""
 
     def require(self, book: Portfolio) -> None:
+        """Refuse a book whose triangle cannot be projected. Fitting is quick, so it is tried.
+
+        Args:
+            book: The book to be fitted.
+
+        Raises:
+            InputError: ``fit`` refuses the book.
+        """
         self.fit(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> "TriangleFit":
+        """Build the book's paid triangle, and estimate its factors.
+
+        Args:
+            book: The book as it was known on its valuation date. It may be only a triangle.
+            seed: The default seed of the simulation. The fit itself has no random numbers.
+            progress: It has no effect, since there is nothing to wait for.
+
+        Returns:
+            The fit, with a ladder for each coverage if ``by_coverage`` is set.
+
+        Raises:
+            InputError: The book gives no triangle of two ages at this grain, ``factors`` names a step that it lacks,
+                or a tail is to be fitted to factors that do not decay.
+        """
         require_book(book)
-        start, names = time.perf_counter(), coverages(book).names
+        start = time.perf_counter()
+        names = coverages(book).names
+        is_split = self.settings.by_coverage and len(names) > 1
+        triangle = self._triangle(book, is_split)
+
         warnings: list[str] = []
-        split = self.settings.by_coverage and len(names) > 1
-        triangle = build_triangle(book, self._months(book), by_coverage=split)
-        if triangle.cumulative.shape[2] < 2:
+        ladders = []
+        for cumulative, name in zip(triangle.cumulative, names, strict=False):
+            label = f" for {name}" if is_split else ""
+            ladder = fit_ladder(cumulative, triangle.last_share, triangle.months, self.settings, label, warnings)
+            ladders.append(ladder)
+            warnings += _idle_origins(book, triangle, ladder, label)
+        warnings += _doubts(book, triangle)
+
+        seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
+        provenance = replace(provenance_of(self, seed, warnings), seconds=seconds, exact_moments=self._exact_moments)
+        ladder_names = names if is_split or len(names) == 1 else ()
+        fit = TriangleFit(book, provenance, self, triangle, ladders, ladder_names)
+        tables = {"factors": fit.factors().reset_index()}
+        return replace(fit, provenance=replace(provenance, tables=tables))
+
+    def _triangle(self, book: Portfolio, by_coverage: bool) -> Triangle:
+        """The paid triangle at the chosen grain, if it shows any development."""
+        months = grain_months(self.settings.grain) if self.settings.grain else default_months(book)
+        triangle = build_triangle(book, months, by_coverage=by_coverage)
+        _, _, ages = triangle.cumulative.shape
+        if ages < 2:
             raise InputError(
                 f"{book.source.name} shows no development by {book.valuation_date}. "
                 "Choose a finer grain or a later date."
             )
-        ladders = []
-        for cumulative, name in zip(triangle.cumulative, names, strict=False):
-            label = f" for {name}" if split else ""
-            ladders.append(fit_ladder(cumulative, triangle.last_share, triangle.months, self.settings, label, warnings))
-            warnings += _idle_origins(book, triangle, ladders[-1], label)
-        warnings += _doubts(book, triangle)
-        seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
-        own = replace(provenance_of(self, seed, warnings), seconds=seconds, exact_moments=self._exact_moments)
-        fit = TriangleFit(book, own, self, triangle, ladders, names if split or len(names) == 1 else ())
-        return replace(fit, provenance=replace(own, tables={"factors": fit.factors().reset_index()}))
+        return triangle
 
 
 @dataclass(frozen=True, repr=False)
 class TriangleFit(AggregateFit):
+    """Chain ladder, fitted to a book. Its reserve is by origin and period, and knows no single claims."""
+
     _model: TriangleModel
     _triangle: Triangle
     _ladders: list[Ladder]
-    _coverages: tuple[str, ...]
+    _coverages: tuple[str, ...]  # of the ladders; empty where one ladder holds several
 
     def factors(self) -> pd.DataFrame:
-        """A row per step, from 1: its volume-weighted factor, and the one used. Only a tail has no estimate."""
-        tables = [
-            pd.DataFrame({"estimated": pd.Series(ladder.estimated), "used": pd.Series(ladder.factors)}).rename(
-                lambda k: k + 1
-            )
-            for ladder in self._ladders
-        ]
+        """Tabulate the development factors.
+
+        Returns:
+            A row per ``step``, where step 1 goes from the first age to the second; and per ``coverage``, if those are
+            projected apart. ``estimated`` is the volume-weighted factor, which only a tail lacks, and ``used`` is the
+            one that the projection takes.
+        """
+        tables = [_factor_table(ladder) for ladder in self._ladders]
         if len(tables) == 1:
             return tables[0].rename_axis("step")
         return pd.concat(tables, keys=self._coverages, names=["coverage", "step"])
@@ -108,14 +158,25 @@ class TriangleFit(AggregateFit):
         triangle = self._triangle
         rng = seeds.generator(Stream.AGGREGATES)
         outcomes = [self._model._draw(ladder, triangle.year, draws, rng) for ladder in self._ladders]
+        warnings += self._instability(outcomes)
+        steps = max(len(ladder.factors) for ladder in self._ladders)
+        months_ahead = triangle.months * np.arange(steps + 1)
+        return Forecast(
+            outcomes=outcomes,
+            coverages=self._coverages,
+            edges=self.book.calendar.add_months(triangle.diagonals[-1], months_ahead),
+            months=triangle.months,
+            process_variance=sum(map(self._model._process_variance, self._ladders)),
+        )
+
+    def _instability(self, outcomes: list[Outcomes]) -> list[str]:
+        """A warning, if the mean of the draws is far from the projection."""
         mean = sum(part.draws.mean(axis=0)[part.amount] @ part.share for part in outcomes)
         projected = sum(ladder.future.sum() for ladder in self._ladders)
-        if abs(mean - projected) > UNSTABLE * abs(projected) + 1e-9 * abs(self.book.paid_to_date):
-            warnings.append(
+        tolerance = UNSTABLE * abs(projected) + ROUNDING * abs(self.book.paid_to_date)
+        if abs(mean - projected) > tolerance:
+            return [
                 f"The mean, {mean:,.0f}, is far from chain ladder's own {projected:,.0f}: some draws divide by "
                 "next to nothing. Choose a coarser grain."
-            )
-        steps = max(len(ladder.factors) for ladder in self._ladders)
-        edges = self.book.calendar.add_months(triangle.diagonals[-1], triangle.months * np.arange(steps + 1))
-        process_variance = sum(map(self._model._process_variance, self._ladders))
-        return Forecast(outcomes, self._coverages, edges, triangle.months, process_variance)
+            ]
+        return []

@@ -1,11 +1,13 @@
 """``PointProcess``: fit to a book, then simulate its future."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxreserve.arrays import Floats
 from jaxreserve.errors import InputError, suggestion
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
@@ -28,24 +30,50 @@ from jaxreserve.reserve.provenance import Provenance
 from jaxreserve.seeds import Stream
 from samplers.programs import in_threads
 
+_BLOCK_STREAMS = (Stream.TIMING, Stream.SIZES, Stream.ARRIVALS)  # in the order of the blocks
+
+
+class _Posterior(NamedTuple):
+    """The draws of each block. A book that does not show reporting has no arrivals."""
+
+    timing: Draws
+    sizes: Draws
+    arrivals: Draws | None = None
+
+
+class _SampledBlock(NamedTuple):
+    """A block, with its posterior draws."""
+
+    block: Block
+    draws: Draws
+
 
 @dataclass(frozen=True, repr=False)
 class PointProcessFit(DevelopmentFit):
-    _blocks: list[tuple[Block, Draws]]  # timing, sizes and any arrivals
+    """The point process, fitted to a book: posterior draws of every step function."""
+
+    _blocks: list[_SampledBlock]  # timing, sizes and any arrivals
 
     def intensities(self) -> pd.DataFrame:
-        """A row per step function and cell, with the posterior mean and 90% interval of its level."""
+        """Tabulate the fitted step functions.
+
+        Returns:
+            A row per step function and cell, with the posterior mean and 90% interval of its level. It is the same as
+            ``tables["intensities"]``.
+        """
         return self.tables["intensities"]
 
     def _estimates(self) -> list[Draws]:
-        return [draws for _, draws in self._blocks]
+        return [sampled.draws for sampled in self._blocks]
 
-    def _posterior(self) -> dict[str, tuple[Any, Any]]:
-        variables = {}
+    def _posterior(self) -> dict[str, tuple[Floats, Iterable[object]]]:
+        variables: dict[str, tuple[Floats, Iterable[object]]] = {}
         for block, draws in self._blocks:
-            shape = draws.log_likelihood.shape
-            for own in functions(block.components, draws.pick(np.arange(shape[0] * shape[1]), shape[0] * shape[1])):
-                variables[f"{own.component} {own.factor}".strip()] = (own.levels.reshape(*shape, -1), own.starts)
+            chains, length = draws.log_likelihood.shape
+            every_draw = draws.pick(np.arange(chains * length), chains * length)
+            for function in functions(block.components, every_draw):
+                name = f"{function.component} {function.factor}".strip()
+                variables[name] = (function.levels.reshape(chains, length, -1), function.starts)
         return variables
 
 
@@ -53,43 +81,72 @@ class _Tabulated:
     """A book as the model's three blocks see it."""
 
     def __init__(self, book: Portfolio, settings: PointProcessSettings) -> None:
-        self.book, self.settings = book, settings
-        self.development, covariates = develop(book, settings.limit), claim_covariates(book)
+        self.book = book
+        self.settings = settings
+        self.development = develop(book, settings.limit)
+        covariates = claim_covariates(book)
         self.timing = tabulate_timing(self.development, covariates, settings)
         self.sizes = tabulate_sizes(self.development, covariates, settings)
-        self.warnings, self.arrivals = self.development.warnings + self.timing.warnings, None
+        self.warnings = self.development.warnings + self.timing.warnings
+        self.blocks = [self.timing.block, self.sizes.block]
+        self.arrivals = None
         if shows_reporting(book, self.warnings):
             terms = settings.occurrence_factors
-            terms = default_terms(book, covariates) if terms is None else terms
+            if terms is None:
+                terms = default_terms(book, covariates)
             self.arrivals = tabulate_arrivals(book, covariates, terms, settings)
-        self.blocks = [part.block for part in (self.timing, self.sizes, self.arrivals) if part]
+            self.blocks.append(self.arrivals.block)
 
     def intensities(self, draws: list[Draws]) -> pd.DataFrame:
-        sizes = describe(self.sizes.components, draws[1], False)
-        if self.sizes.log_scale:
-            own = sizes["factor"] == ""
-            sizes.loc[own, "from"] = np.exp(sizes["from"][own].astype(float)) * self.development.money
-        tables = [describe(self.timing.components, draws[0], True), sizes]
-        if self.arrivals:
-            tables.append(describe(self.arrivals.components, draws[2], True, self.arrivals.occurrence_exposure))
+        """The table of all step functions, from each block's draws."""
+        posterior = _Posterior(*draws)
+        tables = [describe(self.timing.components, posterior.timing, True), self._size_intensities(posterior.sizes)]
+        if self.arrivals is not None and posterior.arrivals is not None:
+            exposure = self.arrivals.occurrence_exposure
+            tables.append(describe(self.arrivals.components, posterior.arrivals, True, exposure))
         return pd.concat(tables, ignore_index=True)
 
+    def _size_intensities(self, draws: Draws) -> pd.DataFrame:
+        """The size hazards, with their cells' edges in the book's money on either scale."""
+        table = describe(self.sizes.components, draws, False)
+        if self.sizes.log_scale:
+            along_amounts = table["factor"] == ""
+            log_edges = table["from"][along_amounts].astype(float)
+            table.loc[along_amounts, "from"] = np.exp(log_edges) * self.development.money
+        return table
+
     def fit(self, provenance: Provenance, draws: list[Draws]) -> PointProcessFit:
+        """The fit that simulates from each block's draws."""
+        posterior = _Posterior(*draws)
+        unreported = None
+        if self.arrivals is not None and posterior.arrivals is not None:
+            unreported = UnreportedClaims(self.arrivals, posterior.arrivals)
         dynamics = Dynamics(
-            self.development,
-            self.timing.waits(draws[0]),
-            HazardSizes(self.sizes, draws[1], self.development.undated, self.settings.tail_index),
-            UnreportedClaims(self.arrivals, draws[2]) if self.arrivals else None,
-            self.settings.horizon_years,
+            development=self.development,
+            waits=self.timing.waits(posterior.timing),
+            sizes=HazardSizes(self.sizes, posterior.sizes, self.development.undated, self.settings.tail_index),
+            unreported=unreported,
+            horizon_years=self.settings.horizon_years,
         )
-        return PointProcessFit(self.book, provenance, dynamics, list(zip(self.blocks, draws, strict=True)))
+        blocks = [_SampledBlock(*pair) for pair in zip(self.blocks, draws, strict=True)]
+        return PointProcessFit(self.book, provenance, dynamics, blocks)
 
 
 class PointProcess(Model):
-    """Haastrup and Arjas (1996), sampled by reversible jump.
+    """The marked point process of Haastrup and Arjas (1996), sampled by reversible jump.
 
-    Keywords are the settings of a configuration's ``[point_process]`` section. ``form="printed"`` gives the
-    paper's own model.
+    Claims occur as a Poisson process, are reported after a delay, and then pay and settle by competing hazards. Every
+    intensity, and the hazard of a payment's size, is a product of step functions whose jumps and levels are unknown.
+    Claims are independent given those functions. Inflation is not estimated, and case reserves are not used.
+
+    The paper is "Claims reserving in continuous time; a nonparametric Bayesian approach", *ASTIN Bulletin* 26(2).
+    ``form="printed"`` gives its own model. The default adds factors for each claim's history and covariates.
+
+    Args:
+        **settings: Those of a configuration's ``[point_process]`` section, as ``PointProcessSettings`` lists them.
+
+    Raises:
+        InputError: A setting is unknown, or its value is not valid.
     """
 
     name = "point-process"
@@ -98,29 +155,68 @@ class PointProcess(Model):
     simulates_claims = True
 
     def require(self, book: Portfolio) -> None:
+        """Refuse a book that does not show how single claims develop.
+
+        Args:
+            book: The book to be fitted.
+
+        Raises:
+            InputError: The book has no claims' histories to learn from, as a triangle has none.
+        """
         require_histories(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> PointProcessFit:
+        """Sample the posteriors of payment times, payment sizes and arrivals, which are independent, side by side.
+
+        Args:
+            book: The book as it was known on its valuation date.
+            seed: Decides the chains and, by default, the simulation.
+            progress: Show the chains' progress on standard error.
+
+        Returns:
+            The fit. Its ``diagnostics`` say whether the chains have converged.
+
+        Raises:
+            InputError: ``require`` refuses the book, or a setting names an unknown factor or function.
+        """
         fitting = Fitting(self.name, book, self.settings, seed, progress)
-        own = _Tabulated(book, self.settings)
-        blocks = own.blocks
-        fitting.warnings += own.warnings
+        tabulated = _Tabulated(book, self.settings)
+        blocks = tabulated.blocks
+        fitting.warnings += tabulated.warnings
         self._check_prior_names(blocks)
-        seeds = [fitting.seeds.words(stream) for stream in (Stream.TIMING, Stream.SIZES, Stream.ARRIVALS)]
-        runs = list(in_threads(lambda n: blocks[n].sample(seeds[n], progress), range(len(blocks)), len(blocks)))
+
+        seeds = [fitting.seeds.words(stream) for stream in _BLOCK_STREAMS]
+        numbers = range(len(blocks))
+        runs = list(in_threads(lambda number: blocks[number].sample(seeds[number], progress), numbers, len(blocks)))
         for block, run in zip(blocks, runs, strict=True):
             fitting.sampled(block.name, run, run.draws.log_likelihood)
+
         draws = [run.draws for run in runs]
-        return own.fit(fitting.provenance({"intensities": own.intensities(draws)}), draws)
+        provenance = fitting.provenance({"intensities": tabulated.intensities(draws)})
+        return tabulated.fit(provenance, draws)
 
     def restore(self, book: Portfolio, provenance: Provenance, estimates: list[Draws]) -> PointProcessFit:
+        """Make a stored fit again, by tabulating its book afresh. No chain is run.
+
+        Args:
+            book: The stored book.
+            provenance: The stored name, settings, seed, warnings and tables.
+            estimates: The stored posterior draws of timing, sizes and any arrivals.
+
+        Returns:
+            A fit that simulates what the stored one did.
+        """
         return _Tabulated(book, self.settings).fit(provenance, estimates)
 
     def _check_prior_names(self, blocks: list[Block]) -> None:
-        known = ["all", *(name for block in blocks for name in block.components.function_names)]
+        """Refuse a prior for a function that the model lacks on this book."""
+        known = ["all"]
+        for block in blocks:
+            known.extend(block.components.function_names)
+        components = [name for name in known if "." not in name]
         for name in self.settings.priors:
             if name not in known:
                 raise InputError(
                     f"point_process.priors: this model has no function {name!r}.{suggestion(name, known)} "
-                    f"Its components are {', '.join(n for n in known if '.' not in n)}."
+                    f"Its components are {', '.join(components)}."
                 )

@@ -1,38 +1,60 @@
 """The ``[point_process]`` section of a configuration."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field, model_validator
 
 from jaxreserve.model_parts.intensities.settings import StepSettings
 
 _HISTORY = ["mean_payment", "payment_count", "last_ratio", "claim_age", "report_delay"]
-_FORMS: dict[str, dict[str, Any]] = {
-    "extended": {
-        "timing_factors": [*_HISTORY, "covariates"],
-        "size_factors": [*_HISTORY, "wait", "covariates"],
-        "size_scale": "log",
-        "size_zones": [0.5, 0.8, 0.95],
-    },
-    "printed": {"timing_factors": [], "size_factors": [], "size_scale": "linear", "size_zones": []},
+_EXTENDED: dict[str, object] = {
+    "timing_factors": [*_HISTORY, "covariates"],
+    "size_factors": [*_HISTORY, "wait", "covariates"],
+    "size_scale": "log",
+    "size_zones": [0.5, 0.8, 0.95],
 }
+_PRINTED: dict[str, object] = {"timing_factors": [], "size_factors": [], "size_scale": "linear", "size_zones": []}
+
+
+def _is_quantile(value: object) -> bool:
+    """Whether a value, not yet validated, is strictly between 0 and 1."""
+    return isinstance(value, float) and 0 < value < 1
 
 
 class PointProcessSettings(StepSettings):
-    form: Literal["extended", "printed"] = "extended"  # supplies the next four, where they are not given
+    """The point process's settings, beside those of its priors and chains.
+
+    Attributes:
+        form: ``"printed"`` is the paper's own model. ``"extended"`` adds factors for the claim's history and
+            covariates. It supplies the next four settings, where they are not given.
+        timing_factors: What multiplies the hazards of a claim's next event, such as ``"claim_age"`` or a covariate.
+        size_factors: What multiplies the hazards of a payment's size.
+        size_scale: Whether those hazards are step functions of the ``"log"`` amount or the ``"linear"`` one.
+        size_zones: Up to seven quantiles of the payments, which cut the axis of sizes into zones. Each zone has
+            factors of its own.
+        occurrence_factors: The covariates that multiply the rate of occurrence. By default they are chosen from the
+            data.
+        tail_index: On the log scale, the index of the heaviest Pareto tail allowed beyond the largest payment seen.
+        limit: The most that one claim can pay, in the book's money.
+        horizon_years: The years after the valuation at which the simulation stops.
+    """
+
+    form: Literal["extended", "printed"] = "extended"
     timing_factors: list[str]
     size_factors: list[str]
     size_scale: Literal["log", "linear"]
-    size_zones: list[float] = Field(max_length=7)  # quantiles of the payments, between which factors act alike
+    size_zones: list[float] = Field(max_length=7)
     occurrence_factors: list[str] | None = None
-    tail_index: float = Field(3.0, gt=1)  # of the heaviest Pareto tail allowed beyond the largest payment seen
-    limit: float | None = Field(None, gt=0)  # the most that one claim can pay
+    tail_index: float = Field(3.0, gt=1)
+    limit: float | None = Field(None, gt=0)
     horizon_years: float = Field(60.0, gt=0, le=100)
 
     @model_validator(mode="before")
     @classmethod
-    def _apply_form(cls, values: dict[str, Any]) -> dict[str, Any]:
+    def _apply_form(cls, values: dict[str, object]) -> dict[str, object]:
+        """Fill in what the form supplies. An unknown form is left for its own field to refuse."""
         zones = values.get("size_zones")
-        if isinstance(zones, list) and not all(isinstance(zone, float) and 0 < zone < 1 for zone in zones):
+        if isinstance(zones, list) and not all(map(_is_quantile, zones)):
             raise ValueError("size_zones must be quantiles between 0 and 1")
-        return _FORMS.get(str(values.get("form")), _FORMS["extended"]) | values
+        defaults = _PRINTED if values.get("form") == "printed" else _EXTENDED
+        return defaults | values

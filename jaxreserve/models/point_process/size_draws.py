@@ -1,63 +1,126 @@
-"""Drawing a payment's size from its hazards, zone by zone."""
+"""Drawing a payment's size from its hazards, zone by zone.
+
+The size is the point at which the integrated hazard reaches a standard exponential number.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from numpy.typing import NDArray
+from jaxtyping import Array, Float, Int
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.model_parts.development import hazards
 from jaxreserve.model_parts.development.factors import FactorLookup
 from jaxreserve.model_parts.development.hazards import Hazards, pick
 from jaxreserve.model_parts.development.lanes import Event
 from jaxreserve.model_parts.intensities.posterior import Draws
-from jaxreserve.models.point_process.sizes import Sizes
+from jaxreserve.models.point_process.sizes import RISKS, Sizes
 from jaxreserve.reserve.reducers import by_claim
+
+
+class SizeParameters(NamedTuple):
+    """The size hazards of a chunk's draws.
+
+    Attributes:
+        hazards: The step functions, laid out for the simulator.
+        zone_integrals: The integral over each whole zone where every factor is 1. It is 0 for the endless last zone.
+    """
+
+    hazards: Hazards
+    zone_integrals: Float[Tensor, "draws*kinds zones"]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class HazardSizeRule:
+    """The part of the size model that is the same in every draw, inside the compiled simulator.
+
+    Attributes:
+        kinds: The number of kinds of payment.
+        zones: The number of zones on the axis of sizes.
+        log_scale: Whether that axis is the log of the amount.
+        factors: Finds where a payment lies on each factor's grid.
+        kind_of: The kind of each event, at ``stratum * RISKS + risk``.
+        floor_zone: The zone in which the claim's undated amount lies.
+        floor_cell: Its cell within that zone.
+        largest: The largest payment seen, on the axis.
+        tail_index: The least hazard beyond that, on the log scale.
+    """
+
     kinds: int = field(metadata={"static": True})
     zones: int = field(metadata={"static": True})
     log_scale: bool = field(metadata={"static": True})
     factors: FactorLookup
-    kind_of: Any  # by stratum * 3 + risk
-    floor_zone: Any  # by claim: where its undated amount lies
-    floor_cell: Any
-    largest: Any  # on the axis
-    tail_index: Any
+    kind_of: Int[Tensor, "events"]
+    floor_zone: Int[Tensor, "claims"]
+    floor_cell: Int[Tensor, "claims"]
+    largest: np.float64
+    tail_index: np.float64
 
-    def draw(self, parameters: tuple[Hazards, Array], event: Event, uniform: Array) -> Array:
-        model, zone_integrals = parameters
-        group = event.draw * self.kinds + pick(self.kind_of, event.history.stratum.astype(jnp.int32) * 3 + event.risk)
-        scale = hazards.scales(model, group, self.factors.places(event.claim, event.history, event.wait), self.zones)
-        before = [jnp.zeros(())]
-        for own, whole in zip(scale[:-1], hazards.columns(pick(zone_integrals, group)), strict=False):
-            before.append(before[-1] + own * whole)
+    def draw(self, parameters: SizeParameters, event: Event, uniform: Float[Array, "lanes"]) -> Float[Array, "lanes"]:
+        """Draw the size of each lane's payment.
 
-        target, tail_start = -jnp.log(uniform), self.largest
+        Args:
+            parameters: The hazards of the chunk's draws.
+            event: Each lane's draw, claim, history and kind of event, and any floor that the amount must exceed.
+            uniform: A random number for each lane.
+
+        Returns:
+            The amounts, in the development's unit of money.
+        """
+        kind = pick(self.kind_of, event.history.stratum.astype(jnp.int32) * RISKS + event.risk)
+        group = event.draw * self.kinds + kind
+        places = self.factors.places(event.claim, event.history, event.wait)
+        zone_scales = hazards.scales(parameters.hazards, group, places, self.zones)
+        at_zone_start = _integrals_to_zones(zone_scales, pick(parameters.zone_integrals, group))
+
+        target = -jnp.log(uniform)
+        tail_start: Array | np.float64 = self.largest
         if event.floor is not None:
-            zone, cell = pick(self.floor_zone, event.claim), pick(self.floor_cell, event.claim)
-            point = jnp.log(jnp.maximum(event.floor, 1e-300)) if self.log_scale else event.floor
-            within = hazards.integral_to(model, group * self.zones + zone, cell, [hazards.select(zone, scale)], point)
-            target, tail_start = target + hazards.select(zone, before) + within, jnp.maximum(tail_start, point)
+            # Given that the amount exceeds its floor, the hazard is integrated from there.
+            zone = pick(self.floor_zone, event.claim)
+            cell = pick(self.floor_cell, event.claim)
+            floor = jnp.log(jnp.maximum(event.floor, 1e-300)) if self.log_scale else event.floor
+            scale = [hazards.select(zone, zone_scales)]
+            within_zone = hazards.integral_to(parameters.hazards, group * self.zones + zone, cell, scale, floor)
+            target = target + hazards.select(zone, at_zone_start) + within_zone
+            tail_start = jnp.maximum(tail_start, floor)
 
-        zone = hazards.band(target, before[1:])
-        left = target - hazards.select(zone, before)
-        point, (rate,) = hazards.invert(model, group * self.zones + zone, [hazards.select(zone, scale)], left)
+        zone = hazards.band(target, at_zone_start[1:])
+        remainder = target - hazards.select(zone, at_zone_start)
+        scale = [hazards.select(zone, zone_scales)]
+        point, (rate,) = hazards.invert(parameters.hazards, group * self.zones + zone, scale, remainder)
         if not self.log_scale:
             return point
-        in_tail = tail_start + (point - tail_start) * jnp.minimum(rate / self.tail_index, 1)
-        return jnp.exp(jnp.where(point > tail_start, in_tail, point))
+
+        # A constant hazard on the log scale is a Pareto tail with that index. Shrinking the excess raises it to the
+        # least index allowed, so that the mean is finite.
+        thinned = tail_start + (point - tail_start) * jnp.minimum(rate / self.tail_index, 1)
+        return jnp.exp(jnp.where(point > tail_start, thinned, point))
+
+
+def _integrals_to_zones(zone_scales: list[Array], zone_integrals: Float[Array, "lanes zones"]) -> list[Array]:
+    """For each zone, every lane's integrated hazard at its start."""
+    integrals = [jnp.zeros(())]
+    for scale, whole_zone in zip(zone_scales[:-1], hazards.columns(zone_integrals), strict=False):
+        integrals.append(integrals[-1] + scale * whole_zone)
+    return integrals
 
 
 @dataclass(frozen=True)
 class HazardSizes:
+    """The posterior of payment sizes, as the simulator takes it.
+
+    Attributes:
+        sizes: The tabulated payments.
+        draws: The posterior draws of their hazards.
+        undated: By claim, what an open claim of a claim list has paid, which its total must exceed.
+        tail_index: The index of the heaviest Pareto tail allowed beyond the largest payment seen.
+    """
+
     sizes: Sizes
     draws: Draws
     undated: Floats
@@ -65,29 +128,38 @@ class HazardSizes:
 
     @property
     def rule(self) -> HazardSizeRule:
+        """What the compiled simulator needs, whatever the draw."""
         sizes = self.sizes
-        zones = [own.edges for own in sizes.components.strata[: sizes.zones]]
-        place = np.maximum(np.searchsorted(np.concatenate(zones), sizes.axis(self.undated), "right") - 1, 0)
-        zone, cell = np.array([(z, c) for z, edges in enumerate(zones) for c in range(len(edges))], np.int32)[place].T
+        # Every kind has the same grid, so the first kind's strata serve.
+        grids = [stratum.edges for stratum in sizes.components.strata[: sizes.zones]]
+        zone = np.repeat(np.arange(sizes.zones, dtype=np.int32), [len(grid) for grid in grids])
+        cell = np.concatenate([np.arange(len(grid), dtype=np.int32) for grid in grids])
+        edges_reached = np.searchsorted(np.concatenate(grids), sizes.axis(self.undated), "right")
+        floor_place = np.maximum(edges_reached - 1, 0)
+        kinds = len(sizes.components.strata) // sizes.zones
         return HazardSizeRule(
-            len(sizes.components.strata) // sizes.zones,
-            sizes.zones,
-            sizes.log_scale,
-            sizes.factors.lookup,
-            sizes.kind_of.ravel(),
-            by_claim(zone),
-            by_claim(cell),
-            np.float64(sizes.largest),
-            np.float64(self.tail_index),
+            kinds=kinds,
+            zones=sizes.zones,
+            log_scale=sizes.log_scale,
+            factors=sizes.factors.lookup,
+            kind_of=sizes.kind_of.ravel(),
+            floor_zone=by_claim(zone[floor_place]),
+            floor_cell=by_claim(cell[floor_place]),
+            largest=np.float64(sizes.largest),
+            tail_index=np.float64(self.tail_index),
         )
 
-    def parameters(self, numbers: NDArray[np.integer], out_of: int) -> tuple[Hazards, Floats]:
-        """The hazards, and their integral over each whole zone but the last."""
-        picked, zones = self.draws.pick(numbers, out_of), self.sizes.zones
-        edges = [own.edges for own in self.sizes.components.strata]
-        widths = np.zeros((len(edges), picked.tables.shape[-1]))
-        for number, own in enumerate(edges):
-            if (number + 1) % zones:
-                widths[number, : len(own)] = np.diff(own, append=edges[number + 1][0])
-        integrals = np.sum(picked.first_axis[:, :, 0] * widths, axis=-1).reshape(-1, zones)
-        return hazards.lay_out(edges, picked, zones=zones), integrals
+    def parameters(self, numbers: Ints, out_of: int) -> SizeParameters:
+        """Pick the hazards for these draws of a simulation that has ``out_of`` in all."""
+        picked = self.draws.pick(numbers, out_of)
+        zones = self.sizes.zones
+        grids = [stratum.edges for stratum in self.sizes.components.strata]
+        widths = np.zeros((len(grids), picked.tables.shape[-1]))
+        for stratum, grid in enumerate(grids):
+            is_last_zone = stratum % zones == zones - 1
+            if not is_last_zone:
+                next_zone_start = grids[stratum + 1][0]
+                widths[stratum, : len(grid)] = np.diff(grid, append=next_zone_start)
+        levels = picked.first_axis[:, :, 0]  # of the only risk
+        zone_integrals = np.sum(levels * widths, axis=-1).reshape(-1, zones)
+        return SizeParameters(hazards.lay_out(grids, picked, zones=zones), zone_integrals)

@@ -6,13 +6,13 @@ component with factors of its own.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.model_parts.development.factors import Factors
 from jaxreserve.model_parts.development.history import TIMING_NAMES
 from jaxreserve.model_parts.development.spells import Development
@@ -28,80 +28,171 @@ from jaxreserve.model_parts.intensities.posterior import Block, record_product
 from jaxreserve.models.point_process.settings import PointProcessSettings
 from samplers.reversible_jump.product import UpdateProduct
 
+TIMING_STRATA = 3  # before any payment, after one, and closed
+RISKS = 3  # the kinds of event that compete in each
 FEWEST_OF_A_KIND = 20  # rarer kinds of payment share the distribution of a commoner one
-ZONE_CELLS = 8
+ZONE_CELLS = 8  # at most, in the grid of one zone
+LOG_AXIS_START = 0.95  # of the smallest payment, since a log axis cannot start at zero
+
+
+def _on_axis(amount: Floats, log_scale: bool) -> Floats:
+    """Where amounts lie along the axis of sizes."""
+    return np.log(np.maximum(amount, 1e-300)) if log_scale else amount
 
 
 @dataclass(frozen=True)
 class Sizes:
-    components: Components  # stratum = kind * zones + zone
+    """A book's payments, tabulated for the hazards of their sizes.
+
+    Attributes:
+        components: The hazards' grids, events and exposure. The stratum of a kind and zone is ``kind * zones + zone``.
+        factors: What multiplies the hazards.
+        kind_of: (timing strata, risks). The kind of payment, each with its own distribution, that such an event makes.
+        zones: The number of zones.
+        log_scale: Whether the axis is the log of the amount.
+        largest: The largest payment seen, on the axis.
+    """
+
+    components: Components
     factors: Factors
-    kind_of: NDArray[np.int32]  # (timing strata, risks)
+    kind_of: Ints
     zones: int
     log_scale: bool
-    largest: float  # on the axis
+    largest: float
 
-    def axis(self, amount: Any) -> Floats:
-        return np.log(np.maximum(amount, 1e-300)) if self.log_scale else amount
+    def axis(self, amount: Floats) -> Floats:
+        """Return where these amounts, in the development's unit of money, lie on the axis."""
+        return _on_axis(amount, self.log_scale)
 
     @property
     def block(self) -> Block:
+        """This part of the posterior, ready to be sampled."""
         return Block("payment sizes", self.components, UpdateProduct(), self.components.data, record_product)
 
 
-def _kinds(event: NDArray[np.integer]) -> tuple[NDArray[np.int32], list[str]]:
-    """The size distribution of each stratum and risk, from the ``stratum * 3 + risk`` of each payment."""
-    counts = np.bincount(event, minlength=9).reshape(3, 3)
-    own = (counts >= FEWEST_OF_A_KIND) | (np.arange(9) == counts.argmax()).reshape(3, 3)
-    number = np.cumsum(own).reshape(3, 3) - 1
-    nearest = [number[s, counts[s].argmax()] if own[s].any() else number.ravel()[counts.argmax()] for s in range(3)]
-    names = [f"size_{TIMING_NAMES[stratum][risk]}" for stratum, risk in zip(*np.nonzero(own), strict=True)]
-    return np.where(own, number, np.array(nearest)[:, None]).astype(np.int32), names
+class _Passages(NamedTuple):
+    """An entry for each zone that each payment reaches, as a life is exposed in each band of age that it reaches."""
+
+    payment: Ints
+    zone: Ints
+    at: Floats  # on the axis: where the payment ends, or leaves the zone
+    ends_here: Bools
+
+
+def _kinds(stratum: Ints, risk: Ints) -> tuple[Ints, list[str]]:
+    """The kind of each timing stratum and risk, and the kinds' names, from the stratum and risk of each payment."""
+    counts = np.bincount(stratum * RISKS + risk, minlength=TIMING_STRATA * RISKS).reshape(TIMING_STRATA, RISKS)
+    commonest = np.unravel_index(counts.argmax(), counts.shape)
+    is_kind = counts >= FEWEST_OF_A_KIND
+    is_kind[commonest] = True
+    kind_of = np.cumsum(is_kind, dtype=np.int32).reshape(counts.shape) - 1
+
+    # A rare event takes the commonest kind in its stratum or, if that has none, the commonest of all.
+    for number, in_stratum in enumerate(is_kind):
+        lender = (number, counts[number].argmax()) if in_stratum.any() else commonest
+        kind_of[number, ~in_stratum] = kind_of[lender]
+    names = [f"size_{TIMING_NAMES[row][column]}" for row, column in np.argwhere(is_kind)]
+    return kind_of, names
+
+
+def _zone_bounds(ordered: Floats, quantiles: list[float], log_scale: bool) -> Floats:
+    """The amounts at which zones begin, and then infinity."""
+    lowest = LOG_AXIS_START * ordered[0] if log_scale else 0.0
+    cuts = band_cuts(ordered, tuple(sorted(quantiles)), whole=False) if quantiles else np.zeros(0)
+    return np.array([lowest, *cuts, np.inf])
 
 
 def _zone_edges(ordered: Floats, low: float, high: float, cells: int) -> Floats:
     """Where cells begin, from ``low``: half of them even in log amount, and half even in payments."""
+    is_top = high == np.inf
     inside = ordered[np.searchsorted(ordered, low) : np.searchsorted(ordered, high)]
-    usable = inside[: -TAIL_EVENTS if high == np.inf else None]
+    usable = inside[:-TAIL_EVENTS] if is_top else inside  # the endless last cell keeps enough payments for its level
     if len(usable) < 2:
         return np.array([low])
+
     half = cells // 2
-    even_in_log = np.geomspace(usable[len(usable) // 100], usable[-1], half + 2)[1 : None if high == np.inf else -1]
-    even_in_count = usable[(np.arange(1, half - (high == np.inf)) * len(usable)) // (half - (high == np.inf))]
-    cuts = np.unique(off_round_numbers(np.append(even_in_log, even_in_count)))
-    return np.append(low, cuts[(cuts > inside[0]) & (cuts < inside[-1]) & (cuts > low)])
+    first_percentile = usable[len(usable) // 100]
+    even_in_log = np.geomspace(first_percentile, usable[-1], half + 2)
+    # The top zone spends one of its cuts on the start of that last cell.
+    if is_top:
+        log_cuts = even_in_log[1:]
+        parts = half - 1
+    else:
+        log_cuts = even_in_log[1:-1]
+        parts = half
+    count_cuts = usable[np.arange(1, parts) * len(usable) // parts]
+    cuts = np.unique(off_round_numbers(np.append(log_cuts, count_cuts)))
+    has_payments_on_both_sides = (cuts > inside[0]) & (cuts < inside[-1])
+    return np.append(low, cuts[has_payments_on_both_sides & (cuts > low)])
+
+
+def _passages(amount: Floats, censored: Bools, bounds: Floats, log_scale: bool) -> _Passages:
+    """Follow each payment up through the zones."""
+    reaching = [np.flatnonzero(amount >= low) for low in bounds[:-1]]
+    payment = np.concatenate(reaching)
+    zone = np.repeat(np.arange(len(reaching), dtype=np.int8), [len(payments) for payments in reaching])
+    zone_end = bounds[1:][zone]
+    at = _on_axis(np.minimum(amount[payment], zone_end), log_scale)
+    ends_here = (amount[payment] < zone_end) & ~censored[payment]
+    return _Passages(payment=payment, zone=zone, at=at, ends_here=ends_here)
+
+
+def _strata(kinds: list[str], edges: list[Floats], passages: _Passages, unit: float) -> list[Stratum]:
+    """A stratum for each kind and zone. One with no exposure falls back on the zone's rate over all kinds."""
+    zone_start = np.array([zone_edges[0] for zone_edges in edges])
+    events = np.bincount(passages.zone, passages.ends_here)
+    exposure = np.bincount(passages.zone, passages.at - zone_start[passages.zone])
+    pooled_rate = (events + 0.5) / exposure
+    strata = []
+    for kind in kinds:
+        for zone, zone_edges in enumerate(edges):
+            name = f"{kind}_zone{zone + 1}" if len(edges) > 1 else kind
+            strata.append(Stratum(names=(name,), edges=zone_edges, unit=unit, fallback_rate=pooled_rate[zone]))
+    return strata
 
 
 def tabulate_sizes(development: Development, covariates: pd.DataFrame, settings: PointProcessSettings) -> Sizes:
+    """Choose the zones and grids of the size hazards, and count the payments and exposure on them.
+
+    Args:
+        development: The book as spells between events.
+        covariates: A row for each claim.
+        settings: The model's, which name the scale, zones, factors and priors.
+
+    Raises:
+        InputError: ``size_factors`` names something unknown.
+    """
     spells = development.spells.where(development.spells.amount > 0)
-    amount, log_scale = spells.amount, settings.size_scale == "log"
-    # A payment that exhausts the limit would have been larger without it.
-    capped = np.isclose(spells.history.paid + amount, development.limit[spells.claim], rtol=1e-9, atol=0)
-    kind_of, kinds = _kinds(spells.history.stratum * 3 + spells.risk)
+    log_scale = settings.size_scale == "log"
+    kind_of, kinds = _kinds(spells.history.stratum, spells.risk)
     kind = kind_of[spells.history.stratum, spells.risk]
 
-    ordered = np.sort(amount)
-    cuts = band_cuts(ordered, tuple(sorted(settings.size_zones)), whole=False) if settings.size_zones else np.zeros(0)
-    bounds = np.array([0.95 * ordered[0] if log_scale else 0.0, *cuts, np.inf])
+    ordered = np.sort(spells.amount)
+    bounds = _zone_bounds(ordered, settings.size_zones, log_scale)
     zones = len(bounds) - 1
-    width, cells = (FACTOR_CELLS, ZONE_CELLS) if settings.size_zones else (CLOCK_CELLS, CLOCK_CELLS)
-    axis = np.log if log_scale else np.asarray
-    edges = [axis(_zone_edges(ordered, bounds[z], bounds[z + 1], cells)) for z in range(zones)]
+    cells = ZONE_CELLS if settings.size_zones else CLOCK_CELLS
+    table_width = FACTOR_CELLS if settings.size_zones else CLOCK_CELLS
+    edges = [_on_axis(_zone_edges(ordered, low, high, cells), log_scale) for low, high in pairwise(bounds)]
 
-    reached = [np.flatnonzero(amount >= bounds[z]) for z in range(zones)]
-    payment, zone = (np.concatenate(reached), np.repeat(np.arange(zones, dtype=np.int8), [len(r) for r in reached]))
-    at = axis(np.minimum(amount[payment], bounds[1:][zone]))
-    ends_here = (amount[payment] < bounds[1:][zone]) & ~capped[payment]
-    lows = np.array([edge[0] for edge in edges])
-    pooled = (np.bincount(zone, ends_here) + 0.5) / np.bincount(zone, at - lows[zone])
-    unit = 1.0 if log_scale else development.money
-    strata = [
-        Stratum((name + (f"_zone{z + 1}" if zones > 1 else ""),), edges[z], unit, pooled[z])
-        for name in kinds
-        for z in range(zones)
-    ]
+    # A payment that exhausts the limit would have been larger without it.
+    paid_after = spells.history.paid + spells.amount
+    censored = np.isclose(paid_after, development.limit[spells.claim], rtol=1e-9, atol=0)
+    passages = _passages(spells.amount, censored, bounds, log_scale)
+    strata = _strata(kinds, edges, passages, unit=1.0 if log_scale else development.money)
+
     factors = Factors("size_factors", settings.size_factors, development, covariates, spells)
-    placed = [factor.at(payment) for factor in factors.place(spells.claim, spells.history, spells.wait)]
-    observations = Observations(kind[payment] * zones + zone, at, ends_here.astype(np.int8) - 1, placed)
-    components = tabulate(strata, observations, settings, width)
-    return Sizes(components, factors, kind_of, zones, log_scale, float(axis(ordered[-1])))
+    placed = factors.place(spells.claim, spells.history, spells.wait)
+    observations = Observations(
+        stratum=kind[passages.payment] * zones + passages.zone,
+        at=passages.at,
+        risk=passages.ends_here.astype(np.int8) - 1,  # 0 for the only risk, and -1 for no event
+        factors=[factor.at(passages.payment) for factor in placed],
+    )
+    return Sizes(
+        components=tabulate(strata, observations, settings, table_width),
+        factors=factors,
+        kind_of=kind_of,
+        zones=zones,
+        log_scale=log_scale,
+        largest=float(_on_axis(ordered[-1], log_scale)),
+    )
