@@ -130,7 +130,7 @@ def _closed_pool(afterlife: Afterlife, step_days: float) -> _Pool:
     return _Pool(
         row=afterlife.rows[by_lag],
         scale=afterlife.weight[by_lag] / (_usual_weight(afterlife) or 1.0),
-        wait=(lag - 1) * step_days,
+        wait=(lag - 1).astype(float) * step_days,
         start=start,
         size=len(lag) - start,
         reach=np.full(cells, np.inf),

@@ -41,7 +41,8 @@ def _steps(states: States, histories: Histories, values: Values, pace: Floats, p
     rows = values.rows[before_valuation] + 1
 
     def total_by_step(amounts: Floats) -> Floats:
-        return states.money * np.bincount(states.step[rows], amounts, len(states.ends))
+        totals = np.bincount(states.step[rows], amounts, len(states.ends)).astype(float)
+        return states.money * totals
 
     table = pd.DataFrame({"step_end": [states.book.calendar.show(end) for end in states.ends], "pace": pace})
     if prices is not None:

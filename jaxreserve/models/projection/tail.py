@@ -75,7 +75,7 @@ def _rate_anchor(states: States, histories: Histories, open_rows: Ints, old: Int
     rate = histories.paid / (histories.age + step_years / 2)
     life = _remaining_life(states, histories, old, silence > 0)
     fading = np.exp(-SILENCE_FADING * silence[open_rows])
-    closings = np.sum(~states.is_open[old + 1])
+    closings = int(np.sum(~states.is_open[old + 1]))
     runoff = _runoff(paid=histories.outgo[old + 1], promised=rate[old] * step_years, closings=closings)
     return rate[open_rows] * life * fading * runoff
 
