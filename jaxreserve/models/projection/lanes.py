@@ -134,7 +134,7 @@ def _payments(book: Book, prices: Array, lanes: _Lanes, donor: Steps, value: Arr
     if donor.coverage is None:
         coverage = pick(book.coverage, claims.claim)
     else:
-        coverage = band(uniforms.coverage, columns(donor.coverage)[:-1])
+        coverage = band(uniforms.coverage, columns(jnp.asarray(donor.coverage))[:-1])
     return Payments(
         draw=claims.draw,
         claim=claims.claim,
