@@ -1,12 +1,12 @@
 """Fits the remainder from j* with its open claims: by Monte Carlo EM, or by Metropolis-within-Gibbs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxreserve.arrays import Floats
 from jaxreserve.fitting.bookkeeping import Fitting
@@ -22,115 +22,210 @@ from samplers.metropolis import Walker
 from samplers.optimize import Laplace
 from samplers.programs import call
 
-COPIED_ROWS, FEWEST_COPIES, MOST_COPIES = 8000, 2, 16
-EM_STEPS, AVERAGED, OVERSHOOT = 16, 6, 0.7
+COPIED_ROWS = 8000  # imputed rows that EM aims for, by copying each open claim
+FEWEST_COPIES = 2  # of an open claim; the variance of its score needs two
+MOST_COPIES = 16  # of an open claim, however few there are
+EM_STEPS = 16  # each imputes the open claims, and climbs to the complete data's mode
+AVERAGED = 6  # last steps of EM, whose mean is the estimate
+OVERSHOOT = 0.7  # the share by which early steps are lengthened, since EM creeps where much is missing
+EARLY_CURVATURE_STEP = 2  # the step of EM that measures the curvature, to speed the climbs that follow
+EM_TOLERANCE = 0.05  # of each step's search for a mode
+FIRST_ROUNDS = 8  # Markov steps in EM's first imputation, which starts from a guess
+LATER_ROUNDS = 3  # in each later one
+SWEEP_ROUNDS = 2  # and in each sweep of the sampler
+SCORE_BATCH = 16  # claims whose scores are held at once; it divides every padded size
 LEAST_INFORMATION = 0.08  # that open claims leave in any direction, as a share of what complete ones would have
 
 
 class Data(NamedTuple):
+    """What the remainder is fitted to.
+
+    Attributes:
+        complete: The closed claims, and an imputation of the open ones.
+        owed: What the open claims have paid since j*, and their ages from then.
+        shares: The paid-share model, or None to truncate.
+    """
+
     complete: Complete
     owed: Owed
     shares: Shares | None
 
+    def with_imputation(self, latent: Latent) -> "Data":
+        """Return the same data with another imputation of the open claims."""
+        rows = self.complete.open._replace(latent=latent)
+        return self._replace(complete=self.complete._replace(open=rows))
+
 
 def redraw(
-    key: Key, position: Array, latent: Latent, model: Model, claims: Claims, owed: Owed, shares: Any, rounds: Any
+    key: Key,
+    position: Float[Array, "parameters"],
+    latent: Latent,
+    model: Model,
+    claims: Claims,
+    owed: Owed,
+    shares: Shares | None,
+    rounds: int | Array,
 ) -> Latent:
-    own = model.at(position, claims)
-    return own.impute(key, Margins.of(own.families, own.shapes), latent, owed, shares, rounds)
+    """Impute open claims at one value of the parameters. See ``Model.at`` and ``Remainder.impute``."""
+    remainder = model.at(position, claims)
+    margins = Margins.of(remainder.families, remainder.shapes)
+    return remainder.impute(key, margins, latent, owed, shares, rounds)
 
 
 def _imputed(seed: Array, position: Array, data: Data, rounds: Array) -> Latent:
-    model, _, rows = data.complete
+    """Take the expectation step of Monte Carlo EM."""
     key = random.wrap_key_data(seed, impl="threefry2x32")
-    return redraw(key, position, rows.latent, model, rows.claims, data.owed, data.shares, rounds)
-
-
-def _with(data: Data, latent: Latent) -> Data:
-    return data._replace(complete=data.complete._replace(open=data.complete.open._replace(latent=latent)))
+    rows = data.complete.open
+    return redraw(key, position, rows.latent, data.complete.model, rows.claims, data.owed, data.shares, rounds)
 
 
 def _missing_information(copies: int, position: Array, model: Model, rows: Rows) -> Array:
-    """The variance of each open claim's score over its copies, summed: Louis (1982)."""
+    """Sum the variance of each open claim's score over its copies: Louis (1982)."""
 
-    def score(own: Rows) -> Array:
-        claims, latent = jax.tree.map(lambda values: values[..., None], own[:2])
-        return jax.grad(lambda at: model.at(at, claims).log_likelihood(latent)[0])(position) * jnp.sqrt(own.weight)
+    def score(row: Rows) -> Array:
+        claim, latent = jax.tree.map(lambda values: values[..., None], (row.claims, row.latent))
+        gradient = jax.grad(lambda at: model.at(at, claim).log_likelihood(latent)[0])
+        return gradient(position) * jnp.sqrt(row.weight)
 
-    def add(total: Array, batch: Rows) -> tuple[Array, None]:
-        scores = jax.vmap(jax.vmap(score, -1), -2)(batch)
+    def add_batch(information: Array, batch: Rows) -> tuple[Array, None]:
+        scores = jax.vmap(jax.vmap(score, -1), -2)(batch)  # (copies, claims, parameters)
         centred = (scores - scores.mean(axis=0)).reshape(-1, len(position))
-        return total + centred.T @ centred, None
+        return information + centred.T @ centred, None
 
-    batches = jax.tree.map(lambda own: jnp.moveaxis(own.reshape(*own.shape[:-1], copies, -1, 16), -2, 0), rows)
-    return lax.scan(add, jnp.zeros((len(position),) * 2), batches)[0] * copies / (copies - 1)
+    def in_batches(values: Array) -> Array:
+        by_copy = values.reshape(*values.shape[:-1], copies, -1, SCORE_BATCH)
+        return jnp.moveaxis(by_copy, -2, 0)
+
+    size = len(position)
+    information, _ = lax.scan(add_batch, jnp.zeros((size, size)), jax.tree.map(in_batches, rows))
+    return information * copies / (copies - 1)
+
+
+def _observed_factor(complete_factor: Floats, missing_information: Floats) -> Floats:
+    """Widen a root of the complete data's covariance, for the information that open claims lack."""
+    share_observed = np.eye(len(complete_factor)) - complete_factor.T @ missing_information @ complete_factor
+    values, vectors = np.linalg.eigh(share_observed)
+    return complete_factor @ (vectors / np.sqrt(np.maximum(values, LEAST_INFORMATION))) @ vectors.T
 
 
 def _copied(data: Data, copies: int) -> Data:
-    rows, owed = jax.tree.map(lambda own: np.tile(own, copies), (data.complete.open, data.owed))
-    return Data(data.complete._replace(open=rows._replace(weight=rows.weight / copies)), owed, data.shares)
+    """Repeat the open claims, and divide each one's weight among its copies."""
+    rows, owed = jax.tree.map(lambda values: np.tile(values, copies), (data.complete.open, data.owed))
+    rows = rows._replace(weight=rows.weight / copies)
+    return Data(data.complete._replace(open=rows), owed, data.shares)
 
 
-def expectation_maximisation(data: Data, start: Floats, scale: Floats, seeds: Seeds) -> tuple[Laplace, Laplace, Latent]:
-    """The mode with its own curvature, and with that of complete data; and one imputation of the open claims."""
-    count = len(data.owed.log_age)
-    copies, rng = int(np.clip(COPIED_ROWS // count, FEWEST_COPIES, MOST_COPIES)), seeds.generator(Stream.IMPUTATION)
-    data, position, path, is_complete = _copied(data, copies), start, [], not data.complete.open.weight.any()
-    paying, severities, lives = data.complete.model.split(start, len(data.complete.open.claims.x))
-    blocks = [len(own) for own in (*paying, *severities, lives)]  # given complete data, they are independent
+class _Maximum(NamedTuple):
+    """What EM ends with."""
+
+    observed: Laplace  # the mode, with its own curvature
+    complete: Laplace  # the same mode, with the curvature of complete data
+    latent: Latent  # one imputation of the open claims
+
+
+def _expectation_maximisation(data: Data, start: Floats, scale: Floats, seeds: Seeds) -> _Maximum:
+    """Find the mode by Monte Carlo EM, from a start and a rough root of the covariance."""
+    open_count = len(data.owed.log_age)
+    copies = int(np.clip(COPIED_ROWS // open_count, FEWEST_COPIES, MOST_COPIES))
+    nothing_missing = not data.complete.open.weight.any()
+    data = _copied(data, copies)
+    model = data.complete.model
+    rng = seeds.generator(Stream.IMPUTATION)
+
+    # Given complete data, the regressions are independent.
+    blocks = model.split(start, len(data.complete.open.claims.x))
+    sizes = [len(regression) for regression in (*blocks.paying, *blocks.severities, blocks.closing)]
+
+    position = start
+    path = []
     for step in range(EM_STEPS):
-        words = rng.integers(2**32, size=2, dtype=np.uint32)
-        data = _with(data, call(_imputed, words, position, data, np.int32(8 if step == 0 else 3)))
+        seed = rng.integers(2**32, size=2, dtype=np.uint32)
+        rounds = np.int32(FIRST_ROUNDS if step == 0 else LATER_ROUNDS)
+        data = data.with_imputation(call(_imputed, seed, position, data, rounds))
+
         # The curvature is measured early, to speed the climbs that follow, and again at the end.
-        last = is_complete or step == EM_STEPS - 1
-        rounds = 3 if last else int(step == 2)
-        found = find_mode(
-            log_posterior, position, data.complete, scale=scale, blocks=blocks, tolerance=0.05, rounds=rounds
+        is_last = nothing_missing or step == EM_STEPS - 1
+        measurements = 3 if is_last else int(step == EARLY_CURVATURE_STEP)
+        laplace = find_mode(
+            log_posterior,
+            position,
+            data.complete,
+            scale=scale,
+            blocks=sizes,
+            tolerance=EM_TOLERANCE,
+            rounds=measurements,
         )
-        # EM creeps where much is missing, so its early steps are lengthened.
-        hurried = 0 < step < EM_STEPS - AVERAGED - 1
-        position, scale = found.mode + hurried * OVERSHOOT * (found.mode - position), found.factor
+        overshoot = OVERSHOOT if 0 < step < EM_STEPS - AVERAGED - 1 else 0.0
+        position = laplace.mode + overshoot * (laplace.mode - position)
+        scale = laplace.factor
         path.append(position)
-        if last:
+        if is_last:
             break
-    missing = call(_missing_information, position, data.complete.model, data.complete.open, static=(copies,))
-    values, vectors = np.linalg.eigh(np.eye(len(position)) - scale.T @ missing @ scale)
-    factor = scale @ (vectors / np.sqrt(np.maximum(values, LEAST_INFORMATION))) @ vectors.T
-    found = found._replace(mode=np.mean(path[-AVERAGED:], axis=0))
-    return found._replace(factor=factor), found, jax.tree.map(lambda own: own[..., :count], data.complete.open.latent)
+
+    missing = call(_missing_information, position, model, data.complete.open, static=(copies,))
+    complete = laplace._replace(mode=np.mean(path[-AVERAGED:], axis=0))
+    observed = complete._replace(factor=_observed_factor(scale, missing))
+    first_copy = jax.tree.map(lambda values: values[..., :open_count], data.complete.open.latent)
+    return _Maximum(observed, complete, first_copy)
 
 
 class State(NamedTuple):
+    """One chain of the remainder's sampler.
+
+    Attributes:
+        walker: The parameters.
+        latent: The imputation of the open claims.
+    """
+
     walker: Walker
     latent: Latent
 
 
 def _open_claims_step(key: Key, state: State, data: Data) -> tuple[State, None]:
-    model, _, rows = data.complete
-    return state._replace(
-        latent=redraw(key, state.walker.position, state.latent, model, rows.claims, data.owed, data.shares, 2)
-    ), None
+    """Impute the open claims, given the parameters."""
+    model = data.complete.model
+    claims = data.complete.open.claims
+    latent = redraw(key, state.walker.position, state.latent, model, claims, data.owed, data.shares, SWEEP_ROUNDS)
+    return state._replace(latent=latent), None
 
 
-sweep = gibbs(
-    open_claims=_open_claims_step,
-    parameters=block("walker", Langevin(log_posterior, 2), lambda state, data: _with(data, state.latent).complete),
-)
+def _completed(state: State, data: Data) -> Complete:
+    """Give the parameters' step the chain's own imputation."""
+    return data.with_imputation(state.latent).complete
+
+
+sweep = gibbs(open_claims=_open_claims_step, parameters=block("walker", Langevin(log_posterior, 2), _completed))
 
 
 def _record(state: State, data: Data) -> tuple[Array, Array]:
+    """Keep the parameters and their log density."""
     return state.walker.position, state.walker.log_density
 
 
 def fit_remainder(fitting: Fitting, bayes: bool, data: Data, start: Floats, scale: Floats) -> tuple[Estimate, Latent]:
-    name, chains = "the remaining severities", fitting.settings.chains
-    observed, complete, latent = expectation_maximisation(data, start, scale, fitting.seeds)
+    """Fit the regressions from j* on, with the open claims imputed.
+
+    Args:
+        fitting: The run's seeds and settings, and where its warnings go.
+        bayes: Whether to sample the posterior, starting from EM's mode.
+        data: The closed claims, and a guess of the open ones.
+        start: The parameters from which EM starts.
+        scale: A rough root of their covariance.
+
+    Returns:
+        The estimate with its draws, and EM's last imputation of the open claims.
+    """
+    name = "the remaining severities"
+    maximum = _expectation_maximisation(data, start, scale, fitting.seeds)
     if not bayes:
-        fitting.maximised(name, observed.converged)
-        return normal_draws(observed, fitting.seeds.generator(Stream.MAIN_BLOCK)), latent
-    state = State(walkers(complete, chains, fitting.seeds.words(Stream.MAIN_BLOCK)), stack([latent] * chains))
-    run = sample(
-        sweep, state, data, record=_record, monitor=with_log_density, **fitting.chain_options(name, Stream.MAIN_BLOCK)
-    )
-    fitting.sampled(name, run, run.draws[1])
-    return chain_draws(run.draws[0]), latent
+        fitting.maximised(name, maximum.observed.converged)
+        return normal_draws(maximum.observed, fitting.seeds.generator(Stream.MAIN_BLOCK)), maximum.latent
+
+    chains = fitting.settings.chains
+    starts = walkers(maximum.complete, chains, fitting.seeds.words(Stream.MAIN_BLOCK))
+    state = State(starts, stack([maximum.latent] * chains))
+    options = fitting.chain_options(name, Stream.MAIN_BLOCK)
+    run = sample(sweep, state, data, record=_record, monitor=with_log_density, **options)
+    positions, log_densities = run.draws
+    fitting.sampled(name, run, log_densities)
+    return chain_draws(positions), maximum.latent

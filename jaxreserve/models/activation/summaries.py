@@ -3,77 +3,144 @@
 import numpy as np
 import pandas as pd
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.regression import categorical, severity
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.regression.estimates import Estimate
 from jaxreserve.model_parts.ultimates import closing
-from jaxreserve.models.activation.description import pattern_names
+from jaxreserve.models.activation.fitted import Regression
 from jaxreserve.models.activation.outlook import ActivationOutlook
+from jaxreserve.models.activation.patterns import pattern_names
 from jaxreserve.models.activation.regressions import MOST_WITH_EFFECTS, pattern_coefficients
 
-SHOWN_DRAWS = 1000
+SHOWN_DRAWS = 1000  # of a likelihood fit's normal draws, from which intervals are taken
+AVERAGED_CLAIMS = 50_000  # at most, over which the chances of the first patterns are averaged
+
+
+def _thinned(estimate: Estimate, count: int) -> Estimate:
+    """Keep so many evenly spaced draws."""
+    kept = np.arange(count) * len(estimate.draws) // count
+    return estimate._replace(draws=estimate.draws[kept])
+
+
+class _Listing:
+    """Adds each kind of regression to a table of coefficients."""
+
+    def __init__(self, table: Coefficients, outlook: ActivationOutlook, design: Design) -> None:
+        self.table = table
+        self.design = design
+        self.columns = len(design.names)
+        self.fitted = outlook.fitted
+        self.coverages = outlook.periods.files.coverages
+        self.log_unit = np.log(outlook.periods.files.money)
+
+    def add_early(self, regression: Regression, estimate: Estimate) -> None:
+        """Add a regression before j*, or an activation in it."""
+        part = f"{regression.part}, period {regression.period}"
+        if regression.part == "pattern":
+            self._add_patterns(part, regression.period, estimate)
+        elif regression.part == "severity":
+            self._add_severity(part, regression, estimate)
+        elif regression.part == "closing":
+            extras = [f"{name} {state}" for state in ("is active", "paid") for name in self.coverages]
+            self._add_logistic(part, "", estimate, extras)
+        else:
+            extras = ["newly active"] if regression.part == "payment" and regression.period > 1 else []
+            self._add_logistic(part, self.coverages[regression.coverage], estimate, extras)
+
+    def add_remainder(self, stabilisation: int, estimate: Estimate) -> None:
+        """Add the regressions from j* on."""
+        model = self.fitted.model
+        draws = model.split(estimate.draws, self.columns)
+        best = model.split(estimate.best, self.columns)
+
+        def of_coverage(best: Tensor, draws: Tensor, coverage: int) -> Estimate:
+            return Estimate(np.asarray(best[coverage]), np.asarray(draws[:, coverage]), estimate.is_mode)
+
+        for coverage, name in enumerate(self.coverages):
+            extras = ["newly active", "not active"] if model.late[coverage] else ["newly active"]
+            paying = of_coverage(best.paying, draws.paying, coverage)
+            self._add_logistic(f"payment, from period {stabilisation}", name, paying, extras)
+            amounts = of_coverage(best.severities, draws.severities, coverage)
+            regression = Regression("severity", stabilisation, coverage)
+            self._add_severity(f"severity, from period {stabilisation}", regression, amounts)
+        flags = [f"active {name}" for name in self.coverages]
+        closing.describe(self.table, self.design, self.coverages, np.asarray(draws.closing), flags, model.entry)
+
+    def _add_logistic(self, part: str, outcome: str, estimate: Estimate, extras: list[str]) -> None:
+        """Add the design's coefficients, and then those of as many further columns as are named."""
+        of_design = slice(self.columns)
+        of_extras = slice(self.columns, self.columns + len(extras))
+        draws = estimate.draws
+        self.table.regression(part, outcome, self.design, draws[:, of_design], estimate=estimate.best[of_design])
+        self.table.add(part, outcome, extras, draws[:, of_extras], estimate.best[of_extras])
+
+    def _add_severity(self, part: str, regression: Regression, estimate: Estimate) -> None:
+        """Add a severity's coefficients and shapes, in the book's money."""
+        name = self.coverages[regression.coverage]
+        family = self.fitted.families[regression.key]
+        severity.describe(self.table, part, name, self.design, family, estimate.draws, estimate.mode, self.log_unit)
+
+    def _add_patterns(self, part: str, period: int, estimate: Estimate) -> None:
+        """Add every pattern but the baseline, and those that no claim can start with in period 1."""
+        masks = self.fitted.masks
+        assert masks is not None
+        assert self.fitted.barred is not None
+        names = pattern_names(self.coverages, masks)
+        draws = pattern_coefficients(estimate.draws, len(names), self.columns)
+        best = pattern_coefficients(estimate.best, len(names), self.columns)
+        is_barred_at_first = self.fitted.barred[0, :, -1] != 0
+        for number, name in enumerate(names[1:], 1):
+            if period == 1 and is_barred_at_first[number]:
+                continue
+            if number <= MOST_WITH_EFFECTS:
+                self.table.regression(part, name, self.design, draws[:, number], estimate=best[number])
+            else:
+                self.table.add(part, name, self.design.names[:1], draws[:, number, :1], best[number, :1])
 
 
 def coefficients(outlook: ActivationOutlook, design: Design) -> Coefficients:
-    fitted, files, size, last = outlook.fitted, outlook.periods.files, len(design.names), outlook.last
-    bayes, names = outlook.settings.method == "bayes", files.coverages
-    table, count = Coefficients(outlook.settings.chains if bayes else 1), SHOWN_DRAWS
-    if bayes:
-        count = min(len(own.draws) for own in (fitted.remainder, *fitted.estimates.values()))
+    """Name the parameters of every regression.
 
-    def thinned(own: Estimate) -> Estimate:
-        return own._replace(draws=own.draws[np.arange(count) * len(own.draws) // count])
+    Args:
+        outlook: The fit and its book.
+        design: What the columns of the design matrix stand for.
 
-    def logistic(part: str, outcome: str, own: Estimate, extras: list[str]) -> None:
-        table.regression(part, outcome, design, own.draws[:, :size], estimate=own.best[:size])
-        table.add(part, outcome, extras, own.draws[:, size : size + len(extras)], own.best[size : size + len(extras)])
-
-    def amounts(part: str, period: int, k: int, own: Estimate) -> None:
-        family = fitted.families["severity", period, k]
-        severity.describe(table, part, names[k], design, family, own.draws, own.mode, np.log(files.money))
-
-    for (kind, period, k), found in fitted.estimates.items():
-        own, part = thinned(found), f"{kind}, period {period}"
-        if kind == "pattern":
-            assert fitted.masks is not None and fitted.barred is not None
-            draws, best = (
-                pattern_coefficients(values, fitted.masks.shape[1], size) for values in (own.draws, own.best)
-            )
-            reached = (fitted.barred[period - 1] == 0)[:, -1] | (period > 1)
-            for number, label in list(enumerate(pattern_names(names, fitted.masks)))[1:]:
-                if reached[number] and number <= MOST_WITH_EFFECTS:
-                    table.regression(part, label, design, draws[:, number], estimate=best[number])
-                elif reached[number]:
-                    table.add(part, label, design.names[:1], draws[:, number, :1], best[number, :1])
-        elif kind == "severity":
-            amounts(part, period, k, own)
-        elif kind == "closing":
-            logistic(part, "", own, [f"{name} {state}" for state in ("is active", "paid") for name in names])
-        else:
-            logistic(part, names[k], own, ["newly active"] * (kind == "payment" and period > 1))
-    own = thinned(fitted.remainder)
-    draws, best = (fitted.model.split(values, size) for values in (own.draws, own.best))
-    for k, name in enumerate(names):
-        extras = ["newly active", "not active"][: 1 + int(fitted.model.late[k])]
-        logistic(f"payment, from period {last}", name, Estimate(best[0][k], draws[0][:, k], own.is_mode), extras)
-        amounts(f"severity, from period {last}", last, k, Estimate(best[1][k], draws[1][:, k], own.is_mode))
-    closing.describe(table, design, names, draws[2], [f"active {name}" for name in names], fitted.model.entry)
-    return table
+    Returns:
+        The estimates, each with the same number of draws.
+    """
+    fitted = outlook.fitted
+    chains = 1
+    count = SHOWN_DRAWS
+    if outlook.settings.method == "bayes":
+        chains = outlook.settings.chains
+        count = min(len(estimate.draws) for estimate in (fitted.remainder, *fitted.estimates.values()))
+    listing = _Listing(Coefficients(chains), outlook, design)
+    for key, estimate in fitted.estimates.items():
+        listing.add_early(Regression(*key), _thinned(estimate, count))
+    listing.add_remainder(outlook.stabilisation, _thinned(fitted.remainder, count))
+    return listing.table
 
 
 def first_patterns(outlook: ActivationOutlook, names: pd.Series) -> Floats:
-    """The number of claims that the fit expects with each of these patterns in their first period."""
-    fitted, coverages, stride = outlook.fitted, outlook.periods.files.coverages, len(outlook.row) // 50_000 + 1
-    x, masks = outlook.x[:, outlook.row[::stride]], fitted.masks
+    """Return the number of claims that the fit expects with each of these named patterns in their first period."""
+    fitted = outlook.fitted
+    coverages = outlook.periods.files.coverages
+    claims = len(outlook.row)
+    stride = claims // AVERAGED_CLAIMS + 1
+    x = outlook.x[:, outlook.row[::stride]]
+    masks = fitted.masks
     if masks is None:
         masks = np.unique(outlook.periods.active(1), axis=1)
-        odds = np.array([fitted.estimates["activation", 1, k].best @ x for k in range(len(coverages))])
-        chances = np.exp(masks.T @ odds - np.logaddexp(0, odds).sum(axis=0))
+        activations = [fitted.estimates["activation", 1, coverage] for coverage in range(len(coverages))]
+        log_odds = np.array([estimate.best @ x for estimate in activations])
+        chances = np.exp(masks.T @ log_odds - np.logaddexp(0, log_odds).sum(axis=0))
     else:
         assert fitted.barred is not None
-        best = fitted.estimates["pattern", 1, 0].best if masks.shape[1] > 1 else np.zeros(0)
-        chances = categorical.chances(pattern_coefficients(best, masks.shape[1], len(x)), x, fitted.barred[0][:, -1:])
-    expected = dict(zip(pattern_names(coverages, masks), chances.mean(axis=1) * len(outlook.row), strict=True))
+        count = masks.shape[1]
+        best = fitted.estimates["pattern", 1, 0].best if count > 1 else np.zeros(0)
+        barred_to_new_claims = fitted.barred[0][:, -1:]
+        chances = categorical.chances(pattern_coefficients(best, count, len(x)), x, barred_to_new_claims)
+    expected = dict(zip(pattern_names(coverages, masks), chances.mean(axis=1) * claims, strict=True))
     return names.map(expected).fillna(0.0).to_numpy()

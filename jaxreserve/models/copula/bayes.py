@@ -1,17 +1,19 @@
 """Metropolis-within-Gibbs on the complete-data posterior, with open claims imputed in the sweep."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.ultimates.imputation import Latent
 from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.copula import hurdle, likelihood
-from jaxreserve.models.copula.estimation import Estimation, Fitted, joined
-from jaxreserve.models.copula.hurdle import Outcomes
+from jaxreserve.models.copula.estimation import Estimation
+from jaxreserve.models.copula.fitted import Fitted
+from jaxreserve.models.copula.hurdle import Hurdle, Outcomes
 from jaxreserve.models.copula.likelihood import Form, Parameters, Rows, Sample, flatten
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
 from jaxreserve.seeds import Stream
@@ -19,39 +21,72 @@ from samplers import Langevin, block, find_mode, gibbs, sample, stack, walkers
 from samplers.distributions.tables import take
 from samplers.kernel import Key
 from samplers.metropolis import Walker
-from samplers.optimize import Laplace
 from samplers.programs import call
 
-ROUNDS = 2
+ROUNDS = 2  # Markov steps of the open claims in each sweep
+TOLERANCE = 0.02  # of the search for the mode around which the chains start
 
 
 class Data(NamedTuple):
+    """What the sampler is given.
+
+    Attributes:
+        form: What is fixed in the margins and the copula.
+        hurdle: What is fixed in the chances of paying.
+        x: The design matrix.
+        closed: The closed claims.
+        triggered: Which coverages can pay, for the closed claims and then the open ones.
+        open: The open claims.
+        shares: The paid-share model, or None to truncate.
+    """
+
     form: Form
-    hurdle: hurdle.Hurdle
-    x: Any
+    hurdle: Hurdle
+    x: Float[Tensor, "columns rows"]
     closed: Rows
-    triggered: Any  # of the closed claims and then the open ones
+    triggered: Bool[Tensor, "coverages claims"]
     open: OpenClaims
     shares: Shares | None
 
     def sample(self, latent: Latent) -> Sample:
-        return Sample(self.form, self.x, joined(self.closed, self.open.completed(latent)), None)
+        """Complete the likelihood's data with an imputation of the open claims."""
+        return Sample(self.form, self.x, self.closed.followed_by(self.open.completed(latent)), None)
 
     def outcomes(self, latent: Latent) -> Outcomes:
+        """Complete the hurdle's data with an imputation of the open claims."""
         rows = self.sample(latent).exact
-        return Outcomes(self.hurdle, self.x, rows.row, rows.log_value[-1], self.triggered, rows.present[:-1])
+        return Outcomes(
+            hurdle=self.hurdle,
+            x=self.x,
+            row=rows.row,
+            log_time=rows.log_value[-1],
+            counted=self.triggered,
+            paid=rows.present[:-1],
+        )
 
 
 class State(NamedTuple):
+    """One chain.
+
+    Attributes:
+        joint: The parameters of the margins and the copula.
+        paying: The hurdle's coefficients.
+        latent: The imputation of the open claims.
+    """
+
     joint: Walker
     paying: Walker
     latent: Latent
 
 
 def _open_claims_step(key: Key, state: State, data: Data) -> tuple[State, None]:
-    own, paying = data.form.parameters(state.joint.position), state.paying.position.reshape(data.hurdle.prior.sd.shape)
-    joint = Joint.of(data.form, data.hurdle, (own, paying), take(data.x, data.open.row), data.open.triggered)
-    return state._replace(latent=joint.redraw(key, data.open, state.latent, data.shares, ROUNDS)), None
+    """Impute the open claims, given the parameters."""
+    parameters = data.form.parameters(state.joint.position)
+    paying = data.hurdle.coefficients(state.paying.position)
+    x = take(data.x, data.open.row)
+    joint = Joint.of(data.form, data.hurdle, (parameters, paying), x, data.open.triggered)
+    latent = joint.redraw(key, data.open, state.latent, data.shares, ROUNDS)
+    return state._replace(latent=latent), None
 
 
 sweep = gibbs(
@@ -61,35 +96,63 @@ sweep = gibbs(
 )
 
 
-def _record(state: State, data: Data) -> Any:
-    return jnp.concatenate(
-        [state.joint.position, state.paying.position, (state.joint.log_density + state.paying.log_density)[None]]
-    )
+def _record(state: State, data: Data) -> Array:
+    """Keep both blocks' parameters, and last their log density."""
+    log_density = state.joint.log_density + state.paying.log_density
+    return jnp.concatenate([state.joint.position, state.paying.position, log_density[None]])
 
 
-def _parameters(form: Form, positions: Any) -> Parameters:
+def _parameters(form: Form, positions: Float[Array, "draws parameters"]) -> Parameters:
+    """Read the free numbers of many draws."""
     return jax.vmap(form.parameters)(positions)
 
 
-def sample_posterior(estimation: Estimation, own: hurdle.Hurdle, paying: Laplace, root: Floats) -> Fitted:
-    claims, fitting, chains = estimation.claims, estimation.fitting, estimation.settings.chains
-    estimation.impute(own, paying.mode.reshape(own.prior.sd.shape), 5)
-    latent = jax.tree.map(lambda values: values[..., : len(claims.open.row)], estimation.latent)
-    triggered, shares = np.hstack([claims.settled.triggered, claims.open.triggered]), estimation.shares
-    data = Data(estimation.form, own, claims.x, claims.closed, triggered, claims.open, shares.best if shares else None)
+def _starting_state(estimation: Estimation, data: Data, root: Floats) -> State:
+    """Impute the open claims once, and scatter the chains around the modes given that imputation."""
+    seeds = estimation.fitting.seeds
+    chains = estimation.settings.chains
+    estimation.impute()
+    first_copy = jax.tree.map(lambda values: values[..., : len(data.open.row)], estimation.latent)
     scale = root + np.diag(~root.any(axis=1))  # a parameter that is switched off follows its prior
-    mode = find_mode(
-        likelihood.log_posterior, flatten(estimation.parameters), data.sample(latent), scale=scale, tolerance=0.02
+    start = flatten(estimation.parameters)
+    joint = find_mode(likelihood.log_posterior, start, data.sample(first_copy), scale=scale, tolerance=TOLERANCE)
+    paying = hurdle.fit(data.outcomes(first_copy))
+    return State(
+        joint=walkers(joint, chains, seeds.words(Stream.BLOCK_STARTS)),
+        paying=walkers(paying, chains, seeds.words(Stream.BLOCK_STARTS + 1)),
+        latent=stack([first_copy] * chains),
     )
-    starts = [
-        walkers(found, chains, fitting.seeds.words(Stream.BLOCK_STARTS + n))
-        for n, found in enumerate([mode, hurdle.fit(data.outcomes(latent))])
-    ]
-    name, state = "amounts and settlement times", State(starts[0], starts[1], stack([latent] * chains))
-    run = sample(
-        sweep, state, data, record=_record, monitor=np.asarray, **fitting.chain_options(name, Stream.MAIN_BLOCK)
+
+
+def sample_posterior(estimation: Estimation, root: Floats) -> Fitted:
+    """Sample the posterior, starting from the likelihood fit.
+
+    Args:
+        estimation: One that has been run and refined.
+        root: Of the covariance of its estimates.
+
+    Returns:
+        The draws, chain after chain, and their means.
+    """
+    claims = estimation.claims
+    fitting = estimation.fitting
+    data = Data(
+        form=estimation.form,
+        hurdle=estimation.hurdle,
+        x=claims.x,
+        closed=claims.closed,
+        triggered=np.hstack([claims.settled.triggered, claims.open.triggered]),
+        open=claims.open,
+        shares=estimation.shares.best if estimation.shares else None,
     )
+    state = _starting_state(estimation, data, root)
+    name = "amounts and settlement times"
+    options = fitting.chain_options(name, Stream.MAIN_BLOCK)
+    run = sample(sweep, state, data, record=_record, monitor=np.asarray, **options)
     fitting.sampled(name, run, run.draws[..., -1])
-    joint, hurdles, _ = np.split(run.draws.reshape(-1, run.draws.shape[-1]), [len(mode.mode), -1], axis=1)
-    draws = (call(_parameters, data.form, joint), hurdles.reshape(-1, *own.prior.sd.shape))
-    return Fitted(data.form, own, shares, jax.tree.map(lambda values: values.mean(axis=0), draws), draws)
+
+    records = run.draws.reshape(-1, run.draws.shape[-1])
+    joint, paying, _ = np.split(records, [len(root), -1], axis=1)
+    draws = (call(_parameters, data.form, joint), data.hurdle.coefficients(paying))
+    means = jax.tree.map(lambda values: values.mean(axis=0), draws)
+    return Fitted(form=data.form, hurdle=data.hurdle, shares=estimation.shares, best=means, draws=draws)

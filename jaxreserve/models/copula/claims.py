@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.model_parts.ultimates.imputation import Owed
@@ -20,62 +18,101 @@ from jaxreserve.portfolio.covariates import coverages
 from samplers.programs import bucket
 
 LISTED_EARLY = 0.98  # of paying coverages, for a book to count as showing them from the report
-_EARLY_DAYS = 7
+_EARLY_DAYS = 7  # after the report, within which a coverage's first row counts as early
 
 
 def _first_listed(files: Files) -> Floats:
-    """(coverages, claims): the time of the first row, with or without an amount."""
-    book, ledger, first = files.book, files.ledger, np.full(files.paid.shape, np.inf)
+    """Find the time of each coverage's first row, with or without an amount, as (coverages, claims)."""
+    ledger = files.ledger
+    names = pd.Index(files.coverages)
+    first = np.full(files.paid.shape, np.inf)
     np.minimum.at(first, (ledger.coverage, ledger.file), ledger.time)
-    if len(listings := book.tables.listings):
-        coverage = pd.Index(files.coverages).get_indexer(listings["coverage"].astype("str"))
-        np.minimum.at(
-            first,
-            (coverage[coverage >= 0], listings["claim"].to_numpy()[coverage >= 0]),
-            listings["time"].to_numpy()[coverage >= 0],
-        )
-    if (split := coverages(book)).one_per_claim:
-        own = pd.Index(files.coverages).get_indexer(split.names)[split.lead]
-        first[own[own >= 0], np.flatnonzero(own >= 0)] = -np.inf
+
+    listings = files.book.tables.listings
+    if len(listings):
+        coverage = names.get_indexer(listings["coverage"].astype("str"))
+        known = coverage >= 0
+        claim = listings["claim"].to_numpy()
+        np.minimum.at(first, (coverage[known], claim[known]), listings["time"].to_numpy()[known])
+
+    split = coverages(files.book)
+    if split.one_per_claim:
+        only_coverage = names.get_indexer(split.names)[split.lead]
+        known = only_coverage >= 0
+        first[only_coverage[known], np.flatnonzero(known)] = -np.inf
     return first
 
 
 def lists_coverages(files: Files) -> bool:
-    """Whether the book names a claim's coverages at its report, as the paper assumes, and not only as they pay."""
-    if len(files.coverages) == 1 or coverages(files.book).one_per_claim:
-        return len(files.coverages) > 1
-    first, known = _first_listed(files), files.book.tables.claims["known"].to_numpy()
-    early = (first <= known + _EARLY_DAYS)[files.paid > 0].mean() >= LISTED_EARLY
-    return bool(early and files.has_histories and (np.isfinite(first) & (files.paid == 0)).any())
+    """Say whether the book names a claim's coverages at its report, as the paper assumes, and not only as they pay."""
+    if len(files.coverages) == 1:
+        return False
+    if coverages(files.book).one_per_claim:
+        return True
+    first = _first_listed(files)
+    is_early = first <= files.book.tables.claims["known"].to_numpy() + _EARLY_DAYS
+    mostly_early = is_early[files.paid > 0].mean() >= LISTED_EARLY
+    lists_unpaid = (np.isfinite(first) & (files.paid == 0)).any()
+    return bool(mostly_early and files.has_histories and lists_unpaid)
+
+
+def _room_for(count: int) -> int:
+    """Round up a number of rows, so that like books share a program."""
+    return bucket(count, 256, 2048)
 
 
 @dataclass(frozen=True)
 class Claims:
+    """A book's claims, with their covariates and the coverages that can pay.
+
+    Attributes:
+        files: The claims and their payments.
+        x: The design matrix, as (columns, distinct rows), padded with zeros.
+        row: Each claim's place in ``x``.
+        triggered: (coverages, claims) Whether the coverage can pay.
+    """
+
     files: Files
-    x: Floats  # (columns, distinct rows), padded
-    row: NDArray[np.int32]
-    triggered: NDArray[np.bool_]
+    x: Floats
+    row: Ints
+    triggered: Bools
 
     @classmethod
     def of(cls, files: Files, design: Design, listed: bool, notes: list[str]) -> "Claims":
+        """Read a book's claims.
+
+        Args:
+            files: The claims and their payments.
+            design: Turns covariates into columns.
+            listed: Whether only the coverages that a claim lists can pay.
+            notes: Where warnings about covariates go.
+
+        Returns:
+            The claims, in the book's order.
+        """
         x, row = design.collapsed(files.covariates, notes)
         notes += design.unseen_when_closed(x, row, files.is_open)
         triggered = _first_listed(files) < np.inf if listed else np.ones(files.paid.shape, bool)
-        return cls(files, padded(x, bucket(x.shape[1], 256, 2048)), row.astype(np.int32), triggered)
+        return cls(files, padded(x, _room_for(x.shape[1])), row.astype(np.int32), triggered)
 
-    def _some(self, keep: NDArray[np.bool_]) -> OpenClaims:
-        whole: Any = OpenClaims(self.row, self.triggered, Owed.of(self.files.paid, self.files.life), np.ones(len(keep)))
-        return jax.tree.map(lambda own: padded(own[..., keep], bucket(int(keep.sum()), 256, 2048)), whole)
+    def _subset(self, keep: Bools) -> OpenClaims:
+        """Take and pad the flagged claims, with what they have paid and their ages."""
+        owed = Owed.of(self.files.paid, self.files.life)
+        everything = OpenClaims(self.row, self.triggered, owed, np.ones(len(keep)))
+        size = _room_for(int(keep.sum()))
+        return jax.tree.map(lambda values: padded(values[..., keep], size), everything)
 
     @cached_property
     def open(self) -> OpenClaims:
-        return self._some(self.files.is_open)
+        """The open claims, padded."""
+        return self._subset(self.files.is_open)
 
     @cached_property
     def settled(self) -> OpenClaims:
-        """The closed claims, whose bounds are their values."""
-        return self._some(~self.files.is_open)
+        """The closed claims in the same form. Their bounds are their values."""
+        return self._subset(~self.files.is_open)
 
     @property
     def closed(self) -> Rows:
+        """The closed claims' ultimates and settlement times, as rows of the likelihood."""
         return self.settled.bounds

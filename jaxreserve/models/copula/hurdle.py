@@ -1,76 +1,132 @@
 """Whether a triggered coverage pays anything: a logistic regression on the covariates and the log settlement time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 from scipy import linalg, special
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.regression import categorical
 from jaxreserve.model_parts.regression.severity import Prior, bernoulli_prior
+from jaxreserve.models.copula.likelihood import stacked_prior
 from jaxreserve.records import stored_as
 from samplers.distributions.elementary import softplus
 from samplers.distributions.tables import take
 from samplers.optimize import Laplace, find_mode
 
-_CERTAIN = 60.0
+CURVATURE_ROWS = 60_000  # are enough to measure a curvature
+TOLERANCE = 0.01  # of the search for the mode
+_CERTAIN = 60.0  # log odds that stand for certainty
+_SPREAD_FLOOR = 0.1  # is added to the spread of log times, which may be nil
+_TIME_RANGE = (0.002, 0.998)  # the quantiles of the log time beyond which its effect is held level
 
 
 @stored_as("copula hurdle")
 class Hurdle(NamedTuple):
-    sure: Any  # by coverage: no closed claim that triggered it paid nothing
-    clock: Any  # the centre, inverse spread and range of log times; the inverse spread is 0 to leave time out
+    """What is fixed in the regression. A coverage's coefficients are those of the covariates, and last the time's.
+
+    Attributes:
+        sure: Whether no closed claim that triggered the coverage paid nothing.
+        clock: The centre, inverse spread, lowest and highest of log times. The inverse spread is 0 to leave time out.
+        prior: Of the coefficients, as (coverages, columns + 1).
+    """
+
+    sure: Bool[Tensor, "coverages"]
+    clock: Float[Tensor, "4"]
     prior: Prior
 
-    def timing(self, log_time: Any) -> Any:
-        return (log_time.clip(self.clock[2], self.clock[3]) - self.clock[0]) * self.clock[1]
+    def coefficients(self, position: Float[Tensor, "*draws parameters"]) -> Float[Tensor, "*draws coverages columns+1"]:
+        """Lay out a flat vector of parameters by coverage."""
+        return position.reshape(*position.shape[:-1], *self.prior.sd.shape)
 
-    def base(self, coefficients: Array, x: Array, triggered: Array) -> Array:
-        """The log odds of paying, before the time's effect."""
-        return jnp.where(triggered, jnp.where(self.sure[:, None], _CERTAIN, coefficients[:, :-1] @ x), -_CERTAIN)
+    def timing(self, log_time: Float[Tensor, "*claims"]) -> Float[Tensor, "*claims"]:
+        """Turn log settlement times into the regression's last column."""
+        centre, inverse_spread, lowest, highest = self.clock
+        return (log_time.clip(lowest, highest) - centre) * inverse_spread
+
+    def base(self, coefficients: Tensor, x: Tensor, triggered: Tensor) -> Float[Array, "coverages claims"]:
+        """Return the log odds of paying before the time's effect, for claims with these rows of the design matrix."""
+        if_triggered = jnp.where(self.sure[:, None], _CERTAIN, coefficients[:, :-1] @ x)
+        return jnp.where(triggered, if_triggered, -_CERTAIN)
 
 
 class Outcomes(NamedTuple):
+    """The data of the regression.
+
+    Attributes:
+        hurdle: What is fixed.
+        x: The design matrix.
+        row: Each claim's place in it.
+        log_time: Its log settlement time.
+        counted: Whether the coverage's outcome enters the likelihood. It is false for padding.
+        paid: Whether the coverage paid.
+    """
+
     hurdle: Hurdle
-    x: Any
-    row: Any
-    log_time: Any
-    counted: Any  # (coverages, rows)
-    paid: Any
+    x: Float[Tensor, "columns rows"]
+    row: Int[Tensor, "claims"]
+    log_time: Float[Tensor, "claims"]
+    counted: Bool[Tensor, "coverages claims"]
+    paid: Bool[Tensor, "coverages claims"]
+
+    @property
+    def informative(self) -> Bool[Tensor, "coverages claims"]:
+        """The counted outcomes of the coverages that are not sure to pay."""
+        return self.counted & ~self.hurdle.sure[:, None]
 
 
-def log_posterior(position: Array, data: Outcomes) -> Array:
-    coefficients, hurdle = position.reshape(data.hurdle.prior.sd.shape), data.hurdle
-    odds = take(coefficients[:, :-1] @ data.x, data.row) + coefficients[:, -1:] * hurdle.timing(data.log_time)
-    terms = jnp.where(data.counted & ~hurdle.sure[:, None], odds * data.paid - softplus(odds), 0.0)
+def log_posterior(position: Float[Array, "parameters"], data: Outcomes) -> Float[Array, ""]:
+    """Return the log posterior of all coverages' coefficients, up to a constant."""
+    hurdle = data.hurdle
+    coefficients = hurdle.coefficients(position)
+    of_covariates = take(coefficients[:, :-1] @ data.x, data.row)
+    log_odds = of_covariates + coefficients[:, -1:] * hurdle.timing(data.log_time)
+    terms = jnp.where(data.informative, log_odds * data.paid - softplus(log_odds), 0.0)
     return terms.sum() + hurdle.prior.log_density(coefficients)
 
 
 def pose(
-    x: Floats, row: Any, log_time: Floats, counted: Any, paid: Any, timed: bool, coefficient_sd: float
+    x: Floats, row: Tensor, log_time: Tensor, counted: Tensor, paid: Tensor, timed: bool, coefficient_sd: float
 ) -> Outcomes:
+    """Set up the regression, with its priors and its scale of time.
+
+    Args:
+        x: The design matrix.
+        row: Each claim's place in it.
+        log_time: Its log settlement time.
+        counted: (coverages, claims) Whether the outcome enters the likelihood.
+        paid: (coverages, claims) Whether the coverage paid.
+        timed: Whether the chance of paying depends on the settlement time.
+        coefficient_sd: The setting of that name.
+
+    Returns:
+        The data for ``fit``.
+    """
     seen = log_time[counted.any(axis=0)]
-    clock = np.array([seen.mean(), timed / (seen.std() + 0.1), *np.quantile(seen, [0.002, 0.998])])
+    inverse_spread = 1 / (seen.std() + _SPREAD_FLOOR) if timed else 0.0
+    clock = np.array([seen.mean(), inverse_spread, *np.quantile(seen, _TIME_RANGE)])
     priors = [
-        bernoulli_prior(len(x), 1, np.sum(own & pays), own.sum(), coefficient_sd)
-        for own, pays in zip(counted, paid, strict=True)
+        bernoulli_prior(len(x), 1, np.sum(trials & pays), trials.sum(), coefficient_sd)
+        for trials, pays in zip(counted, paid, strict=True)
     ]
-    hurdle = Hurdle(~(counted & ~paid).any(axis=1), clock, Prior(*map(np.array, zip(*priors, strict=True))))
-    return Outcomes(hurdle, x, row, log_time, counted, paid)
+    sure = ~(counted & ~paid).any(axis=1)
+    return Outcomes(Hurdle(sure, clock, stacked_prior(priors)), x, row, log_time, counted, paid)
 
 
 def fit(data: Outcomes) -> Laplace:
-    hurdle, stride = data.hurdle, len(data.row) // 60_000 + 1
+    """Find the posterior's mode and curvature."""
+    hurdle = data.hurdle
+    stride = len(data.row) // CURVATURE_ROWS + 1
     matrix = np.vstack([data.x[:, data.row[::stride]], hurdle.timing(data.log_time[::stride])])
-    weights = stride * (data.counted & ~hurdle.sure[:, None])[:, ::stride]
+    weights = stride * np.asarray(data.informative)[:, ::stride]
 
     def curvature(position: Floats) -> Floats:
-        chances = special.expit(position.reshape(len(weights), -1) @ matrix)
+        chances = special.expit(hurdle.coefficients(position) @ matrix)
         blocks = [
-            categorical.curvature(matrix, own, chance[None]) for own, chance in zip(weights, chances, strict=True)
+            categorical.curvature(matrix, weight, chance[None]) for weight, chance in zip(weights, chances, strict=True)
         ]
         return linalg.block_diag(*blocks) + np.diag(hurdle.prior.sd.ravel() ** -2.0)
 
-    return find_mode(log_posterior, hurdle.prior.centre.ravel(), data, curvature=curvature, tolerance=0.01)
+    return find_mode(log_posterior, hurdle.prior.centre.ravel(), data, curvature=curvature, tolerance=TOLERANCE)

@@ -1,12 +1,17 @@
-"""Equation (6). Coordinates are the coverages and then the settlement time, all on the log scale."""
+"""Equation (6). Coordinates are the coverages and then the settlement time, all on the log scale.
 
-from typing import Any, NamedTuple
+A value's score is the standard normal quantile of its probability under its margin, as in equation (3).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.regression.severity import Prior
 from jaxreserve.records import stored_as
 from samplers.constraints import Correlation, pieces
@@ -16,162 +21,260 @@ from samplers.distributions.matrices import total
 from samplers.distributions.orthants import UNBOUNDED, log_orthant
 from samplers.distributions.tables import take
 
+Coordinates = list[int] | Tensor
+
 
 class Rows(NamedTuple):
-    """Claims with known values, or open ones with the values that they are known to exceed."""
+    """Claims with known values, or open ones with the values that they are known to exceed.
 
-    row: Any  # in the matrix
-    log_value: Any  # (coordinates, rows); anything finite where absent
-    present: Any
-    weight: Any
+    Attributes:
+        row: Each claim's place in the design matrix.
+        log_value: Its log amounts and log time; anything finite where absent.
+        present: Whether the coordinate has a value. A coverage that pays nothing has none.
+        weight: In the likelihood; 0 for padding.
+    """
 
-    def only(self, coordinates: Any) -> "Rows":
+    row: Int[Tensor, "claims"]
+    log_value: Float[Tensor, "coordinates claims"]
+    present: Bool[Tensor, "coordinates claims"]
+    weight: Float[Tensor, "claims"]
+
+    def only(self, coordinates: Coordinates) -> "Rows":
+        """Keep these coordinates of every claim."""
         return self._replace(log_value=self.log_value[coordinates], present=self.present[coordinates])
+
+    def followed_by(self, other: "Rows") -> "Rows":
+        """Join two sets of claims, in arrays of the second's kind."""
+        xp = other.log_value.__array_namespace__()
+        return Rows._make(xp.concat(pair, axis=-1) for pair in zip(self, other, strict=True))
 
 
 class Predictor(NamedTuple):
-    """What covariates do to each margin: move it, or stretch it about its scale as a GB2's first shape does."""
+    """What covariates do to each margin: move it, or stretch it about its scale as a GB2's first shape does.
 
-    location: Array  # (coordinates, rows)
-    log_stretch: Array | None
-    pivot: Array
+    Attributes:
+        location: Of the log value.
+        log_stretch: The log of the factor on residuals, or None where no margin takes covariates in a shape.
+        pivot: The residual that stretching leaves in place.
+    """
+
+    location: Float[Tensor, "coordinates rows"]
+    log_stretch: Float[Tensor, "coordinates rows"] | None
+    pivot: Float[Tensor, "coordinates 1"]
 
     @classmethod
-    def of(cls, margins: Array, in_shape: Any, pivot: Array, x: Array) -> "Predictor":
-        linear, intercept = margins[:, :-SHAPES] @ x, margins[:, :1]
+    def of(cls, margins: Tensor, in_shape: Tensor | None, pivot: Tensor, x: Tensor) -> "Predictor":
+        """Apply ``Parameters.margins`` to a design matrix. ``in_shape`` is as in ``Form``."""
+        linear = margins[:, :-SHAPES] @ x
         if in_shape is None:
             return cls(linear, None, pivot)
-        return cls(jnp.where(in_shape[:, None], intercept, linear), in_shape[:, None] * (linear - intercept), pivot)
+        intercept = margins[:, :1]
+        location = jnp.where(in_shape[:, None], intercept, linear)
+        return cls(location, in_shape[:, None] * (linear - intercept), pivot)
 
-    def at(self, row: Array) -> "Predictor":
-        return Predictor(
-            take(self.location, row), None if self.log_stretch is None else take(self.log_stretch, row), self.pivot
-        )
+    def at(self, row: Int[Tensor, "claims"]) -> "Predictor":
+        """Look up each claim's row of the design matrix."""
+        location = take(self.location, row)
+        log_stretch = None if self.log_stretch is None else take(self.log_stretch, row)
+        return Predictor(location, log_stretch, self.pivot)
 
-    def residuals(self, log_value: Array) -> tuple[Array, Any]:
-        """And the log of their derivative."""
+    def residuals(self, log_value: Float[Tensor, "coordinates rows"]) -> tuple[Tensor, Tensor | float]:
+        """Take the covariates' effects out of log values. Also return the log of that map's derivative."""
+        centred = log_value - self.location
         if self.log_stretch is None:
-            return log_value - self.location, 0.0
-        return self.pivot + (log_value - self.location - self.pivot) * jnp.exp(self.log_stretch), self.log_stretch
+            return centred, 0.0
+        return self.pivot + (centred - self.pivot) * jnp.exp(self.log_stretch), self.log_stretch
 
-    def value(self, coordinate: Any, residual: Array) -> Array:
+    def value(self, coordinate: int | slice | Array, residual: Array) -> Array:
+        """Put the covariates' effects back into the residuals of a coordinate, or of a slice of them."""
         if self.log_stretch is not None:
-            residual = self.pivot[coordinate] + (residual - self.pivot[coordinate]) * jnp.exp(
-                -self.log_stretch[coordinate]
-            )
+            pivot = self.pivot[coordinate]
+            residual = pivot + (residual - pivot) * jnp.exp(-self.log_stretch[coordinate])
         return self.location[coordinate] + residual
 
 
-def scores_and_densities(
-    margins: Margins, predictor: Predictor, log_value: Array, present: Any = True
-) -> tuple[Array, Array]:
-    residual, log_slope = predictor.residuals(log_value)
-    residual = lax.optimization_barrier(jnp.where(present, residual, 0.0))
-    return margins.scores(residual), margins.law.log_density(residual) + log_slope
+class Marginals(NamedTuple):
+    """Values as their margins see them. Both are arbitrary, but finite, where a value is absent.
+
+    Attributes:
+        score: The normal score.
+        log_density: The margin's, of the log value.
+    """
+
+    score: Float[Array, "coordinates claims"]
+    log_density: Float[Array, "coordinates claims"]
 
 
-def correlation_matrix(with_time: Any, partial: Any) -> Any:
-    """From each coverage's correlation with the time, and theirs given the time. Any such pair is a valid matrix."""
+def marginals(margins: Margins, predictor: Predictor, rows: Rows) -> Marginals:
+    """Evaluate each margin at these claims' values. The predictor has a row for each claim."""
+    residual, log_slope = predictor.residuals(rows.log_value)
+    residual = lax.optimization_barrier(jnp.where(rows.present, residual, 0.0))
+    return Marginals(margins.scores(residual), margins.law.log_density(residual) + log_slope)
+
+
+def correlation_matrix(
+    with_time: Float[Tensor, "*draws coverages"], partial: Float[Tensor, "*draws coverages coverages"]
+) -> Float[Tensor, "*draws coordinates coordinates"]:
+    """Build the copula's matrix from each coverage's correlation with the time, and theirs given the time.
+
+    Any correlations with the time and any valid partial matrix give a valid matrix.
+    """
     xp = with_time.__array_namespace__()
-    rest, ones = xp.sqrt(1 - with_time**2), xp.ones_like(with_time[..., :1])
-    loading, padding = xp.concat([with_time, ones], axis=-1), [(0, 0)] * (partial.ndim - 2) + [(0, 1)] * 2
-    return loading[..., :, None] * loading[..., None, :] + xp.pad(
-        rest[..., :, None] * partial * rest[..., None, :], padding
-    )
+    sd_given_time = xp.sqrt(1 - with_time**2)
+    loading = xp.concat([with_time, xp.ones_like(with_time[..., :1])], axis=-1)
+    through_time = loading[..., :, None] * loading[..., None, :]
+    given_time = sd_given_time[..., :, None] * partial * sd_given_time[..., None, :]
+    room_for_time = [(0, 0)] * (partial.ndim - 2) + [(0, 1), (0, 1)]
+    return through_time + xp.pad(given_time, room_for_time)
 
 
-def exact_terms(margins: Margins, predictor: Predictor, correlation: Array, rows: Rows) -> Array:
-    scores, densities = scores_and_densities(margins, predictor, rows.log_value, rows.present)
-    terms, size = total(jnp.where(rows.present, densities, 0.0)), len(correlation)
+def _exact_terms(margins: Margins, predictor: Predictor, correlation: Tensor, rows: Rows) -> Array:
+    """Compute log f of equation (6), by claim: the margins and the copula of the coordinates that are present."""
+    marginal = marginals(margins, predictor, rows)
+    of_margins = total(jnp.where(rows.present, marginal.log_density, 0.0))
+    size = len(correlation)
     if size == 1:
-        return terms
+        return of_margins
     bits = 1 << np.arange(size, dtype=np.int32)[:, None]
-    scores, pattern = lax.optimization_barrier((jnp.where(rows.present, scores, 0.0), total(bits * rows.present)))
-    return terms + gaussian_log_density(scores, correlation, (np.arange(2**size) & bits) > 0, pattern)
+    scores = jnp.where(rows.present, marginal.score, 0.0)
+    scores, pattern = lax.optimization_barrier((scores, total(bits * rows.present)))
+    every_pattern = (np.arange(2**size) & bits) > 0
+    return of_margins + gaussian_log_density(scores, correlation, every_pattern, pattern)
 
 
-def censored_terms(margins: Margins, predictor: Predictor, correlation: Array, rows: Rows) -> Array:
-    scores = scores_and_densities(margins, predictor, rows.log_value, rows.present)[0]
+def _censored_terms(margins: Margins, predictor: Predictor, correlation: Tensor, rows: Rows) -> Array:
+    """Compute log S of equation (6), by claim: the chance that each coordinate exceeds its bound."""
+    scores = marginals(margins, predictor, rows).score
     return log_orthant(jnp.where(rows.present, scores, UNBOUNDED), correlation)
 
 
 @stored_as("copula parameters")
 class Parameters(NamedTuple):
-    margins: Any  # (coordinates, columns + SHAPES)
-    with_time: Any  # Fisher's z of each coverage's correlation with the time
-    partial: Any  # the coverages' correlation matrix, given the time
+    """The parameters of the margins and the copula.
+
+    Attributes:
+        margins: Each coordinate's coefficients, and then its free shapes.
+        with_time: Fisher's z of each coverage's correlation with the time.
+        partial: The coverages' correlation matrix, given the time.
+    """
+
+    margins: Float[Tensor, "*draws coordinates columns+shapes"]
+    with_time: Float[Tensor, "*draws coverages"]
+    partial: Float[Tensor, "*draws coverages coverages"]
 
     @property
-    def correlation(self) -> Any:
-        return correlation_matrix(self.with_time.__array_namespace__().tanh(self.with_time), self.partial)
+    def correlation(self) -> Float[Tensor, "*draws coordinates coordinates"]:
+        """The correlation matrix of equation (3)."""
+        xp = self.with_time.__array_namespace__()
+        return correlation_matrix(xp.tanh(self.with_time), self.partial)
+
+
+def stacked_prior(priors: Sequence[Prior]) -> Prior:
+    """Stack the priors of several regressions along a new first axis."""
+    return Prior(centre=np.array([prior.centre for prior in priors]), sd=np.array([prior.sd for prior in priors]))
 
 
 @stored_as("copula form")
 class Form(NamedTuple):
-    """What is fixed, by coordinate."""
+    """What is held fixed while the parameters are fitted.
 
-    families: Any
-    in_shape: Any  # None where no margin takes its covariates in a shape
-    prior: Prior  # of the margins
-    dependence_sd: Any  # of the normal prior on each correlation's free number
-    switches: Any  # 1 or 0, for dependence on the time and between coverages
+    Attributes:
+        families: Each margin's place in ``FAMILIES``.
+        in_shape: Whether the margin takes its covariates in a shape; None where the settings let none do so.
+        prior: Of ``Parameters.margins``.
+        dependence_sd: Of the normal prior on each correlation's free number.
+        switches: 1 or 0, for dependence on the time and then for that between coverages.
+    """
 
-    def only(self, coordinates: Any) -> "Form":
+    families: Int[Tensor, "coordinates"]
+    in_shape: Bool[Tensor, "coordinates"] | None
+    prior: Prior
+    dependence_sd: float | Float[Array, ""]
+    switches: Float[Tensor, "2"]
+
+    @property
+    def time_switch(self) -> Float[Tensor, ""]:
+        """1 if the amounts depend on the settlement time, or else 0."""
+        return self.switches[0]
+
+    @property
+    def coverage_switch(self) -> Float[Tensor, ""]:
+        """1 if the amounts depend on each other given the time, or else 0."""
+        return self.switches[1]
+
+    def only(self, coordinates: Coordinates) -> "Form":
+        """Keep the margins of these coordinates."""
         prior = Prior(self.prior.centre[coordinates], self.prior.sd[coordinates])
-        return self._replace(
-            families=self.families[coordinates],
-            in_shape=None if self.in_shape is None else self.in_shape[coordinates],
-            prior=prior,
-        )
+        in_shape = None if self.in_shape is None else self.in_shape[coordinates]
+        return self._replace(families=self.families[coordinates], in_shape=in_shape, prior=prior)
 
-    def split(self, position: Any) -> list[Any]:
-        count = len(self.families) - 1
-        return pieces(position, self.prior.sd.shape, (count,), Correlation(count).shape)
+    def parameters(self, position: Float[Array, "parameters"]) -> Parameters:
+        """Read a vector of free numbers, as ``flatten`` makes it. Dependence that is switched off comes out as none."""
+        coverages = len(self.families) - 1
+        constraint = Correlation(coverages)
+        margins, with_time, free = pieces(position, self.prior.sd.shape, (coverages,), constraint.shape)
+        with_time = self.time_switch * with_time
+        partial, _ = constraint(self.coverage_switch * free)
+        return Parameters(margins, with_time, partial)
 
-    def parameters(self, position: Array) -> Parameters:
-        margins, with_time, partial = self.split(position)
-        return Parameters(
-            margins, self.switches[0] * with_time, Correlation(len(with_time))(self.switches[1] * partial)[0]
-        )
+    def tabulate(self, margins: Tensor, x: Tensor, quantiles: bool = False) -> tuple[Margins, Predictor]:
+        """Evaluate the margins at one value of their parameters.
 
-    def tabulate(self, margins: Array, x: Array, quantiles: bool = False) -> tuple[Margins, Predictor]:
+        Args:
+            margins: As in ``Parameters``.
+            x: A design matrix.
+            quantiles: Whether the tables must also turn scores back into residuals.
+
+        Returns:
+            Tables of the residuals' distributions, and the covariates' effects for each row of ``x``.
+        """
         tables = Margins.of(self.families, margins[:, -SHAPES:], quantiles)
         return tables, Predictor.of(margins, self.in_shape, tables.law.shift, x)
 
 
-def flatten(parameters: Parameters) -> Any:
-    """The position that ``Form.parameters`` reads."""
-    return np.concatenate(
-        [
-            parameters.margins.ravel(),
-            parameters.with_time,
-            Correlation(len(parameters.partial)).free(parameters.partial),
-        ]
-    )
+def flatten(parameters: Parameters) -> Floats:
+    """Return the vector of free numbers that ``Form.parameters`` reads."""
+    free = Correlation(len(parameters.partial)).free(np.asarray(parameters.partial))
+    return np.concatenate([parameters.margins.ravel(), parameters.with_time, free])
 
 
 class Sample(NamedTuple):
+    """The data of the likelihood.
+
+    Attributes:
+        form: What is held fixed.
+        x: The design matrix.
+        exact: Closed claims, and any imputed ones.
+        censored: Open claims, or None where they are imputed instead.
+    """
+
     form: Form
-    x: Any  # (columns, distinct rows)
+    x: Float[Tensor, "columns rows"]
     exact: Rows
     censored: Rows | None
 
-    def only(self, coordinates: Any) -> "Sample":
-        return Sample(
-            self.form.only(coordinates),
-            self.x,
-            self.exact.only(coordinates),
-            self.censored and self.censored.only(coordinates),
-        )
+    def only(self, coordinates: Coordinates) -> "Sample":
+        """Keep these coordinates of every claim."""
+        censored = None if self.censored is None else self.censored.only(coordinates)
+        return Sample(self.form.only(coordinates), self.x, self.exact.only(coordinates), censored)
 
-    def terms(self, margins: Margins, predictor: Predictor, correlation: Array) -> list[Array]:
-        """By row, times its weight: for the exact rows, and any censored ones."""
-        kinds = ((exact_terms, self.exact), (censored_terms, self.censored))
-        return [own.weight * terms(margins, predictor.at(own.row), correlation, own) for terms, own in kinds if own]
+    def terms(self, margins: Margins, predictor: Predictor, correlation: Tensor) -> list[Array]:
+        """Return each claim's log likelihood times its weight: an array for the exact rows, and one for any others."""
+        exact = self.exact
+        terms = [exact.weight * _exact_terms(margins, predictor.at(exact.row), correlation, exact)]
+        censored = self.censored
+        if censored is not None:
+            terms.append(censored.weight * _censored_terms(margins, predictor.at(censored.row), correlation, censored))
+        return terms
 
 
-def log_posterior(position: Array, sample: Sample) -> Array:
-    form, own = sample.form, sample.form.parameters(position)
-    terms = sample.terms(*form.tabulate(own.margins, sample.x), own.correlation)
-    dependence = jnp.sum((position[own.margins.size :] / form.dependence_sd) ** 2) / 2
-    return sum(part.sum() for part in terms) + form.prior.log_density(own.margins) - dependence
+def log_posterior(position: Float[Array, "parameters"], sample: Sample) -> Float[Array, ""]:
+    """Return equation (6) plus the log priors, up to a constant, at a vector that ``Form.parameters`` reads."""
+    form = sample.form
+    parameters = form.parameters(position)
+    margins, predictor = form.tabulate(parameters.margins, sample.x)
+    terms = sample.terms(margins, predictor, parameters.correlation)
+    dependence = position[parameters.margins.size :]
+    dependence_penalty = jnp.sum((dependence / form.dependence_sd) ** 2) / 2
+    log_likelihood = sum(part.sum() for part in terms)
+    return log_likelihood + form.prior.log_density(parameters.margins) - dependence_penalty

@@ -14,9 +14,10 @@ from jaxreserve.model_parts.ultimates.files import Units, default_terms, read_fi
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
 from jaxreserve.model_parts.ultimates.simulation import UltimateFit
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
-from jaxreserve.models.copula import bayes, hurdle, summaries
+from jaxreserve.models.copula import bayes, refinement, summaries
 from jaxreserve.models.copula.claims import Claims, lists_coverages
-from jaxreserve.models.copula.estimation import Estimation, Fitted
+from jaxreserve.models.copula.estimation import Estimation
+from jaxreserve.models.copula.fitted import Fitted
 from jaxreserve.models.copula.outlook import CopulaOutlook, emit_open
 from jaxreserve.models.copula.settings import CopulaSettings
 from jaxreserve.portfolio.portfolio import Portfolio
@@ -28,6 +29,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class CopulaFit(UltimateFit):
+    """A fit of ``Copula``, from which to simulate the reserve or predict single open claims.
+
+    Its ``tables`` are ``"families"`` (AIC and BIC of each margin), ``"coefficients"`` (with errors that allow for the
+    stages) and ``"pit"`` (a digest of the closed claims' transforms).
+    """
+
     _outlook: CopulaOutlook
     _design: Design
     _listed: bool  # only the coverages that a claim lists can pay
@@ -35,36 +42,72 @@ class CopulaFit(UltimateFit):
     def _coefficients(self) -> Coefficients:
         return summaries.coefficients(self._outlook, self._design)
 
-    def _estimates(self) -> dict[str, Any]:
-        own = {"fitted": self._outlook.fitted, "design": self._design, "listed": self._listed}
-        return own | {"units": Units(self._files.coverages, self._files.money), "arrivals": self._arrival_draws}
+    def _estimates(self) -> dict[str, object]:
+        return {
+            "fitted": self._outlook.fitted,
+            "design": self._design,
+            "listed": self._listed,
+            "units": Units(self._files.coverages, self._files.money),
+            "arrivals": self._arrival_draws,
+        }
 
     def predict_open(self, draws: int = 4000, *, seed: int | None = None) -> Prediction:
-        """What each open claim has still to pay by coverage, jointly with the days until it settles."""
+        """Draw what each open claim has still to pay by coverage, jointly with the days until it settles.
+
+        Args:
+            draws: The number of draws for each claim.
+            seed: Decides the random numbers. By default it is the fit's.
+
+        Returns:
+            The open claims' predictive distributions, in the book's money and in days from the valuation.
+        """
         return predict_open(self._outlook, emit_open, self._files, self._settings, draws, self._reseeded(seed).seeds)
 
     def at(self, later: Portfolio) -> "CopulaFit":
-        """The same estimates, for a later view of the book. Only the count of unreported claims is fitted anew."""
+        """Apply the same estimates to a later view of the book.
+
+        Only the count of unreported claims is fitted anew. The pattern of payments is taken from the later view.
+
+        Args:
+            later: The same book, as it was known on this fit's valuation date or after.
+
+        Returns:
+            A fit that predicts the later view's claims, and warns of when it was fitted.
+
+        Raises:
+            InputError: The view is earlier or has another calendar, either book is adjusted for inflation, or the
+                view cannot feed the model.
+        """
         if later.calendar != self.book.calendar or later.valuation < self.book.valuation:
             raise InputError(f"This fit is of {self.book.valuation_date}. Give a view of the same book from then on.")
         if later.inflation is not None or self.book.inflation is not None:
             raise InputError("A fit in the money of one date cannot predict another. Fit the later view.")
         require_files(later)
-        own, files = self.provenance, read_files(later, like=self._files)
-        fitting = Fitting(own.model, later, self._settings, own.seed, False)
-        fitting.warnings += [f"The model was fitted at {self.book.valuation_date}.", *own.warnings]
+        files = read_files(later, like=self._files)
+        original = self.provenance
+        fitting = Fitting(original.model, later, self._settings, original.seed, False)
+        fitting.warnings += [f"The model was fitted at {self.book.valuation_date}.", *original.warnings]
         claims, unreported = beside_arrivals(
             fitting, lambda: Claims.of(files, self._design, self._listed, fitting.warnings)
         )
-        found = fitting.provenance(own.tables)
-        provenance = replace(own, warnings=found.warnings, seconds=found.seconds)
+        refit = fitting.provenance(original.tables)
+        provenance = replace(original, warnings=refit.warnings, seconds=refit.seconds)
         outlook = replace(self._outlook, claims=claims)
         return replace(self, book=later, provenance=provenance, _files=files, _outlook=outlook, _unreported=unreported)
 
     def pit(self, later: Portfolio | None = None, draws: int = 1000) -> pd.DataFrame:
-        """Probability integral transforms and their normal scores, a row for each claim and margin.
+        """Compute probability integral transforms, which are uniform if the model is right.
 
-        They are of the closed claims or, given a ``later`` view, of the open ones that have closed in it.
+        Args:
+            later: A later view of the book, to transform the open claims that have closed in it. Without one, the
+                closed claims are transformed.
+            draws: The number of draws among which each later outcome is ranked.
+
+        Returns:
+            A row for each claim and margin, with the columns ``claim_id``, ``margin``, ``pit`` and ``normal_score``.
+
+        Raises:
+            InputError: None of the open claims has closed in the later view.
         """
         if later is None:
             return summaries.closed_transforms(self._outlook)
@@ -72,28 +115,46 @@ class CopulaFit(UltimateFit):
         return summaries.later_transforms(self._files, files, self.predict_open(draws), self.provenance.seeds)
 
     def plot_pit(self, later: Portfolio | None = None, draws: int = 1000) -> "Figure":
-        """Figures 1 and 2: a histogram of ``pit`` and a plot of the normal scores, for each margin."""
-        from jaxreserve.report.model_plots import transforms  # slow to import
+        """Plot the transforms, as in the paper's Figures 1 and 2.
+
+        Args:
+            later: As for ``pit``.
+            draws: As for ``pit``.
+
+        Returns:
+            A Matplotlib figure with a histogram of the transforms and a plot of their normal scores, for each margin.
+
+        Raises:
+            InputError: None of the open claims has closed in the later view.
+        """
+        from jaxreserve.report.model_plots import transforms  # Matplotlib would slow every start-up
 
         return transforms(self.pit(later, draws))
 
 
 def _estimate(estimation: Estimation) -> Fitted:
-    outcomes = estimation.outcomes()
-    own, paying = outcomes.hurdle, hurdle.fit(outcomes)
-    estimation.fitting.maximised("whether coverages pay", paying.converged)
-    estimation.run_stages(own, paying.mode.reshape(own.prior.sd.shape))
-    root = estimation.refine(own, paying.mode.reshape(own.prior.sd.shape))
+    """Run the stages, refine them, and draw the parameters by the method in the settings."""
+    estimation.run()
+    root = refinement.refine(estimation)
     if estimation.settings.method == "bayes":
-        return bayes.sample_posterior(estimation, own, paying, root)
-    return estimation.normal_fit(own, paying, root)
+        return bayes.sample_posterior(estimation, root)
+    return refinement.normal_fit(estimation, root)
 
 
 class Copula(Model):
-    """Turcotte and Shi's Gaussian copula of a claim's ultimates and its settlement time.
+    """The model of Turcotte and Shi, *Individual loss reserving for multi-coverage insurance*.
 
-    Keywords are the settings of a configuration's ``[copula]`` section. ``open_claims="truncation"`` with
-    ``parameter_risk=False`` gives the paper's own fit and rule.
+    A Gaussian copula joins a claim's settlement time and the ultimates of the coverages that it has triggered. Each
+    margin is a regression, and a hurdle gives the chance that a triggered coverage pays nothing. The copula has one
+    strength for short claims and long ones, and a warning says when the book disagrees.
+
+    ``open_claims="truncation"`` with ``parameter_risk=False`` gives the paper's own fit and rule.
+
+    Args:
+        **settings: Those of a configuration's ``[copula]`` section. ``CopulaSettings`` lists them.
+
+    Raises:
+        InputError: A setting is unknown, or its value is not valid.
     """
 
     name = "copula"
@@ -102,25 +163,44 @@ class Copula(Model):
     simulates_claims = True
 
     def require(self, book: Portfolio) -> None:
-        require_files(book)
+        """Refuse a book that the model cannot fit.
 
-    def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> CopulaFit:
-        files, design, listed = read_files(book, like=estimates["units"]), estimates["design"], estimates["listed"]
-        outlook = CopulaOutlook(self.settings, Claims.of(files, design, listed, []), estimates["fitted"])
-        unreported = unreported_from(book, estimates["arrivals"])
-        return CopulaFit(book, provenance, files, self.settings, outlook, unreported, design, listed)
+        Args:
+            book: The book to be fitted.
+
+        Raises:
+            InputError: The book does not show single claims as a model of ultimates needs them.
+        """
+        require_files(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> CopulaFit:
+        """Fit the hurdle, the margins and the copula and, unless ``ibnr`` is off, the arrival of unreported claims.
+
+        Args:
+            book: The book as it was known on its valuation date.
+            seed: Decides every random number of the fit.
+            progress: Show progress bars on standard error.
+
+        Returns:
+            The fit, with its tables and warnings.
+
+        Raises:
+            InputError: The book cannot feed this model, or a setting names a covariate or coverage that it lacks.
+        """
         require_files(book)
         settings = self.settings
-        fitting, files = Fitting(self.name, book, settings, seed, progress), read_files(book)
+        fitting = Fitting(self.name, book, settings, seed, progress)
+        files = read_files(book)
         terms = default_terms(files) if settings.covariates is None else settings.covariates
         design = Design.learn(files.covariates, [*terms, *settings.interactions], "copula.covariates")
         fitting.warnings += files.warnings() + design.notes(files.covariates)
         listed = lists_coverages(files) if settings.triggered == "auto" else settings.triggered == "listed"
-        estimation = Estimation(Claims.of(files, design, listed, fitting.warnings), settings, fitting)
+        claims = Claims.of(files, design, listed, fitting.warnings)
+
+        estimation = Estimation(claims, settings, fitting)
         fitted, unreported = beside_arrivals(fitting, lambda: _estimate(estimation))
-        outlook = CopulaOutlook(settings, estimation.claims, fitted)
+        outlook = CopulaOutlook(settings, claims, fitted)
+
         transforms = summaries.closed_transforms(outlook)
         fitting.warnings += summaries.misfit_of_long_claims(files, transforms)
         tables = {
@@ -129,3 +209,21 @@ class Copula(Model):
             "pit": summaries.condensed(transforms),
         }
         return CopulaFit(book, fitting.provenance(tables), files, settings, outlook, unreported, design, listed)
+
+    def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> CopulaFit:
+        """Make a stored fit again, without fitting.
+
+        Args:
+            book: The stored book.
+            provenance: The stored name, settings, seed, warnings and tables.
+            estimates: What the fit stored of itself.
+
+        Returns:
+            A fit that simulates what the stored one did.
+        """
+        design = estimates["design"]
+        listed = estimates["listed"]
+        files = read_files(book, like=estimates["units"])
+        outlook = CopulaOutlook(self.settings, Claims.of(files, design, listed, []), estimates["fitted"])
+        unreported = unreported_from(book, estimates["arrivals"])
+        return CopulaFit(book, provenance, files, self.settings, outlook, unreported, design, listed)

@@ -1,17 +1,18 @@
 """Section 3.4: an open claim's settlement time and ultimates, given its age and what each coverage has paid."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.ultimates import imputation
 from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, Owed
 from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.copula.hurdle import Hurdle
-from jaxreserve.models.copula.likelihood import Form, Parameters, Predictor, Rows, scores_and_densities
+from jaxreserve.models.copula.likelihood import Form, Parameters, Predictor, Rows, marginals
 from samplers.distributions import normal, streams
 from samplers.distributions.elementary import softplus
 from samplers.distributions.families import Margins
@@ -22,101 +23,185 @@ from samplers.metropolis import pick
 
 
 class OpenClaims(NamedTuple):
-    row: Any  # in the matrix
-    triggered: Any
+    """What is known of some claims.
+
+    Attributes:
+        row: Each claim's place in the design matrix.
+        triggered: Whether the coverage can pay.
+        owed: What each coverage has paid, and the claim's age.
+        weight: In the likelihood; 0 for padding.
+    """
+
+    row: Int[Tensor, "claims"]
+    triggered: Bool[Tensor, "coverages claims"]
     owed: Owed
-    weight: Any  # 0 for padding
+    weight: Float[Tensor, "claims"]
 
     def completed(self, latent: Latent) -> Rows:
+        """Make rows of the likelihood, for claims that end in this way."""
         xp = latent.log_life.__array_namespace__()
-        present = xp.concat([latent.present, xp.ones((1, len(self.row)), bool)])
-        return Rows(self.row, xp.concat([latent.log_ultimate, latent.log_life[None]]), present, self.weight)
+        has_time = xp.ones((1, len(self.row)), bool)
+        present = xp.concat([latent.present, has_time])
+        log_value = xp.concat([latent.log_ultimate, latent.log_life[None]])
+        return Rows(self.row, log_value, present, self.weight)
 
     @property
     def bounds(self) -> Rows:
+        """The amounts paid and the ages, which the claims' final values cannot be below."""
         return self.completed(Latent(self.owed.log_paid, self.owed.has_paid, self.owed.log_age))
 
 
+class _Imputation(NamedTuple):
+    """How open claims end, with the normal scores of those values."""
+
+    scores: Float[Array, "coordinates claims"]
+    latent: Latent
+
+
+def _happens(key: Key, log_odds: Array) -> Array:
+    """Draw Bernoulli outcomes."""
+    return streams.uniform(key, log_odds.shape) * (1 + jnp.exp(-log_odds)) < 1
+
+
 class Joint(NamedTuple):
-    """The model at one value of its parameters, for some claims."""
+    """The model at one value of its parameters, for some claims.
+
+    Attributes:
+        margins: Tables of the residuals' distributions.
+        predictor: The covariates' effects on each claim's margins.
+        correlation: The copula's matrix.
+        hurdle: What is fixed in the chances of paying.
+        base: The log odds of paying, before the time's effect.
+        by_time: The time's coefficient in those log odds.
+    """
 
     margins: Margins
     predictor: Predictor
-    correlation: Array
+    correlation: Float[Tensor, "coordinates coordinates"]
     hurdle: Hurdle
-    base: Array  # (coverages, claims): the log odds of paying
-    by_time: Array  # and the time's effect on them
+    base: Float[Array, "coverages claims"]
+    by_time: Float[Tensor, "coverages 1"]
 
     @classmethod
-    def of(cls, form: Form, hurdle: Hurdle, at: tuple[Parameters, Array], x: Array, triggered: Array) -> "Joint":
-        """``at`` has the parameters, and the hurdle's coefficients."""
-        own, paying = at
+    def of(cls, form: Form, hurdle: Hurdle, at: tuple[Parameters, Tensor], x: Tensor, triggered: Tensor) -> "Joint":
+        """Evaluate the model for some claims.
+
+        Args:
+            form: What is fixed in the margins and the copula.
+            hurdle: What is fixed in the chances of paying.
+            at: The parameters, and the hurdle's coefficients.
+            x: (columns, claims) The claims' rows of the design matrix.
+            triggered: (coverages, claims) Whether the coverage can pay.
+
+        Returns:
+            The claims' joint distribution.
+        """
+        parameters, paying = at
+        margins, predictor = form.tabulate(parameters.margins, x, quantiles=True)
         return cls(
-            *form.tabulate(own.margins, x, True),
-            own.correlation,
-            hurdle,
-            hurdle.base(paying, x, triggered),
-            paying[:, -1:],
+            margins=margins,
+            predictor=predictor,
+            correlation=parameters.correlation,
+            hurdle=hurdle,
+            base=hurdle.base(paying, x, triggered),
+            by_time=paying[:, -1:],
         )
 
-    def odds(self, log_life: Array) -> Array:
+    def _paying_odds(self, log_life: Tensor) -> Array:
+        """Compute each coverage's log odds of paying, given the settlement time."""
         return self.base + self.by_time * self.hurdle.timing(log_life)
 
-    def value(self, coordinate: Any, score: Array) -> Array:
+    def _log_value(self, coordinate: int | Array, score: Array) -> Array:
+        """Turn one coordinate's scores into log values."""
         return self.predictor.value(coordinate, self.margins.residual(coordinate, score))
 
-    def _from_scores(self, key: Key, scores: Array, lowest: Any, has_paid: Any) -> Latent:
-        values = jnp.maximum(self.predictor.value(slice(None), self.margins.residuals(scores)), lowest)
-        values = lax.optimization_barrier(values)
-        pays = streams.uniform(key, self.base.shape) * (1 + jnp.exp(-self.odds(values[-1]))) < 1
-        return Latent(values[:-1], pays | has_paid, values[-1])
+    def _from_scores(self, key: Key, scores: Array, lowest: Array | float, has_paid: Tensor | bool) -> Latent:
+        """Turn all coordinates' scores into log values no less than ``lowest``, and draw which coverages pay."""
+        log_values = self.predictor.value(slice(None), self.margins.residuals(scores))
+        log_values = lax.optimization_barrier(jnp.maximum(log_values, lowest))
+        log_life = log_values[-1]
+        pays = _happens(key, self._paying_odds(log_life))
+        return Latent(log_ultimate=log_values[:-1], present=pays | has_paid, log_life=log_life)
 
     def draw_new(self, key: Key) -> Latent:
+        """Draw how claims end, where nothing is known of them but their covariates and coverages."""
         scores_key, paying_key = streams.split(key)
         scores = jnp.linalg.cholesky(self.correlation) @ normal.draw(scores_key, self.predictor.location.shape)
-        return self._from_scores(paying_key, scores, -jnp.inf, False)
+        return self._from_scores(paying_key, scores, lowest=-jnp.inf, has_paid=False)
 
-    def draw_truncated(self, key: Key, claims: OpenClaims) -> Latent:
-        """Equation (7), exactly."""
-        (scores_key, paying_key), rows = streams.split(key), claims.bounds
-        bounds = scores_and_densities(self.margins, self.predictor, rows.log_value, rows.present)[0]
-        scores = draw_above(scores_key, jnp.where(rows.present, bounds, UNBOUNDED), self.correlation)
-        return self._from_scores(
-            paying_key, scores, jnp.where(rows.present, rows.log_value, -jnp.inf), claims.owed.has_paid
+    def _draw_truncated(self, key: Key, claims: OpenClaims) -> Latent:
+        """Draw from equation (7), exactly."""
+        scores_key, paying_key = streams.split(key)
+        bounds = claims.bounds
+        bound_scores = marginals(self.margins, self.predictor, bounds).score
+        scores = draw_above(scores_key, jnp.where(bounds.present, bound_scores, UNBOUNDED), self.correlation)
+        lowest = jnp.where(bounds.present, bounds.log_value, -jnp.inf)
+        return self._from_scores(paying_key, scores, lowest, claims.owed.has_paid)
+
+    def _law_of_scores(self, claims: OpenClaims) -> Law:
+        """Describe the scores' normal distribution, and where each claim's bounds lie in it."""
+        at_bounds = marginals(self.margins, self.predictor, claims.bounds)
+        log_slope = at_bounds.log_density - normal.log_density(at_bounds.score)
+        paid_score, log_slope = lax.optimization_barrier((at_bounds.score, log_slope))
+        precision, _ = invert(self.correlation[:, :, None])
+        return Law(
+            mean=np.zeros((len(paid_score), 1)),
+            precision=precision,
+            log_amount=self._log_value,
+            paid_score=paid_score,
+            paid_log_slope=log_slope,
         )
 
     def _redraw_life(
         self, key: Key, scores: Array, latent: Latent, owed: Owed, law: Law, shares: Shares
-    ) -> tuple[Array, Latent]:
-        time, uniform = len(owed.paid), streams.uniform(key, (CANDIDATES, len(owed.log_age)))
+    ) -> _Imputation:
+        """Choose among the present settlement time and fresh ones, by how well each explains what has been paid."""
+        time = len(owed.paid)
+        uniform = streams.uniform(key, (CANDIDATES, len(owed.log_age)))
+
+        # Fresh times come from the copula, given the amounts and that the claim is still open.
         mean, sd = law.conditional(scores, time)
         bound = lax.optimization_barrier((law.paid_score[time] - mean) / sd)
-        fresh = lax.optimization_barrier(mean + sd * normal.above(uniform[1:], bound))
-        later = lax.optimization_barrier(jnp.maximum(self.value(time, fresh), owed.log_age))
-        lives = lax.optimization_barrier(jnp.concatenate([latent.log_life[None], later]))
-        odds = self.base[:, None] + self.by_time[:, None] * self.hurdle.timing(lives)
-        paying = lax.optimization_barrier(total(odds * latent.present[:, None] - softplus(odds)))
-        choice = pick(uniform[0], lax.optimization_barrier(paying + imputation.log_shares(lives, latent, owed, shares)))
-        return scores.at[time].set(imputation.chosen([scores[time], *fresh], choice)), latent._replace(
-            log_life=imputation.chosen(lives, choice)
-        )
+        fresh_scores = lax.optimization_barrier(mean + sd * normal.above(uniform[1:], bound))
+        fresh_lives = lax.optimization_barrier(jnp.maximum(self._log_value(time, fresh_scores), owed.log_age))
+        lives = lax.optimization_barrier(jnp.concatenate([latent.log_life[None], fresh_lives]))
 
-    def redraw(self, key: Key, claims: OpenClaims, latent: Latent, shares: Shares | None, rounds: Any) -> Latent:
+        # What is left of the posterior is the hurdle and the shares paid.
+        log_odds = self.base[:, None] + self.by_time[:, None] * self.hurdle.timing(lives)
+        of_hurdle = lax.optimization_barrier(total(log_odds * latent.present[:, None] - softplus(log_odds)))
+        log_weights = lax.optimization_barrier(of_hurdle + imputation.log_shares(lives, latent, owed, shares))
+        choice = pick(uniform[0], log_weights)
+        scores = scores.at[time].set(imputation.chosen([scores[time], *fresh_scores], choice))
+        return _Imputation(scores, latent._replace(log_life=imputation.chosen(lives, choice)))
+
+    def redraw(
+        self, key: Key, claims: OpenClaims, latent: Latent, shares: Shares | None, rounds: int | Array
+    ) -> Latent:
+        """Redraw how open claims end, given their ages and what they have paid.
+
+        Args:
+            key: The source of random numbers.
+            claims: Those for which this distribution was made.
+            latent: The last imputation.
+            shares: The paid-share model. With None the draw is the paper's, and owes nothing to ``latent``.
+            rounds: The number of Markov steps under the paid-share model.
+
+        Returns:
+            The next imputation.
+        """
         if shares is None:
-            return self.draw_truncated(key, claims)
-        owed, bounds, now = claims.owed, claims.bounds, claims.completed(latent)
-        paid_score, paid_density = scores_and_densities(self.margins, self.predictor, bounds.log_value, bounds.present)
-        slopes = lax.optimization_barrier((paid_score, paid_density - normal.log_density(paid_score)))
-        law = Law(np.zeros((len(paid_score), 1)), invert(self.correlation[:, :, None])[0], self.value, *slopes)
+            return self._draw_truncated(key, claims)
+        owed = claims.owed
+        law = self._law_of_scores(claims)
 
-        def one_round(number: Array, carry: tuple[Array, Latent]) -> tuple[Array, Latent]:
-            (scores, latent), keys = carry, streams.split(streams.fold_in(key, number), 4)
-            scores = complete(keys[0], scores, claims.completed(latent).present, 0.0, self.correlation[:, :, None])
-            scores, latent = imputation.weighted_amounts(keys[1], scores, latent, owed, law, shares, None)
-            odds = self.odds(latent.log_life) + imputation.log_unpaid(latent, owed, shares)
-            pays = streams.uniform(keys[2], odds.shape) * (1 + jnp.exp(-odds)) < 1
-            latent = latent._replace(present=lax.optimization_barrier(pays | owed.has_paid))
-            return self._redraw_life(keys[3], scores, latent, owed, law, shares)
+        def one_round(number: Array, state: _Imputation) -> _Imputation:
+            absent_key, amount_key, paying_key, life_key = streams.split(streams.fold_in(key, number), 4)
+            present = claims.completed(state.latent).present
+            scores = complete(absent_key, state.scores, present, 0.0, self.correlation[:, :, None])
+            scores, latent = imputation.weighted_amounts(amount_key, scores, state.latent, owed, law, shares, None)
+            log_odds = self._paying_odds(latent.log_life) + imputation.log_unpaid(latent, owed, shares)
+            pays = lax.optimization_barrier(_happens(paying_key, log_odds) | owed.has_paid)
+            return self._redraw_life(life_key, scores, latent._replace(present=pays), owed, law, shares)
 
-        scores = scores_and_densities(self.margins, self.predictor, now.log_value, now.present)[0]
-        return lax.fori_loop(0, rounds, one_round, (scores, latent))[1]
+        scores = marginals(self.margins, self.predictor, claims.completed(latent)).score
+        return lax.fori_loop(0, rounds, one_round, _Imputation(scores, latent)).latent

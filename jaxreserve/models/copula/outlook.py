@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from numpy.typing import NDArray
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxreserve.arrays import Ints, Tensor
 from jaxreserve.model_parts.ultimates.imputation import Latent
 from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
 from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
@@ -17,9 +17,9 @@ from jaxreserve.model_parts.ultimates.simulation import new_places, open_places
 from jaxreserve.model_parts.ultimates.timing import Pattern, Places, dated
 from jaxreserve.model_parts.unreported.claims import Unreported
 from jaxreserve.models.copula.claims import Claims
-from jaxreserve.models.copula.estimation import Fitted
+from jaxreserve.models.copula.fitted import Fitted
 from jaxreserve.models.copula.hurdle import Hurdle
-from jaxreserve.models.copula.likelihood import Form
+from jaxreserve.models.copula.likelihood import Form, Parameters
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
 from jaxreserve.models.copula.settings import CopulaSettings
 from jaxreserve.reserve.reducers import OPEN, UNREPORTED, Payments
@@ -28,46 +28,114 @@ from samplers.distributions.tables import take
 from samplers.kernel import Key
 
 
+class Draw(NamedTuple):
+    """The parameters of one draw. On the host, each array has a further leading axis of draws.
+
+    Attributes:
+        at: Those of the margins and the copula, and the hurdle's coefficients.
+        variant: Which refit of the paid-share model to use.
+    """
+
+    at: tuple[Parameters, Tensor]
+    variant: Int[Tensor, ""]
+
+
+class Newcomers(NamedTuple):
+    """Unreported claims.
+
+    Attributes:
+        places: Where their payments are booked.
+        row: Each donor's place in the design matrix.
+        triggered: The donor's coverages. Padding has triggered nothing, and so pays nothing.
+    """
+
+    places: Places
+    row: Int[Tensor, "claims"]
+    triggered: Bool[Tensor, "coverages claims"]
+
+
 class Future(NamedTuple):
+    """What all draws of a simulation share.
+
+    Attributes:
+        form: What is fixed in the margins and the copula.
+        hurdle: What is fixed in the chances of paying.
+        shares: The paid-share model, whose table holds every variant; or None to truncate.
+        x: The design matrix, padded.
+        open: The open claims, padded.
+        open_x: Their rows of the design matrix.
+        pattern: The timing of payments over a life.
+        places: Where the open claims' payments are booked.
+    """
+
     form: Form
     hurdle: Hurdle
-    shares: Shares | None  # its table holds every variant
-    x: Any
+    shares: Shares | None
+    x: Float[Tensor, "columns rows"]
     open: OpenClaims
-    open_x: Any
+    open_x: Float[Tensor, "columns claims"]
     pattern: Pattern
     places: Places
 
 
-def advance(key: Key, parameters: Any, latent: Latent, data: Future, rounds: Array) -> Latent:
-    (at, variant), claims = parameters, data.open
-    shares = data.shares and data.shares._replace(table=data.shares.table[variant])
-    return Joint.of(data.form, data.hurdle, at, data.open_x, claims.triggered).redraw(
-        key, claims, latent, shares, rounds
-    )
+def advance(key: Key, parameters: Draw, latent: Latent, data: Future, rounds: Array) -> Latent:
+    """Move the imputation of the open claims to this draw's parameters."""
+    shares = data.shares
+    if shares is not None:
+        shares = shares._replace(table=shares.table[parameters.variant])
+    joint = Joint.of(data.form, data.hurdle, parameters.at, data.open_x, data.open.triggered)
+    return joint.redraw(key, data.open, latent, shares, rounds)
 
 
-def outstanding(latent: Latent, data: Future) -> Array:
+def _outstanding(latent: Latent, data: Future) -> Float[Array, "coverages claims"]:
+    """Find what each open claim has still to pay, which for padding is nothing."""
     return jnp.where(data.open.weight > 0, latent.outstanding(data.open.owed), 0.0)
 
 
-def payments(key: Key, parameters: Any, latent: Latent, data: Future, new: Any) -> list[Payments]:
-    keys = streams.split(key, 3)
-    parts = [dated(keys[0], data.pattern, OPEN, data.places, outstanding(latent, data), latent.log_life)]
+def payments(
+    key: Key, parameters: Draw, latent: Latent, data: Future, new: tuple[Newcomers, Array] | None
+) -> list[Payments]:
+    """Draw one future of the book.
+
+    Args:
+        key: The source of random numbers.
+        parameters: This draw's.
+        latent: How the open claims end.
+        data: What all draws share.
+        new: This draw's unreported claims, and flags of those that are no padding; or None to leave them out.
+
+    Returns:
+        Dated payments, in the model's unit of money.
+    """
+    open_dates_key, new_claims_key, new_dates_key = streams.split(key, 3)
+    parts = [dated(open_dates_key, data.pattern, OPEN, data.places, _outstanding(latent, data), latent.log_life)]
     if new is not None:
-        (places, row, triggered), _ = new  # padding has triggered nothing
-        own = Joint.of(data.form, data.hurdle, parameters[0], take(data.x, row), triggered).draw_new(keys[1])
-        parts.append(dated(keys[2], data.pattern, UNREPORTED, places, own.ultimates, own.log_life))
+        claims, _ = new
+        joint = Joint.of(data.form, data.hurdle, parameters.at, take(data.x, claims.row), claims.triggered)
+        ending = joint.draw_new(new_claims_key)
+        parts.append(dated(new_dates_key, data.pattern, UNREPORTED, claims.places, ending.ultimates, ending.log_life))
     return parts
 
 
-def emit_open(key: Key, parameters: Any, latent: Latent, data: Future, shared: None, extra: None) -> Array:
-    """What each coverage has still to pay, and then the days from the valuation to the settlement."""
-    return jnp.vstack([outstanding(latent, data), data.places.start + jnp.exp(latent.log_life) - 0.5])
+def emit_open(
+    key: Key, parameters: Draw, latent: Latent, data: Future, shared: None, extra: None
+) -> Float[Array, "coverages+1 claims"]:
+    """Give ``predict_open`` what each coverage has still to pay, and last the days from valuation to settlement."""
+    outstanding = _outstanding(latent, data)
+    days = data.places.start + jnp.exp(latent.log_life) - 0.5  # a life ends in the middle of the day of closing
+    return jnp.vstack([outstanding, days])
 
 
 @dataclass(frozen=True)
 class CopulaOutlook:
+    """The copula model's ``Outlook``: a fit and a book, arranged for the simulator that models of ultimates share.
+
+    Attributes:
+        settings: The model's.
+        claims: The book to predict, which may be a later view than the one that was fitted.
+        fitted: The estimates.
+    """
+
     settings: CopulaSettings
     claims: Claims
     fitted: Fitted
@@ -77,33 +145,51 @@ class CopulaOutlook:
 
     @cached_property
     def data(self) -> Future:
-        claims, files, fitted = self.claims, self.claims.files, self.fitted
+        """What all draws share."""
+        claims = self.claims
+        files = claims.files
+        fitted = self.fitted
         shares = fitted.shares.with_variants if fitted.shares else None
         places = open_places(files, np.flatnonzero(files.is_open), len(claims.open.row))
         return Future(
-            fitted.form,
-            fitted.hurdle,
-            shares,
-            claims.x,
-            claims.open,
-            claims.x[:, claims.open.row],
-            Pattern.of(files),
-            places,
+            form=fitted.form,
+            hurdle=fitted.hurdle,
+            shares=shares,
+            x=claims.x,
+            open=claims.open,
+            open_x=claims.x[:, claims.open.row],
+            pattern=Pattern.of(files),
+            places=places,
         )
 
     @property
     def start(self) -> Latent:
+        """The guess of how open claims end, from which the Markov steps start."""
         return Latent.guess(self.claims.open.owed)
 
     @property
     def rounds(self) -> int:
-        return self.settings.rounds or default_rounds(int(self.claims.files.is_open.sum())) + 1
+        """The number of Markov steps between two draws."""
+        open_count = int(self.claims.files.is_open.sum())
+        return self.settings.rounds or default_rounds(open_count) + 1
 
-    def parameters(self, numbers: NDArray[np.intp], out_of: int) -> Any:
+    def parameters(self, numbers: Ints, out_of: int) -> Draw:
+        """Pick the parameters of some draws.
+
+        Args:
+            numbers: The draws that are wanted.
+            out_of: The number of draws in the whole simulation.
+
+        Returns:
+            Arrays that lead with those draws.
+        """
         fitted = self.fitted
-        draws = fitted.draws if self.settings.parameter_risk else jax.tree.map(lambda own: own[None], fitted.best)
-        return spread_along(draws, numbers, out_of), variant_of_draws(fitted.shares, numbers, out_of)
+        draws = fitted.draws if self.settings.parameter_risk else jax.tree.map(lambda best: best[None], fitted.best)
+        return Draw(spread_along(draws, numbers, out_of), variant_of_draws(fitted.shares, numbers, out_of))
 
-    def newcomers(self, unreported: Unreported) -> tuple[NDArray[np.intp], Any]:
-        claims, donor = self.claims, unreported.donor
-        return unreported.draw, (new_places(claims.files, unreported), claims.row[donor], claims.triggered[:, donor])
+    def newcomers(self, unreported: Unreported) -> tuple[Ints, Newcomers]:
+        """Return each unreported claim's draw, and the covariates and coverages that it takes from its donor."""
+        claims = self.claims
+        donor = unreported.donor
+        places = new_places(claims.files, unreported)
+        return unreported.draw, Newcomers(places, claims.row[donor], claims.triggered[:, donor])

@@ -1,161 +1,281 @@
-"""The three stages of section 3.3. Each can be traced whole, start and climb together, and so mapped over books."""
+"""The three stages of section 3.3. Each can be traced whole, start and climb together, and so mapped over books.
+
+Stage 1 fits the settlement time's margin. Stage 2 fits each coverage's margin, with its correlation with the time.
+Stage 3 fits each pair of coverages' correlation, given the time.
+"""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.regression.severity import Prior, first_guess
-from jaxreserve.models.copula.likelihood import Parameters, Rows, Sample, correlation_matrix, scores_and_densities
+from jaxreserve.models.copula.likelihood import Parameters, Rows, Sample, correlation_matrix, marginals
 from samplers.distributions import normal
 from samplers.distributions.copulas import bivariate_log_density
 from samplers.distributions.families import SHAPES
 from samplers.distributions.orthants import log_orthant
 from samplers.optimize import Summit, climb
 
-TOLERANCE, EVALUATIONS = 0.01, 300
+TOLERANCE = 0.01  # the slope, along axes of about one standard error, at which a climb ends
+EVALUATIONS = 300  # of the log posterior in one climb, at most
+_SHRINKAGE = 0.99  # of a starting correlation, which keeps its z finite
+_COUPLING = 0.9  # damps the starting curvature between a margin's spread and its correlation, to keep it definite
+_TINY = 1e-9  # keeps a sample with no claims from dividing by zero
 
 
 class Scores(NamedTuple):
-    exact: Any
-    censored: Any
+    """The normal scores of a sample's claims. Those of several coordinates are stacked along a first axis.
+
+    Attributes:
+        exact: Of the exact rows' values.
+        censored: Of the censored rows' bounds, or None if the sample has no such rows.
+    """
+
+    exact: Float[Array, "*coordinates exact"]
+    censored: Float[Array, "*coordinates censored"] | None
 
 
-def scores(margin: Array, sample: Sample) -> Scores:
-    """Of a sample with one coordinate."""
+def scores(margin: Float[Array, "columns+shapes"], sample: Sample) -> Scores:
+    """Compute the scores of a sample that has one coordinate, under these parameters of its margin."""
     tables, predictor = sample.form.tabulate(margin[None], sample.x)
-    parts = (sample.exact, sample.censored)
-    return Scores(
-        *(
-            own and scores_and_densities(tables, predictor.at(own.row), own.log_value, own.present)[0][0]
-            for own in parts
-        )
-    )
+
+    def scores_of(rows: Rows) -> Array:
+        return marginals(tables, predictor.at(rows.row), rows).score[0]
+
+    return Scores(scores_of(sample.exact), None if sample.censored is None else scores_of(sample.censored))
 
 
-def _weights(rows: Rows) -> Array:
+def _weights(rows: Rows) -> Tensor:
+    """Weigh only the claims that have every coordinate."""
     return rows.weight * rows.present.all(axis=0)
 
 
-def margin_log_posterior(position: Array, data: tuple[Sample, Scores | None]) -> Array:
-    """Stage 1 without the time's scores. With them stage 2, whose last parameter is the correlation's z."""
-    (sample, time), form = data, data[0].form
+def _pair_matrix(correlation: Array) -> Array:
+    """Make a 2 x 2 correlation matrix."""
+    return correlation + (1 - correlation) * np.eye(2)
+
+
+def _margin_log_posterior(position: Array, data: tuple[Sample, Scores | None]) -> Array:
+    """Evaluate stage 1 without the time's scores. With them it is stage 2, whose last parameter is Fisher's z."""
+    sample, time = data
+    form = sample.form
     margin = position[None] if time is None else position[None, :-1]
-    (tables, predictor), value = form.tabulate(margin, sample.x), form.prior.log_density(margin)
-    exact, censored, correlation = sample.exact, sample.censored, jnp.tanh(form.switches[0] * position[-1])
-    score, terms = (
-        own[0] for own in scores_and_densities(tables, predictor.at(exact.row), exact.log_value, exact.present)
+    tables, predictor = form.tabulate(margin, sample.x)
+    value = form.prior.log_density(margin)
+    correlation = jnp.tanh(form.time_switch * position[-1])  # in stage 2 only
+
+    exact = marginals(tables, predictor.at(sample.exact.row), sample.exact)
+    terms = exact.log_density[0]
+    if time is not None:
+        terms += bivariate_log_density(time.exact, exact.score[0], correlation)
+        value -= (position[-1] / form.dependence_sd) ** 2 / 2
+
+    censored = sample.censored
+    if censored is not None:
+        bound = marginals(tables, predictor.at(censored.row), censored).score[0]
+        if time is None or time.censored is None:
+            log_survival = normal.log_tail(bound)
+        else:
+            log_survival = log_orthant(jnp.stack([bound, time.censored]), _pair_matrix(correlation))
+        value += log_survival @ _weights(censored)
+    return value + terms @ _weights(sample.exact)
+
+
+def _starting_correlation(sample: Sample, coefficients: Tensor, time: Scores, count: Array) -> Array:
+    """Correlate a coverage's least-squares residuals with the time's scores, over ``count`` claims."""
+    rows = sample.exact
+    weight = _weights(rows)
+    residual = rows.log_value[0] - (coefficients @ sample.x)[rows.row]
+    residual = residual - weight @ residual / count
+    time_score = time.exact - weight @ time.exact / count
+    product = weight @ (residual * time_score)
+    spreads = jnp.sqrt((weight @ residual**2 + _TINY) * (weight @ time_score**2 + 1))
+    return sample.form.time_switch * _SHRINKAGE * product / spreads
+
+
+def _curvature_given_time(sample: Sample, curvature: Tensor, r: Array, count: Array) -> Array:
+    """Extend a margin's curvature to its correlation ``r`` with the time, as for a bivariate normal."""
+    form = sample.form
+    columns = len(sample.x)
+    gain_of_coefficients = jnp.full(columns, 1 / (1 - r**2))
+    gain_of_shapes = jnp.full(SHAPES, (1 - r**2 / 2) / (1 - r**2))
+    gain = jnp.concatenate([gain_of_coefficients, gain_of_shapes])
+    of_prior = jnp.diag(form.prior.sd[0] ** -2.0)
+    of_margin = (curvature - of_prior) * jnp.sqrt(jnp.outer(gain, gain)) + of_prior
+    of_correlation = form.time_switch * count * (1 + r**2) + form.dependence_sd**-2
+    extended = jnp.pad(of_margin, (0, 1)).at[-1, -1].set(of_correlation)
+    spread = columns  # the place of the first shape
+    return extended.at[[spread, -1], [-1, spread]].set(-_COUPLING * count * r)
+
+
+def _start(sample: Sample, time: Scores | None) -> tuple[Tensor, Array]:
+    """Start by least squares on the exact rows, with axes from the curvature that normal margins would have."""
+    form = sample.form
+    x = sample.x
+    columns = len(x)
+    weight = _weights(sample.exact)
+    log_value = sample.exact.log_value[0]
+
+    def summed_by_row(values: Tensor | float) -> Array:
+        return jnp.zeros(x.shape[1]).at[sample.exact.row].add(weight * values, mode="promise_in_bounds")
+
+    prior = Prior(form.prior.centre[0], form.prior.sd[0])
+    gram = x * summed_by_row(1.0) @ x.T
+    position, curvature = first_guess(
+        form.families[0], gram, x @ summed_by_row(log_value), weight @ log_value**2, prior
     )
     if time is not None:
-        terms += bivariate_log_density(time.exact, score, correlation)
-        value -= (position[-1] / form.dependence_sd) ** 2 / 2
-    if censored is not None:
-        bound = scores_and_densities(tables, predictor.at(censored.row), censored.log_value, censored.present)[0][0]
-        matrix = correlation + (1 - correlation) * np.eye(2)
-        tails = normal.log_tail(bound) if time is None else log_orthant(jnp.stack([bound, time.censored]), matrix)
-        value += tails @ _weights(censored)
-    return value + terms @ _weights(exact)
-
-
-def _start(sample: Sample, time: Scores | None) -> tuple[Array, Array]:
-    """Least squares on the exact rows, and the curvature that normal margins would have."""
-    form, x, rows = sample.form, sample.x, sample.exact
-    weight, y, prior = _weights(rows), rows.log_value[0], Prior(form.prior.centre[0], form.prior.sd[0])
-
-    def by_row(values: Array | float) -> Array:
-        return jnp.zeros(x.shape[1]).at[rows.row].add(weight * values, mode="promise_in_bounds")
-
-    gram, size = x * by_row(1.0) @ x.T, len(x)
-    position, curvature = first_guess(form.families[0], gram, x @ by_row(y), weight @ y**2, prior)
-    if time is not None:
-        count, residual = gram[0, 0] + 1e-9, y - (position[:size] @ x)[rows.row]
-        residual, other = (own - weight @ own / count for own in (residual, time.exact))
-        r = (
-            form.switches[0]
-            * 0.99
-            * (weight @ (residual * other))
-            / jnp.sqrt((weight @ residual**2 + 1e-9) * (weight @ other**2 + 1))
-        )
-        stretch = jnp.concatenate([jnp.full(size, 1 / (1 - r**2)), jnp.full(SHAPES, (1 - r**2 / 2) / (1 - r**2))])
-        own = jnp.diag(prior.sd**-2.0)
-        curvature = jnp.pad((curvature - own) * jnp.sqrt(jnp.outer(stretch, stretch)) + own, (0, 1))
-        curvature = curvature.at[-1, -1].set(form.switches[0] * count * (1 + r**2) + form.dependence_sd**-2)
-        curvature = curvature.at[[size, -1], [-1, size]].set(-0.9 * count * r)
-        position = jnp.append(position, jnp.arctanh(r))
+        count = gram[0, 0] + _TINY
+        correlation = _starting_correlation(sample, position[:columns], time, count)
+        curvature = _curvature_given_time(sample, curvature, correlation, count)
+        position = jnp.append(position, jnp.arctanh(correlation))
     if form.in_shape is not None:
-        position = jnp.where(
-            form.in_shape[0] & (np.arange(len(position)) > 0) & (np.arange(len(position)) < size), 0.0, position
-        )
+        # Least squares estimates effects on the location, which say nothing of effects on a shape.
+        place = np.arange(len(position))
+        is_effect = (place > 0) & (place < columns)
+        position = jnp.where(form.in_shape[0] & is_effect, 0.0, position)
     return position, jnp.linalg.inv(jnp.linalg.cholesky(curvature)).T
 
 
+class MarginFit(NamedTuple):
+    """The result of stage 1 or 2.
+
+    Attributes:
+        summit: Where the climb ended.
+        axes: The directions, as columns, along which its slopes are taken.
+    """
+
+    summit: Summit
+    axes: Float[Array, "parameters parameters"]
+
+
 def fit_margin(
-    sample: Sample, time: Scores | None, start: Array | None = None, most: Any = EVALUATIONS
-) -> tuple[Summit, Array]:
-    """The top, and the axes along which its slopes are taken. A start that is NaN is none."""
+    sample: Sample, time: Scores | None, start: Array | None = None, most: int | Array = EVALUATIONS
+) -> MarginFit:
+    """Run stage 1 or 2.
+
+    Args:
+        sample: With one coordinate.
+        time: The settlement time's scores for stage 2, or None for stage 1.
+        start: The margin's parameters and then, in stage 2, its correlation's z. None or NaN starts from a guess.
+        most: The most evaluations of the log posterior.
+
+    Returns:
+        The mode, laid out like ``start``.
+    """
     guess, axes = _start(sample, time)
-    start = guess if start is None else jnp.where(jnp.isnan(start), guess, start)
-    return climb(margin_log_posterior, start, axes, (sample, time), most, TOLERANCE), axes
+    position = guess if start is None else jnp.where(jnp.isnan(start), guess, start)
+    return MarginFit(climb(_margin_log_posterior, position, axes, (sample, time), most, TOLERANCE), axes)
 
 
-def pair_log_posterior(position: Array, data: Any) -> Array:
-    """Stage 3 for one pair. Given the time its exact rows are bivariate normal, so three sums stand for them."""
-    (count, squares, product), with_time, bounds, weight, sd = data
+class _Pair(NamedTuple):
+    """The data of stage 3. Given the time, exact rows are bivariate normal, so three sums stand for them."""
+
+    claims: Float[Tensor, ""]  # the exact rows' total weight
+    squares: Float[Tensor, ""]  # of both coverages' scores, standardised given the time
+    product: Float[Tensor, ""]  # of the same
+    with_time: Float[Array, "2"]  # each coverage's correlation with the time
+    bounds: Float[Array, "3 censored"] | None  # the censored rows' scores
+    weight: Float[Tensor, "censored"] | None
+    prior_sd: float | Float[Array, ""]
+
+
+def _pair_log_posterior(position: Array, pair: _Pair) -> Array:
+    """Evaluate stage 3 for one pair, at Fisher's z of its partial correlation."""
     r = jnp.tanh(position[0])
-    value = (
-        -count * jnp.log(1 - r**2) / 2
-        - (r**2 * squares - 2 * r * product) / (2 * (1 - r**2))
-        - (position[0] / sd) ** 2 / 2
-    )
-    if bounds is None:
+    of_determinant = -pair.claims * jnp.log(1 - r**2) / 2
+    quadratic_form = (r**2 * pair.squares - 2 * r * pair.product) / (2 * (1 - r**2))
+    prior_penalty = (position[0] / pair.prior_sd) ** 2 / 2
+    value = of_determinant - quadratic_form - prior_penalty
+    if pair.bounds is None or pair.weight is None:
         return value
-    return value + log_orthant(bounds, correlation_matrix(with_time, r + (1 - r) * np.eye(2))) @ weight
+    correlation = correlation_matrix(pair.with_time, _pair_matrix(r))
+    return value + log_orthant(pair.bounds, correlation) @ pair.weight
 
 
-def fit_pair(sample: Sample, own: Scores, with_time: Array) -> Summit:
-    """For a sample of two coverages and the time, with their scores. The position is the partial correlation's z."""
-    weight, r = _weights(sample.exact), jnp.tanh(with_time)[:, None]
-    first, second = (own.exact[:2] - r * own.exact[2]) * lax.rsqrt(1 - r**2)
-    sums = (weight.sum(), weight @ (first**2 + second**2), weight @ (first * second))
-    start, sd = 2 * sums[2] / (sums[1] + 1), sample.form.dependence_sd
-    data = (sums, r[:, 0], own.censored, sample.censored and _weights(sample.censored), sd)
-    scale = lax.rsqrt(sums[0] * (1 + start**2) + sd**-2)
-    return climb(pair_log_posterior, jnp.arctanh(start)[None], scale[None, None], data, EVALUATIONS, TOLERANCE)
+def fit_pair(sample: Sample, scores: Scores, with_time: Float[Array, "2"]) -> Summit:
+    """Run stage 3 for one pair of coverages.
 
+    Args:
+        sample: With the two coverages and then the time.
+        scores: Of those three coordinates.
+        with_time: Fisher's z of each coverage's correlation with the time.
 
-def three_stages(sample: Sample) -> tuple[Parameters, Array]:
-    """The paper's estimator, pairwise in its last stage; and the steepest slope that any stage was left with."""
-    sample = jax.tree.map(jnp.asarray, sample)
-    count, tops = len(sample.form.families) - 1, []
-    tops.append(fit_margin(sample.only(np.array([count])), None)[0])
-    time = scores(tops[0].position, sample.only(np.array([count])))
-
-    def second(coverage: Array) -> tuple[Summit, Scores]:
-        top = fit_margin(sample.only(coverage[None]), time)[0]
-        return top, scores(top.position[:-1], sample.only(coverage[None]))
-
-    top, theirs = lax.map(second, jnp.arange(count))
-    every, with_time = (
-        jax.tree.map(lambda a, b: jnp.vstack([a, b]), theirs, time),
-        sample.form.switches[0] * top.position[:, -1],
+    Returns:
+        The mode, whose position is the z of the pair's correlation given the time.
+    """
+    weight = _weights(sample.exact)
+    r = jnp.tanh(with_time)[:, None]
+    first, second = (scores.exact[:2] - r * scores.exact[2]) * lax.rsqrt(1 - r**2)
+    squares = weight @ (first**2 + second**2)
+    product = weight @ (first * second)
+    pair = _Pair(
+        claims=weight.sum(),
+        squares=squares,
+        product=product,
+        with_time=r[:, 0],
+        bounds=scores.censored,
+        weight=None if sample.censored is None else _weights(sample.censored),
+        prior_sd=sample.form.dependence_sd,
     )
-    partial, triples = jnp.eye(count), np.array([(*pair, count) for pair in itertools.combinations(range(count), 2)])
-    if count > 1:
-        tops.append(
-            lax.map(
-                lambda own: fit_pair(sample.only(own), jax.tree.map(lambda z: z[own], every), with_time[own[:2]]),
-                triples,
-            )
-        )
-        upper = (
-            jnp.zeros((count, count))
-            .at[triples[:, 0], triples[:, 1]]
-            .set(jnp.tanh(sample.form.switches[1] * tops[1].position[:, 0]))
-        )
-        partial += upper + upper.T
-    steepest = jnp.max(jnp.array([jnp.abs(own.slope).max() for own in (top, *tops)]))
-    return Parameters(jnp.vstack([top.position[:, :-1], tops[0].position]), with_time, partial), steepest
+    guess = 2 * pair.product / (pair.squares + 1)
+    standard_error = lax.rsqrt(pair.claims * (1 + guess**2) + pair.prior_sd**-2)
+    start = jnp.arctanh(guess)[None]
+    return climb(_pair_log_posterior, start, standard_error[None, None], pair, EVALUATIONS, TOLERANCE)
+
+
+def _fit_all_pairs(sample: Sample, all_scores: Scores, with_time: Array) -> tuple[Array, Summit]:
+    """Run stage 3 for every pair, giving the partial correlation matrix and each climb's end."""
+    coverages = len(with_time)
+    time = coverages
+    triples = np.array([(*pair, time) for pair in itertools.combinations(range(coverages), 2)])
+
+    def fit_triple(triple: Array) -> Summit:
+        triple_scores = jax.tree.map(lambda values: values[triple], all_scores)
+        return fit_pair(sample.only(triple), triple_scores, with_time[triple[:2]])
+
+    summits = lax.map(fit_triple, triples)
+    correlations = jnp.tanh(sample.form.coverage_switch * summits.position[:, 0])
+    upper = jnp.zeros((coverages, coverages)).at[triples[:, 0], triples[:, 1]].set(correlations)
+    return jnp.eye(coverages) + (upper + upper.T), summits
+
+
+def three_stages(sample: Sample) -> tuple[Parameters, Float[Array, ""]]:
+    """Run the paper's estimator, pairwise in its last stage, as one program.
+
+    Args:
+        sample: With all coordinates, and the families already chosen.
+
+    Returns:
+        The estimates, and the steepest slope that any stage was left with.
+    """
+    sample = jax.tree.map(jnp.asarray, sample)
+    coverages = len(sample.form.families) - 1
+    of_time = sample.only(np.array([coverages]))
+    time_summit = fit_margin(of_time, None).summit
+    time_scores = scores(time_summit.position, of_time)
+
+    def second_stage(coverage: Array) -> tuple[Summit, Scores]:
+        of_coverage = sample.only(coverage[None])
+        summit = fit_margin(of_coverage, time_scores).summit
+        return summit, scores(summit.position[:-1], of_coverage)
+
+    coverage_summits, coverage_scores = lax.map(second_stage, jnp.arange(coverages))
+    with_time = sample.form.time_switch * coverage_summits.position[:, -1]
+    summits = [coverage_summits, time_summit]
+
+    partial = jnp.eye(coverages)
+    if coverages > 1:
+        all_scores = jax.tree.map(lambda *parts: jnp.vstack(parts), coverage_scores, time_scores)
+        partial, pair_summits = _fit_all_pairs(sample, all_scores, with_time)
+        summits.append(pair_summits)
+
+    margins = jnp.vstack([coverage_summits.position[:, :-1], time_summit.position])
+    steepest = jnp.max(jnp.array([jnp.abs(summit.slope).max() for summit in summits]))
+    return Parameters(margins, with_time, partial), steepest

@@ -2,19 +2,21 @@
 
 A later stage inherits the error of the earlier ones through the products of its own scores with theirs.
 Parameters are in the order: margins, each coverage's z with the time, and each pair's partial z.
+
+Here a score is the gradient of a claim's log likelihood. It is built from slopes along a few local directions for each
+margin, since a claim's score for a coefficient is such a slope times its covariate.
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
-from numpy.typing import NDArray
+from jaxtyping import Array, Float
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.models.copula.likelihood import Parameters, Sample, correlation_matrix
 from samplers.constraints import pieces
 from samplers.distributions.families import SHAPES
@@ -22,118 +24,180 @@ from samplers.optimize import inverse_root
 from samplers.programs import call, cores, in_threads
 
 LEAST_INFORMATION = 0.1  # that open claims leave in any direction, as a share of what complete ones would have
-_LOCAL = 2 + SHAPES  # a margin's own directions: its location, its stretch and its shapes
+_BATCHES = 16  # in which single-precision scores are multiplied in double precision, to save memory
+
+# A margin's local directions: its location, its stretch, and then its shapes.
+_LOCATION = 0
+_STRETCH = 1
+_FIRST_SHAPE = 2
+_LOCAL = _FIRST_SHAPE + SHAPES
 
 
 class Stage(NamedTuple):
-    coordinates: tuple[int, ...]  # that its likelihood has; the time is last
-    own: NDArray[np.intp]  # the parameters that it estimates
+    """One set of estimating equations.
+
+    Attributes:
+        coordinates: Those that its likelihood has. The time is last.
+        estimated: The places, in ``stacked``, of the parameters that it estimates.
+        sample: Its data, with all coordinates.
+        curvature: In those parameters, with imputed claims taken as known; or None to take it from the scores.
+    """
+
+    coordinates: tuple[int, ...]
+    estimated: Ints
     sample: Sample
-    curvature: Floats | None  # in those, with imputed claims taken as known; None to take it from the scores
+    curvature: Floats | None
 
 
 def stacked(parameters: Parameters) -> Floats:
+    """Lay out the parameters as one vector, with each partial correlation as its own Fisher's z."""
     pairs = np.triu_indices(len(parameters.partial), 1)
     return np.concatenate([parameters.margins.ravel(), parameters.with_time, np.arctanh(parameters.partial[pairs])])
 
 
-def unstacked(positions: Any, like: Parameters) -> Parameters:
-    """The partial correlations need not form a valid matrix."""
-    count, xp = len(like.with_time), positions.__array_namespace__()
-    margins, with_time, z = pieces(positions, like.margins.shape, (count,), (count * (count - 1) // 2,))
-    place = np.zeros((count, count), int)
-    place[np.triu_indices(count, 1)] = 1 + np.arange(z.shape[-1])
-    return Parameters(
-        margins, with_time, xp.concat([xp.ones((*z.shape[:-1], 1)), xp.tanh(z)], axis=-1)[..., place + place.T]
-    )
+def unstacked(positions: Float[Tensor, "*draws parameters"], like: Parameters) -> Parameters:
+    """Undo ``stacked``, for the shapes of ``like``. The partial correlations need not form a valid matrix."""
+    xp = positions.__array_namespace__()
+    coverages = len(like.with_time)
+    pairs = coverages * (coverages - 1) // 2
+    margins, with_time, z = pieces(positions, like.margins.shape, (coverages,), (pairs,))
+
+    # Each cell of the matrix looks up its entry, and the diagonal takes the leading 1.
+    entries = xp.concat([xp.ones((*z.shape[:-1], 1)), xp.tanh(z)], axis=-1)
+    place = np.zeros((coverages, coverages), int)
+    place[np.triu_indices(coverages, 1)] = 1 + np.arange(pairs)
+    return Parameters(margins, with_time, entries[..., place + place.T])
 
 
-def involved(parameters: Parameters, coordinates: tuple[int, ...]) -> NDArray[np.intp]:
-    (size, width), count = parameters.margins.shape, len(parameters.with_time)
-    pairs = list(itertools.combinations(range(count), 2))
-    own_pairs = [size * width + count + pairs.index(pair) for pair in itertools.combinations(coordinates[:-1], 2)]
+def involved(parameters: Parameters, coordinates: tuple[int, ...]) -> Ints:
+    """Find the places, in ``stacked``, of all parameters in the likelihood of these coordinates. The time is last."""
+    coverages = coordinates[:-1]
+    width = parameters.margins.shape[1]
+    first_with_time = parameters.margins.size
+    first_pair = first_with_time + len(parameters.with_time)
+    all_pairs = list(itertools.combinations(range(len(parameters.with_time)), 2))
     margins = (np.array(coordinates)[:, None] * width + np.arange(width)).ravel()
-    return np.concatenate([margins, size * width + np.array(coordinates[:-1]), own_pairs]).astype(np.intp)
+    with_time = first_with_time + np.array(coverages)
+    pairs = [first_pair + all_pairs.index(pair) for pair in itertools.combinations(coverages, 2)]
+    return np.concatenate([margins, with_time, pairs]).astype(np.intp)
 
 
-def _row_slopes(parameters: Parameters, sample: Sample, directions: Array) -> Array:
-    """Of each row's term, along each direction. A row's score for a coefficient is such a slope times its covariate."""
-    margins, local = parameters.margins, parameters._replace(margins=jnp.zeros((len(parameters.margins), _LOCAL)))
+def _row_slopes(parameters: Parameters, sample: Sample, directions: Array) -> Float[Array, "directions rows"]:
+    """Differentiate each row's term along these combinations of the local directions and the correlations."""
+    margins = jnp.asarray(parameters.margins)
+    local = parameters._replace(margins=jnp.zeros((len(margins), _LOCAL)))
     pairs = np.triu_indices(len(parameters.partial), 1)
     origin = jnp.concatenate([local.margins.ravel(), parameters.with_time, jnp.arctanh(parameters.partial[pairs])])
 
     def terms(position: Array) -> Array:
-        own = unstacked(position, local)
-        tables, predictor = sample.form.tabulate(margins.at[:, -SHAPES:].add(own.margins[:, 2:]), sample.x)
-        stretch = None if predictor.log_stretch is None else predictor.log_stretch + own.margins[:, 1:2]
-        predictor = predictor._replace(location=predictor.location + own.margins[:, :1], log_stretch=stretch)
-        correlation = (
-            correlation_matrix(jnp.tanh(own.with_time), own.partial) if len(own.with_time) else jnp.ones((1, 1))
-        )
+        moves, with_time, partial = unstacked(position, local)
+        reshaped = margins.at[:, -SHAPES:].add(moves[:, _FIRST_SHAPE:])
+        tables, predictor = sample.form.tabulate(reshaped, sample.x)
+        if predictor.log_stretch is not None:
+            predictor = predictor._replace(log_stretch=predictor.log_stretch + moves[:, _STRETCH, None])
+        predictor = predictor._replace(location=predictor.location + moves[:, _LOCATION, None])
+        correlation = correlation_matrix(jnp.tanh(with_time), partial) if len(with_time) else jnp.ones((1, 1))
         return jnp.concatenate(sample.terms(tables, predictor, correlation))
 
-    return lax.map(lambda direction: jax.jvp(terms, (origin,), (direction,))[1], directions)
+    def slopes_along(direction: Array) -> Array:
+        _, slopes = jax.jvp(terms, (origin,), (direction,))
+        return slopes
+
+    return lax.map(slopes_along, directions)
 
 
-def _row_scores(parameters: Parameters, stage: Stage) -> tuple[Floats, Any]:
-    """The slopes of its rows, and a function that makes scores of slopes, given their rows of the matrix."""
-    coordinates, sample, size = np.array(stage.coordinates), stage.sample, len(stage.coordinates)
+def _stage_slopes(parameters: Parameters, stage: Stage) -> Floats:
+    """Differentiate each row of a stage along its margins' local directions, and then its correlations."""
+    coordinates = np.array(stage.coordinates)
     coverages = coordinates[:-1]
-    own = Parameters(
-        parameters.margins[coordinates],
-        parameters.with_time[coverages],
-        parameters.partial[np.ix_(coverages, coverages)],
+    of_stage = Parameters(
+        margins=parameters.margins[coordinates],
+        with_time=parameters.with_time[coverages],
+        partial=parameters.partial[np.ix_(coverages, coverages)],
     )
-    count = size * _LOCAL + size * (size - 1) // 2
-    in_shape = np.zeros(size, bool) if sample.form.in_shape is None else sample.form.in_shape[coordinates]
-    needed = np.ones(count, bool)
-    needed[1 : size * _LOCAL : _LOCAL] = sample.form.in_shape is not None
-    found = call(_row_slopes, own, sample.only(coordinates), np.eye(count)[needed])
-    slopes = np.zeros((count, found.shape[1]))
-    slopes[needed] = found
-
-    def scores(values: Floats, row: NDArray[np.intp]) -> Floats:
-        x, parts = sample.x[1:, row], []
-        for local, stretches in zip(values[: size * _LOCAL].reshape(size, _LOCAL, -1), in_shape, strict=True):
-            parts += [local[:1], local[int(stretches)] * x, local[2:]]
-        return np.vstack([*parts, values[size * _LOCAL :]])
-
-    return slopes, scores
+    size = len(coordinates)
+    directions = size * _LOCAL + size * (size - 1) // 2
+    needed = np.ones(directions, bool)
+    if stage.sample.form.in_shape is None:
+        needed[_STRETCH : size * _LOCAL : _LOCAL] = False
+    needed_slopes = call(_row_slopes, of_stage, stage.sample.only(coordinates), np.eye(directions)[needed])
+    slopes = np.zeros((directions, needed_slopes.shape[1]))
+    slopes[needed] = needed_slopes
+    return slopes
 
 
-def covariance_root(
-    parameters: Parameters, stages: list[Stage], closed: int, unfinished: int, fixed: NDArray[np.intp]
-) -> Floats:
-    """A stage's rows are ``closed`` claims, then one or more copies of ``unfinished`` ones. ``fixed`` get no error."""
-    form, size = stages[0].sample.form, len(stacked(parameters))
-    prior = np.append(form.prior.sd.ravel(), np.full(size - parameters.margins.size, form.dependence_sd)) ** -2.0
-    own_scores, bread = np.zeros((size, closed + unfinished), np.float32), np.diag(prior)
+def _scores(stage: Stage, slopes: Floats, row: Ints) -> Floats:
+    """Turn slopes into scores for the parameters ``involved`` in a stage, given their rows of the design matrix."""
+    in_shape = stage.sample.form.in_shape
+    covariates = stage.sample.x[1:, row]
+    of_margins, of_correlations = np.split(slopes, [len(stage.coordinates) * _LOCAL])
+    by_margin = of_margins.reshape(len(stage.coordinates), _LOCAL, -1)
+    parts = []
+    for coordinate, local in zip(stage.coordinates, by_margin, strict=True):
+        covariates_act_on = _STRETCH if in_shape is not None and in_shape[coordinate] else _LOCATION
+        of_intercept = local[_LOCATION]
+        parts += [of_intercept, local[covariates_act_on] * covariates, local[_FIRST_SHAPE:]]
+    return np.vstack([*parts, of_correlations])
 
-    def add(stage: Stage) -> None:
-        (slopes, scores), where = _row_scores(parameters, stage), involved(parameters, stage.coordinates)
-        parts = (stage.sample.exact, stage.sample.censored)
-        row, copies = (
-            np.concatenate([own.row for own in parts if own]),
-            slopes[:, closed:].reshape(len(slopes), -1, unfinished),
-        )
-        by_claim = scores(np.hstack([slopes[:, :closed], copies.sum(axis=1)]), row[: closed + unfinished])
-        mine = np.array([list(where).index(own) for own in stage.own])
-        own_scores[stage.own] = by_claim[mine]
-        bread[np.ix_(stage.own, where)] += by_claim[mine] @ by_claim.T
+
+def _observed_information(curvature: Floats, deviations: Floats, copies: int) -> Floats:
+    """Take the variance of open claims' scores from the complete data's curvature: Louis (1982).
+
+    ``deviations`` are the scores of each copy about its claim's mean. Each carries the weight 1 / ``copies``.
+    """
+    root = inverse_root(curvature)
+    standardised = root @ deviations
+    share_missing = standardised @ standardised.T * copies**2 / max(copies - 1, 1)
+    values, vectors = np.linalg.eigh(np.eye(len(curvature)) - share_missing)
+    observed = np.linalg.solve(root, vectors * np.sqrt(np.maximum(values, LEAST_INFORMATION)))
+    return observed @ observed.T
+
+
+def covariance_root(parameters: Parameters, stages: list[Stage], closed: int, unfinished: int, fixed: Ints) -> Floats:
+    """Estimate the covariance of parameters that solve these stages' equations.
+
+    Args:
+        parameters: The estimates.
+        stages: No two estimate the same parameter. The rows of each are the closed claims, and then one or more copies
+            of the open ones.
+        closed: The number of closed claims, with padding.
+        unfinished: The number of open claims, with padding.
+        fixed: The places of parameters that are switched off, and so get no error.
+
+    Returns:
+        A square root of the covariance, in the order of ``stacked``.
+    """
+    form = stages[0].sample.form
+    size = len(stacked(parameters))
+    prior_sd = np.append(form.prior.sd.ravel(), np.full(size - parameters.margins.size, form.dependence_sd))
+    prior_precision = prior_sd**-2.0
+    claim_scores = np.zeros((size, closed + unfinished), np.float32)  # each parameter's, in the stage that estimates it
+    bread = np.diag(prior_precision)
+
+    def add_stage(stage: Stage) -> None:
+        """Fill the rows of the stage's own parameters, which no other thread writes."""
+        samples = (stage.sample.exact, stage.sample.censored)
+        row = np.concatenate([rows.row for rows in samples if rows is not None])
+        slopes = _stage_slopes(parameters, stage)
+        by_copy = slopes[:, closed:].reshape(len(slopes), -1, unfinished)
+        scores = _scores(stage, np.hstack([slopes[:, :closed], by_copy.sum(axis=1)]), row[: closed + unfinished])
+
+        places = involved(parameters, stage.coordinates)
+        estimated = np.array([list(places).index(place) for place in stage.estimated])
+        claim_scores[stage.estimated] = scores[estimated]
+        bread[np.ix_(stage.estimated, places)] += scores[estimated] @ scores.T
         if stage.curvature is not None:
-            count, root = copies.shape[1], inverse_root(stage.curvature)
-            spread = (
-                root
-                @ scores((copies - copies.mean(axis=1, keepdims=True)).reshape(len(slopes), -1), row[closed:])[mine]
-            )
-            values, vectors = np.linalg.eigh(np.eye(len(mine)) - spread @ spread.T * count**2 / max(count - 1, 1))
-            observed = np.linalg.solve(root, vectors * np.sqrt(np.maximum(values, LEAST_INFORMATION)))
-            bread[np.ix_(stage.own, stage.own)] = observed @ observed.T
+            centred = (by_copy - by_copy.mean(axis=1, keepdims=True)).reshape(len(slopes), -1)
+            deviations = _scores(stage, centred, row[closed:])[estimated]
+            information = _observed_information(stage.curvature, deviations, copies=by_copy.shape[1])
+            bread[np.ix_(stage.estimated, stage.estimated)] = information
 
-    list(in_threads(add, stages, cores()))
-    meat = sum(part.astype(float) @ part.T.astype(float) for part in np.array_split(own_scores, 16, axis=1)) + np.diag(
-        prior
-    )
-    free, root = np.ix_(*[np.setdiff1d(np.arange(size), fixed)] * 2), np.zeros((size, size))
-    root[free] = np.linalg.solve(bread[free], np.linalg.cholesky(meat[free]))
+    list(in_threads(add_stage, stages, cores()))
+    batches = np.array_split(claim_scores, _BATCHES, axis=1)
+    meat = sum(batch.astype(float) @ batch.T.astype(float) for batch in batches) + np.diag(prior_precision)
+
+    free = np.setdiff1d(np.arange(size), fixed)
+    among_free = np.ix_(free, free)
+    root = np.zeros((size, size))
+    root[among_free] = np.linalg.solve(bread[among_free], np.linalg.cholesky(meat[among_free]))
     return root

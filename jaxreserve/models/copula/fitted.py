@@ -1,0 +1,29 @@
+"""What a fit of the copula model keeps, and stores."""
+
+from dataclasses import dataclass
+
+from jaxreserve.arrays import Tensor
+from jaxreserve.model_parts.ultimates.shares import ShareModel
+from jaxreserve.models.copula.hurdle import Hurdle
+from jaxreserve.models.copula.likelihood import Form, Parameters
+from jaxreserve.records import stored_as
+
+
+@stored_as("copula fit")
+@dataclass(frozen=True)
+class Fitted:
+    """All that a prediction needs. The pairs are plain tuples, since stored files hold them so.
+
+    Attributes:
+        form: What is fixed in the margins and the copula.
+        hurdle: What is fixed in the chances of paying.
+        shares: The paid-share model, or None where open claims are truncated.
+        best: The mode or posterior mean: of the parameters, and of the hurdle's coefficients.
+        draws: Draws of the same two, along a first axis.
+    """
+
+    form: Form
+    hurdle: Hurdle
+    shares: ShareModel | None
+    best: tuple[Parameters, Tensor]
+    draws: tuple[Parameters, Tensor]
