@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from jaxreserve.arrays import Bools, Floats, Ints
+from jaxreserve.arrays import Bools, Floats
 from jaxreserve.model_parts.regression.estimates import Estimate
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
 from jaxreserve.model_parts.ultimates.shares import ShareModel
@@ -47,7 +49,7 @@ class Tail(NamedTuple):
         latent: One imputation of how they end, from which a simulation starts.
     """
 
-    rows: Ints
+    rows: NDArray[np.intp]
     claims: Claims
     owed: Owed
     latent: Latent

@@ -110,7 +110,7 @@ class _Standing(NamedTuple):
 class _Period(NamedTuple):
     """One development period before j*, with its slices of ``Parameters`` and ``Future``."""
 
-    number: Int[Tensor, ""]
+    number: Int[Array, ""]
     activation: Float[Tensor, "outcomes columns"]
     payment: Float[Tensor, "coverages columns+1"]
     severity: Float[Tensor, "coverages columns+shapes"]
@@ -193,7 +193,7 @@ def _one_period(
     margins = Margins.of(period.families, period.severity[:, columns:])
     log_amount = location + margins.residuals(normal.draw(amount_key, pays.shape))
 
-    coverage_effects = total(period.closing[columns:, None] * jnp.concatenate([active, pays]))
+    coverage_effects = total(jnp.concatenate([active, pays]) * period.closing[columns:, None])
     closes = _happens(closing_key, period.closing[:columns] @ x + coverage_effects)
 
     start, end = _span(data, lanes, period.number)

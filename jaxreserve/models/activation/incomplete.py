@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression.estimates import Estimate, chain_draws, normal_draws, with_log_density
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
@@ -58,7 +58,7 @@ class Data(NamedTuple):
 
 def redraw(
     key: Key,
-    position: Float[Array, "parameters"],
+    position: Float[Tensor, "parameters"],
     latent: Latent,
     model: Model,
     claims: Claims,

@@ -129,8 +129,8 @@ class FamilyChoices:
         )
         self._tables[regression] = table
         self.chosen[regression] = best.family
-        data = regressions.Severity(comparison.rows, np.int32(FAMILIES.index(best.family)), prior)
-        return comparison.modes[best.family], data
+        code = np.array(FAMILIES.index(best.family), np.int32)
+        return comparison.modes[best.family], regressions.Severity(comparison.rows, code, prior)
 
     def warn_of_few_amounts(self) -> None:
         """Add one warning for all the severities that had too few amounts to choose by, if there are any."""

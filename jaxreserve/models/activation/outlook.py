@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats, Ints
 from jaxreserve.model_parts.regression.estimates import Estimate
@@ -119,7 +120,7 @@ class ActivationOutlook:
         default = default_rounds(len(self.fitted.tail.rows)) if self.fitted.shares else 1
         return self.settings.rounds or default
 
-    def parameters(self, numbers: Ints, out_of: int) -> Parameters:
+    def parameters(self, numbers: NDArray[np.intp], out_of: int) -> Parameters:
         """Pick the parameters of some draws.
 
         Args:
@@ -163,7 +164,7 @@ class ActivationOutlook:
             variant=variant_of_draws(fitted.shares, numbers, out_of),
         )
 
-    def newcomers(self, unreported: Unreported) -> tuple[Ints, Lanes]:
+    def newcomers(self, unreported: Unreported) -> tuple[NDArray[np.intp], Lanes]:
         """Return each unreported claim's draw, and its lane: in period 1, with its donor's covariates."""
         periods = self.periods
         count = len(unreported.draw)

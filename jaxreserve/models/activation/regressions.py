@@ -117,7 +117,7 @@ def pattern_coefficients(position: Position, patterns: int, columns: int) -> Pos
         The coefficients, as (..., patterns, columns).
     """
     xp = position.__array_namespace__()
-    batch = position.shape[:-1]
+    batch: tuple[int, ...] = position.shape[:-1]
     with_effects = _patterns_with_effects(patterns)
     first_rare = with_effects * columns
     baseline = xp.zeros((*batch, 1, columns))
@@ -277,7 +277,7 @@ class Severity(NamedTuple):
     """
 
     rows: Chunks
-    family: np.int32 | Int[Array, ""]
+    family: Int[Tensor, ""]
     prior: Prior
 
 
@@ -338,7 +338,7 @@ def compare_families(
     for family in families:
         code = FAMILIES.index(family)
         start, curvature = severity.first_guess(code, gram, cross_products, sum_of_squares, prior)
-        data = Severity(rows, np.int32(code), prior)
+        data = Severity(rows, np.array(code, np.int32), prior)
         scale = inverse_root(curvature)
         laplace = find_mode(severity_log_posterior, start, data, scale=scale, tolerance=TOLERANCE, rounds=0)
         of_log_amounts = laplace.log_density - prior.log_density(laplace.mode)

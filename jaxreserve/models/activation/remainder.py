@@ -82,13 +82,13 @@ class Model(NamedTuple):
         closing_size = position.shape[-1] - count * (2 * columns + EXTRAS + SHAPES)
         return Blocks(*pieces(position, (count, columns + EXTRAS), (count, columns + SHAPES), (closing_size,)))
 
-    def at(self, position: Float[Array, "parameters"], claims: Claims) -> "Remainder":
+    def at(self, position: Float[Tensor, "parameters"], claims: Claims) -> "Remainder":
         """Evaluate the regressions for these claims, at one value of the parameters."""
         blocks = self.split(position, len(claims.x))
         can_pay = claims.active | self.late[:, None]
         odds = jnp.where(can_pay, _payment_odds(blocks.paying, claims), _NEVER)
         # An active coverage keeps a claim open even if it never pays, so a long life is no proof that it will.
-        lives = Closing.of(blocks.closing, claims.x, self.sizes, self.entry, claims.active)
+        lives = Closing.of(jnp.asarray(blocks.closing), claims.x, self.sizes, self.entry, claims.active)
         return Remainder(
             odds=odds,
             predictor=blocks.severities[:, :-SHAPES] @ claims.x,

@@ -62,7 +62,7 @@ class _Outcomes:
         self.seen = periods.seen_from(stabilisation) & observations.counted
         self.closed = self.seen & ~observations.files.is_open
         # By coverage: whether it has been seen to pay without being active by j*.
-        self.late = (self.has_paid & ~self.active & self.entered).any(axis=1)
+        self.late = np.asarray((self.has_paid & ~self.active & self.entered).any(axis=1))
 
     def rows(self, claims: Ints) -> tuple[Rows, Owed]:
         """Take and pad some claims, as if they ended with what they have paid."""
@@ -129,7 +129,8 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
 
     closed, _ = outcomes.rows(np.flatnonzero(outcomes.closed))
     sizes = closing.size_scale(outcomes.paid[:, outcomes.seen].sum(axis=0))
-    entry = None if stabilisation == 1 else np.mean((outcomes.files.start - files.start)[outcomes.seen])
+    ages_at_entry = outcomes.files.start - files.start
+    entry = None if stabilisation == 1 else ages_at_entry[outcomes.seen].mean()
 
     # The starts are in the order of ``remainder.Blocks``.
     coverages = range(len(files.coverages))

@@ -18,7 +18,7 @@ from jaxreserve.model_parts.ultimates.imputation import Latent
 from jaxreserve.model_parts.ultimates.shares import Shares, fit_shares
 from jaxreserve.models.copula import hurdle, stages
 from jaxreserve.models.copula.claims import Claims
-from jaxreserve.models.copula.hurdle import Hurdle
+from jaxreserve.models.copula.hurdle import Hurdle, Outcomes
 from jaxreserve.models.copula.likelihood import Form, Parameters, Sample, stacked_prior
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
 from jaxreserve.models.copula.settings import AMOUNTS, TIMES, CopulaSettings
@@ -243,7 +243,7 @@ class Estimation:
         imputed = imputed._replace(weight=weight * imputed.weight)
         return Sample(self.form, self.claims.x, self.claims.closed.followed_by(imputed), None)
 
-    def _hurdle_outcomes(self) -> hurdle.Outcomes:
+    def _hurdle_outcomes(self) -> Outcomes:
         """Pose the hurdle, which closed claims show unbiased given the time. Truncation adds open ones that paid."""
         claims = self.claims
         truncates = self.shares is None

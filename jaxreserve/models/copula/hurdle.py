@@ -111,7 +111,7 @@ def pose(
         bernoulli_prior(len(x), 1, np.sum(trials & pays), trials.sum(), coefficient_sd)
         for trials, pays in zip(counted, paid, strict=True)
     ]
-    sure = ~(counted & ~paid).any(axis=1)
+    sure = ~np.asarray((counted & ~paid).any(axis=1))
     return Outcomes(Hurdle(sure, clock, stacked_prior(priors)), x, row, log_time, counted, paid)
 
 

@@ -89,8 +89,8 @@ class Predictor(NamedTuple):
         """Put the covariates' effects back into the residuals of a coordinate, or of a slice of them."""
         if self.log_stretch is not None:
             pivot = self.pivot[coordinate]
-            residual = pivot + (residual - pivot) * jnp.exp(-self.log_stretch[coordinate])
-        return self.location[coordinate] + residual
+            residual = (residual - pivot) * jnp.exp(-self.log_stretch[coordinate]) + pivot
+        return residual + self.location[coordinate]
 
 
 class Marginals(NamedTuple):
@@ -128,7 +128,7 @@ def correlation_matrix(
     return through_time + xp.pad(given_time, room_for_time)
 
 
-def _exact_terms(margins: Margins, predictor: Predictor, correlation: Tensor, rows: Rows) -> Array:
+def _exact_terms(margins: Margins, predictor: Predictor, correlation: Array, rows: Rows) -> Array:
     """Compute log f of equation (6), by claim: the margins and the copula of the coordinates that are present."""
     marginal = marginals(margins, predictor, rows)
     of_margins = total(jnp.where(rows.present, marginal.log_density, 0.0))
@@ -142,7 +142,7 @@ def _exact_terms(margins: Margins, predictor: Predictor, correlation: Tensor, ro
     return of_margins + gaussian_log_density(scores, correlation, every_pattern, pattern)
 
 
-def _censored_terms(margins: Margins, predictor: Predictor, correlation: Tensor, rows: Rows) -> Array:
+def _censored_terms(margins: Margins, predictor: Predictor, correlation: Array, rows: Rows) -> Array:
     """Compute log S of equation (6), by claim: the chance that each coordinate exceeds its bound."""
     scores = marginals(margins, predictor, rows).score
     return log_orthant(jnp.where(rows.present, scores, UNBOUNDED), correlation)
@@ -213,8 +213,8 @@ class Form(NamedTuple):
         coverages = len(self.families) - 1
         constraint = Correlation(coverages)
         margins, with_time, free = pieces(position, self.prior.sd.shape, (coverages,), constraint.shape)
-        with_time = self.time_switch * with_time
-        partial, _ = constraint(self.coverage_switch * free)
+        with_time = with_time * self.time_switch
+        partial, _ = constraint(free * self.coverage_switch)
         return Parameters(margins, with_time, partial)
 
     def tabulate(self, margins: Tensor, x: Tensor, quantiles: bool = False) -> tuple[Margins, Predictor]:
@@ -258,8 +258,9 @@ class Sample(NamedTuple):
         censored = None if self.censored is None else self.censored.only(coordinates)
         return Sample(self.form.only(coordinates), self.x, self.exact.only(coordinates), censored)
 
-    def terms(self, margins: Margins, predictor: Predictor, correlation: Tensor) -> list[Array]:
+    def terms(self, margins: Margins, predictor: Predictor, correlation: Tensor) -> list[Tensor]:
         """Return each claim's log likelihood times its weight: an array for the exact rows, and one for any others."""
+        correlation = jnp.asarray(correlation)
         exact = self.exact
         terms = [exact.weight * _exact_terms(margins, predictor.at(exact.row), correlation, exact)]
         censored = self.censored
@@ -276,5 +277,5 @@ def log_posterior(position: Float[Array, "parameters"], sample: Sample) -> Float
     terms = sample.terms(margins, predictor, parameters.correlation)
     dependence = position[parameters.margins.size :]
     dependence_penalty = jnp.sum((dependence / form.dependence_sd) ** 2) / 2
-    log_likelihood = sum(part.sum() for part in terms)
+    log_likelihood = sum(jnp.sum(part) for part in terms)
     return log_likelihood + form.prior.log_density(parameters.margins) - dependence_penalty

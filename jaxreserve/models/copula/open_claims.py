@@ -77,7 +77,7 @@ class Joint(NamedTuple):
 
     margins: Margins
     predictor: Predictor
-    correlation: Float[Tensor, "coordinates coordinates"]
+    correlation: Float[Array, "coordinates coordinates"]
     hurdle: Hurdle
     base: Float[Array, "coverages claims"]
     by_time: Float[Tensor, "coverages 1"]
@@ -101,7 +101,7 @@ class Joint(NamedTuple):
         return cls(
             margins=margins,
             predictor=predictor,
-            correlation=parameters.correlation,
+            correlation=jnp.asarray(parameters.correlation),
             hurdle=hurdle,
             base=hurdle.base(paying, x, triggered),
             by_time=paying[:, -1:],

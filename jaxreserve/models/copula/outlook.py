@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import NDArray
 
-from jaxreserve.arrays import Ints, Tensor
+from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.ultimates.imputation import Latent
 from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
 from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
@@ -173,7 +174,7 @@ class CopulaOutlook:
         open_count = int(self.claims.files.is_open.sum())
         return self.settings.rounds or default_rounds(open_count) + 1
 
-    def parameters(self, numbers: Ints, out_of: int) -> Draw:
+    def parameters(self, numbers: NDArray[np.intp], out_of: int) -> Draw:
         """Pick the parameters of some draws.
 
         Args:
@@ -187,7 +188,7 @@ class CopulaOutlook:
         draws = fitted.draws if self.settings.parameter_risk else jax.tree.map(lambda best: best[None], fitted.best)
         return Draw(spread_along(draws, numbers, out_of), variant_of_draws(fitted.shares, numbers, out_of))
 
-    def newcomers(self, unreported: Unreported) -> tuple[Ints, Newcomers]:
+    def newcomers(self, unreported: Unreported) -> tuple[NDArray[np.intp], Newcomers]:
         """Return each unreported claim's draw, and the covariates and coverages that it takes from its donor."""
         claims = self.claims
         donor = unreported.donor

@@ -110,7 +110,7 @@ def refine(estimation: Estimation) -> Floats:
     if not passes:
         return root
 
-    precision = np.linalg.pinv(root @ root.T)
+    precision = np.asarray(np.linalg.pinv(root @ root.T), float)
     for number, climbs in enumerate(passes):
         if estimation.shares and number > 0:
             estimation.impute()

@@ -96,7 +96,7 @@ def _starting_correlation(sample: Sample, coefficients: Tensor, time: Scores, co
     time_score = time.exact - weight @ time.exact / count
     product = weight @ (residual * time_score)
     spreads = jnp.sqrt((weight @ residual**2 + _TINY) * (weight @ time_score**2 + 1))
-    return sample.form.time_switch * _SHRINKAGE * product / spreads
+    return product * (sample.form.time_switch * _SHRINKAGE) / spreads
 
 
 def _curvature_given_time(sample: Sample, curvature: Tensor, r: Array, count: Array) -> Array:
@@ -114,7 +114,7 @@ def _curvature_given_time(sample: Sample, curvature: Tensor, r: Array, count: Ar
     return extended.at[[spread, -1], [-1, spread]].set(-_COUPLING * count * r)
 
 
-def _start(sample: Sample, time: Scores | None) -> tuple[Tensor, Array]:
+def _start(sample: Sample, time: Scores | None) -> tuple[Array, Array]:
     """Start by least squares on the exact rows, with axes from the curvature that normal margins would have."""
     form = sample.form
     x = sample.x
@@ -140,7 +140,7 @@ def _start(sample: Sample, time: Scores | None) -> tuple[Tensor, Array]:
         place = np.arange(len(position))
         is_effect = (place > 0) & (place < columns)
         position = jnp.where(form.in_shape[0] & is_effect, 0.0, position)
-    return position, jnp.linalg.inv(jnp.linalg.cholesky(curvature)).T
+    return jnp.asarray(position), jnp.linalg.inv(jnp.linalg.cholesky(curvature)).T
 
 
 class MarginFit(NamedTuple):
@@ -195,7 +195,7 @@ def _pair_log_posterior(position: Array, pair: _Pair) -> Array:
     value = of_determinant - quadratic_form - prior_penalty
     if pair.bounds is None or pair.weight is None:
         return value
-    correlation = correlation_matrix(pair.with_time, _pair_matrix(r))
+    correlation = jnp.asarray(correlation_matrix(pair.with_time, _pair_matrix(r)))
     return value + log_orthant(pair.bounds, correlation) @ pair.weight
 
 
