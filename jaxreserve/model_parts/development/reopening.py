@@ -1,9 +1,10 @@
 """Which closed claims reopen, found by thinning so that the many that do not cost next to nothing."""
 
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
-from jaxreserve.arrays import Floats
+import numpy as np
+
+from jaxreserve.arrays import Floats, Ints
 from jaxreserve.model_parts.development.history import CLOSED
 from jaxreserve.model_parts.development.spells import Development
 from jaxreserve.model_parts.development.waits import Waits
@@ -11,42 +12,94 @@ from jaxreserve.model_parts.intensities.grids import ticks_waited
 from jaxreserve.model_parts.intensities.posterior import Draws
 from samplers.reversible_jump.rows import distinct
 
+_PILOT_DRAWS = 16  # of the parameters, for a rough mean number of candidates
+_LARGEST_BOUND = 40  # of an integrated hazard: an exponential threshold passes it with a chance of only 4e-18
+
+
+class Candidates(NamedTuple):
+    """Closed claims that may have another event. Each appears at most once in a draw.
+
+    Attributes:
+        draw: The draw, within the chunk.
+        claim: The row of the book.
+        threshold: The integrated hazard, from the valuation, at which the event comes.
+    """
+
+    draw: Ints
+    claim: Ints
+    threshold: Floats
+
 
 class Reopenings:
-    """Closed claims in groups that share their factors, and a bound on the hazard that each has left."""
+    """Closed claims in groups that share their factors, and a bound on the hazard that each has left.
 
-    def __init__(self, development: Development, waits: Waits, claims: NDArray[np.intp]) -> None:
-        self.waits, waited = waits, development.waited[claims]
-        places = [factor.place for factor in waits.factors.place(claims, development.current.at(claims), waited)]
-        example, group = distinct([np.log2(waited + 1).astype(int) // 2, *places])
-        self.places = [place[example] for place in places]
-        self.members, self.sizes = claims[np.argsort(group, kind="stable")], np.bincount(group)
-        soonest = np.full(len(example), waits.reopen_within)
-        np.minimum.at(soonest, group, waited)
+    Args:
+        development: The book's spells.
+        waits: The fitted hazards.
+        claims: The rows of the closed claims that can still reopen.
+
+    Attributes:
+        sizes: The number of claims in each group.
+    """
+
+    def __init__(self, development: Development, waits: Waits, claims: Ints) -> None:
+        self._waits = waits
+        waited = development.waited[claims]
+        factors = waits.factors.place(claims, development.current.at(claims), waited)
+        places = [factor.place for factor in factors]
+
+        # A group's times since closing lie within a factor of four, so that one bound is fairly tight for them all.
+        wait_band = np.log2(waited + 1).astype(int) // 2
+        example, group = distinct([wait_band, *places])
+        self._places = [place[example] for place in places]
+        self._members = claims[np.argsort(group, kind="stable")]
+        self.sizes = np.bincount(group)
+
+        # The member that closed last has the most hazard left.
+        least_waited = np.full(len(example), waits.reopen_within)
+        np.minimum.at(least_waited, group, waited)
         edges = waits.edges[CLOSED]
-        left = ticks_waited(edges, waits.reopen_within) - ticks_waited(edges, soonest)
-        self.ticks_left = left[:, : waits.draws.tables.shape[-1]]
-        self.possible = waits.possible[CLOSED, :, None]
+        ticks_left = ticks_waited(edges, waits.reopen_within) - ticks_waited(edges, least_waited)
+        cells = waits.draws.tables.shape[-1]
+        self._ticks_left = ticks_left[:, :cells]
 
-    def bounds(self, timing: Draws) -> Floats:
-        """(draws, groups)"""
-        integral = (timing.first_axis[:, CLOSED] * self.possible) @ self.ticks_left.T
-        return np.sum(integral * timing.multipliers(CLOSED, self.places, len(self.sizes)), axis=1)
+    def _bounds(self, timing: Draws) -> Floats:
+        """Return the most integrated hazard that any member has left, as (draws, groups)."""
+        possible = self._waits.possible[CLOSED, :, None]
+        rates = timing.first_axis[:, CLOSED] * possible
+        integral = rates @ self._ticks_left.T
+        multipliers = timing.multipliers(CLOSED, self._places, len(self.sizes))
+        return np.sum(integral * multipliers, axis=1)
 
     def expected_count(self) -> float:
-        return float(self.bounds(self.waits.draws.pick(np.arange(16), 16)).mean(axis=0) @ self.sizes)
+        """Estimate the number of candidates in a draw, from above."""
+        timing = self._waits.draws.pick(np.arange(_PILOT_DRAWS), _PILOT_DRAWS)
+        return float(self._bounds(timing).mean(axis=0) @ self.sizes)
 
-    def draw(self, rng: np.random.Generator, timing: Draws) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
-        """The draw, the claim and the exponential threshold, wherever that falls below the bound.
+    def draw(self, rng: np.random.Generator, timing: Draws) -> Candidates:
+        """Draw the claims whose exponential thresholds fall below their group's bound.
 
         A claim's threshold is the first point of a unit Poisson process. The simulator decides whether the
         claim's own hazard reaches it.
+
+        Args:
+            rng: The chunk's generator.
+            timing: The parameters of each draw.
+
+        Returns:
+            The candidates, in order of their draws.
         """
-        bound = self.bounds(timing)
-        points = rng.poisson(np.minimum(bound, 40) * self.sizes)
-        draw, group = np.unravel_index(np.repeat(np.arange(points.size), points.ravel()), points.shape)
-        member = (np.cumsum(self.sizes) - self.sizes)[group] + rng.integers(self.sizes[group])
-        threshold = rng.random(len(draw)) * np.minimum(bound, 40)[draw, group]
+        bound = np.minimum(self._bounds(timing), _LARGEST_BOUND)
+        counts = rng.poisson(bound * self.sizes)
+        cell_of_point = np.repeat(np.arange(counts.size), counts.ravel())
+        draw, group = np.unravel_index(cell_of_point, counts.shape)
+        group_start = np.cumsum(self.sizes) - self.sizes
+        member = group_start[group] + rng.integers(self.sizes[group])
+        threshold = rng.random(len(draw)) * bound[draw, group]
+
+        # Keep the lowest point of each claim in each draw.
         order = np.argsort(threshold)
-        first = order[np.unique((draw * len(self.members) + member)[order], return_index=True)[1]]
-        return draw[first], self.members[member[first]], threshold[first]
+        draw_and_member = draw * len(self._members) + member
+        _, lowest = np.unique(draw_and_member[order], return_index=True)
+        kept = order[lowest]
+        return Candidates(draw=draw[kept], claim=self._members[member[kept]], threshold=threshold[kept])

@@ -1,1 +1,7 @@
-"""Parts shared by the models that predict what a claim will cost in the end, and only then when it pays."""
+"""Parts shared by the models that predict what a claim will cost in the end, and only then when it pays.
+
+- ``files`` and ``claimants`` read a book as files, and ``snapshots`` shows closed files as they stood while open.
+- ``shares`` and ``closing`` are the two terms of the paid-share model, and ``imputation`` redraws open files under it.
+- ``timing`` dates what is outstanding, and ``aftermath`` adds what claims pay after closing.
+- ``sequences`` runs a model's draws, which ``simulation`` turns into a reserve and ``prediction`` into tables.
+"""

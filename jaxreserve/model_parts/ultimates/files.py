@@ -2,192 +2,262 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import InputError, counted, some
+from jaxreserve.model_parts.development.events import recovered_share
 from jaxreserve.model_parts.development.spells import MATERIAL_RECOVERIES, require_histories
-from jaxreserve.portfolio.covariates import claim_covariates, coverages, typed_covariates
+from jaxreserve.model_parts.ultimates.claimants import Division, claim_files, claimant_files
+from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.records import stored_as
 from jaxreserve.seeds import Fixed
 
 MOST_COVERAGES = 12
 DUST = 1e-9  # of the unit of money: what is left of a payment that a recovery cancels
+SAME_TIME = 1e-6  # days: two times that are closer differ only by rounding
+MOMENT = 1e-3  # days: enough to put one time after another, and too little to change its date
+HALF_DAY = 0.5  # a payment or a closing is taken at the middle of its day, and the valuation at the end of its
 
 
 class Ledger(NamedTuple):
-    file: NDArray[np.intp]
-    coverage: NDArray[np.intp]
+    """Payments and recoveries, a row for each.
+
+    Attributes:
+        file: The file that paid.
+        coverage: The coverage's number.
+        time: When, in days.
+        amount: How much, in the files' unit of money. A recovery is negative.
+    """
+
+    file: Ints
+    coverage: Ints
     time: Floats
     amount: Floats
 
-    def where(self, keep: Any) -> "Ledger":
-        return Ledger(*(values[keep] for values in self))
+    def where(self, keep: Bools) -> "Ledger":
+        """Select the rows that a mask keeps."""
+        return Ledger._make(values[keep] for values in self)
 
 
 @stored_as("units")
 class Units(NamedTuple):
+    """What a later view of a book must share with the view that was fitted.
+
+    Attributes:
+        coverages: The coverages' names, in order.
+        money: The unit of amounts, in the book's money.
+    """
+
     coverages: tuple[str, ...]
     money: float
 
 
 @dataclass(frozen=True)
 class Files:
-    """Amounts are in units of ``money``, and times in days. Arrays are by file, or (coverages, files)."""
+    """A book's files, in order of their claims. Arrays are by file, and times are in days.
+
+    Attributes:
+        book: The book that they were read from.
+        coverages: The coverages' names.
+        money: The unit of all amounts here, in the book's money: the median total of the claims that have paid.
+        claim: The file's row of the book.
+        covariates: The book's covariates, with ``occurrence_time`` and, where there are report dates, ``report_delay``.
+        report: When the file was reported.
+        close: Its last closing, or infinity if it is open.
+        start: The report, placed within its period if dates stand for periods.
+        life: The days from the start to the closing or, if the file is open, to the valuation.
+        ledger: What the files have paid.
+    """
 
     book: Portfolio
     coverages: tuple[str, ...]
     money: float
-    claim: NDArray[np.intp]
+    claim: Ints
     covariates: pd.DataFrame
     report: Floats
-    close: Floats  # the last closing, or infinity if the file is open
-    start: Floats  # the report, placed within its period if dates stand for periods
-    life: Floats  # from the start to the closing or, if open, to the valuation
+    close: Floats
+    start: Floats
+    life: Floats
     ledger: Ledger
 
     def __len__(self) -> int:
         return len(self.claim)
 
     @property
-    def is_open(self) -> NDArray[np.bool_]:
+    def is_open(self) -> Bools:
+        """Whether each file is open at the valuation."""
         return np.isinf(self.close)
 
     @property
     def has_histories(self) -> bool:
+        """Whether payments have dates, which in a claim list they do not."""
         return self.book.source.layout != "claim-list"
 
     @cached_property
     def paid(self) -> Floats:
-        """Net of recoveries, and never below zero."""
-        shape, ledger = (len(self.coverages), len(self)), self.ledger
-        net = np.bincount(ledger.coverage * len(self) + ledger.file, ledger.amount, np.prod(shape)).reshape(shape)
+        """The totals so far, as (coverages, files): net of recoveries, and never below zero."""
+        shape = (len(self.coverages), len(self))
+        cell = self.ledger.coverage * len(self) + self.ledger.file
+        net = np.bincount(cell, self.ledger.amount, np.prod(shape)).reshape(shape)
         return np.where(net > DUST, net, 0.0)
 
-    def subset(self, keep: NDArray[np.bool_]) -> "Files":
+    def subset(self, keep: Bools) -> "Files":
+        """Select the files that a mask keeps, with their payments. The book stays whole."""
         ledger = self.ledger.where(keep[self.ledger.file])
-        arrays: Any = {name: getattr(self, name)[keep] for name in ("claim", "report", "close", "start", "life")}
+        new_number = np.cumsum(keep) - 1
+        ledger = ledger._replace(file=new_number[ledger.file])
+        covariates = self.covariates[keep].reset_index(drop=True)
         return replace(
             self,
-            **arrays,
-            covariates=self.covariates[keep].reset_index(drop=True),
-            ledger=ledger._replace(file=(np.cumsum(keep) - 1)[ledger.file]),
+            claim=self.claim[keep],
+            covariates=covariates,
+            report=self.report[keep],
+            close=self.close[keep],
+            start=self.start[keep],
+            life=self.life[keep],
+            ledger=ledger,
         )
 
     def since(self, time: Floats) -> "Files":
-        """The files as if each had been reported just after its ``time``, with only what it paid from then on."""
-        life = np.maximum(self.start + self.life - (time + 1), 0.5)
-        later = self.ledger.where(self.ledger.time > time[self.ledger.file] + 1e-6)
-        return replace(self, report=time + 1e-3, start=time + 1, life=life, ledger=later)
+        """Show the files as if each had been reported just after its ``time``, with only what it paid from then on."""
+        start = time + 1
+        life = np.maximum(self.start + self.life - start, HALF_DAY)
+        is_later = self.ledger.time > time[self.ledger.file] + SAME_TIME
+        return replace(self, report=time + MOMENT, start=start, life=life, ledger=self.ledger.where(is_later))
 
     def warnings(self) -> list[str]:
-        amount = self.ledger.amount
-        recovered = -amount[amount < 0].sum() / amount[amount > 0].sum()
-        message = (
-            f"Recoveries are {recovered:.0%} of payments. Ultimates are net of them, but no open claim is predicted "
-            "to end below what it has paid."
-        )
-        return [message] if recovered > MATERIAL_RECOVERIES else []
+        """Warn of material recoveries, which these models do not predict."""
+        recovered = recovered_share(self.ledger.amount)
+        if recovered > MATERIAL_RECOVERIES:
+            return [
+                f"Recoveries are {recovered:.0%} of payments. Ultimates are net of them, but no open claim is "
+                "predicted to end below what it has paid."
+            ]
+        return []
 
 
 def require_files(book: Portfolio) -> None:
+    """Refuse a book to which no model of ultimates can be fitted.
+
+    Raises:
+        InputError: It cannot show how claims develop, has no closed claim that paid, or has too many coverages.
+    """
     require_histories(book)
     if not (book.paid[~book.is_open] > 0).any():
         raise InputError(
             f"{book.source.name} has no closed claim that paid by {book.valuation_date}, so nothing shows what claims "
             "cost.\nChoose a later valuation date."
         )
-    if (count := len(coverages(book).names)) > MOST_COVERAGES:
+    count = len(coverages(book).names)
+    if count > MOST_COVERAGES:
         raise InputError(
             f"{book.source.name} has {count} coverages, and this model takes up to {MOST_COVERAGES}.\n"
             "Group them, or choose point-process."
         )
 
 
-def within_periods(book: Portfolio, times: Floats, earliest: Any, stream: Fixed) -> Floats:
-    """Dates that stand for a month or for the span between two evaluations, each placed at random within it."""
+def within_periods(book: Portfolio, times: Floats, earliest: Floats | float, stream: Fixed) -> Floats:
+    """Place each date that stands for a month, or for the span between two evaluations, at random within it.
+
+    Args:
+        book: The book whose clock has the periods.
+        times: Dates in days. They are taken to stand for periods if more than half of them are at a period's end.
+        earliest: For each, a time before which it cannot have been.
+        stream: The random numbers to use, which are the same for every seed.
+
+    Returns:
+        The times, with those at a period's end moved back.
+    """
     clock = book.clock
     tick = np.clip(clock.tick(times), 1, None)
-    stamped = np.abs(clock.ends[tick] - times) < 1e-6
-    if clock.days_per_tick <= 1 or 2 * stamped.sum() <= len(times):
+    at_period_end = np.abs(clock.ends[tick] - times) < SAME_TIME
+    if clock.days_per_tick <= 1 or 2 * at_period_end.sum() <= len(times):
         return times
-    room = times - np.minimum(np.maximum(clock.ends[tick - 1], earliest), times)
-    return times - stamped * room * stream.generator().random(len(times))
+    soonest = np.maximum(clock.ends[tick - 1], earliest)
+    room = times - np.minimum(soonest, times)
+    return times - at_period_end * room * stream.generator().random(len(times))
 
 
-def _last_closing(file: NDArray[np.integer], statuses: pd.DataFrame, count: int) -> Floats:
-    close = np.full(count, np.inf)
-    close[file] = np.where(statuses["closed"], statuses["time"], np.inf)  # a file's last row is the last assigned
-    return close
+def _with_built_in_covariates(book: Portfolio, division: Division) -> pd.DataFrame:
+    """Add the occurrence in years and the log of 1 plus the days to report, unless the book has those names."""
+    occurrence = book.tables.claims["occurrence"].to_numpy()[division.claim]
+    built_in = {"occurrence_time": occurrence / book.calendar.days_per_year}
+    if book.source.has_report_dates:
+        delay = np.round(np.maximum(division.report - occurrence, 0))
+        built_in["report_delay"] = np.log1p(delay)
+    added = {name: values for name, values in built_in.items() if name not in division.covariates}
+    return division.covariates.assign(**added)
 
 
-def _claimants(book: Portfolio, covariates: pd.DataFrame) -> tuple[Any, ...]:
-    """Each file's claim, covariates, report and closing, and each payment's file."""
-    tables, claims = book.tables, book.tables.claims
-
-    def keys(table: pd.DataFrame) -> NDArray[np.int64]:
-        claimant = table["claimant"].cat
-        return table["claim"].to_numpy(np.int64) * (len(claimant.categories) + 1) + claimant.codes.to_numpy() + 1
-
-    order = np.argsort(keys(tables.claimants))
-    key, claim = keys(tables.claimants)[order], tables.claimants["claim"].to_numpy(np.intp)[order]
-
-    def file_of(table: pd.DataFrame) -> NDArray[np.intp]:
-        """A row dated before its claimant is known goes to a neighbour in the claim."""
-        own = table["claim"].to_numpy()
-        return np.clip(
-            np.searchsorted(key, keys(table)), np.searchsorted(claim, own), np.searchsorted(claim, own + 1) - 1
+def _ledger(book: Portfolio, file_of_payment: Ints, units: Files | Units) -> Ledger:
+    """Read the book's payments in these units, and refuse any under another coverage."""
+    payments = book.tables.payments
+    labels = payments["coverage"].cat
+    coverage = pd.Index(units.coverages).get_indexer(labels.categories)[labels.codes]
+    amount = payments["amount"].to_numpy()
+    unseen = (coverage < 0) & (amount != 0)
+    if unseen.any():
+        names = list(payments["coverage"][unseen].unique())
+        raise InputError(
+            f"{book.source.name} has {counted(int(unseen.sum()), 'payment')} under a coverage that the fit has not "
+            f"seen ({some(names)}). Fit the model again."
         )
+    time = payments["time"].to_numpy()
+    ledger = Ledger(file=file_of_payment.astype(np.intp), coverage=coverage, time=time, amount=amount / units.money)
+    return ledger.where(coverage >= 0)
 
-    report = np.maximum(tables.claimants["report"].to_numpy()[order], claims["report"].to_numpy()[claim])
-    close = _last_closing(file_of(tables.claimant_statuses), tables.claimant_statuses, len(claim))
-    whole = _last_closing(tables.statuses["claim"].to_numpy(), tables.statuses, len(book))[claim]
-    latest = pd.Series(close).groupby(claim).transform("max").to_numpy()
-    close = np.where(close == latest, whole, np.minimum(close, whole))  # the claim's own status has the last word
-    own = typed_covariates(book, tables.claimant_covariates.iloc[order].reset_index(drop=True))
-    shared = covariates.iloc[claim].reset_index(drop=True)
-    return claim, shared.assign(**dict(own.items())), report, close, file_of(tables.payments)
+
+def _lives(book: Portfolio, start: Floats, close: Floats) -> Floats:
+    """Count the days from each start to the middle of the closing's day, or else to the end of the valuation's."""
+    life = np.maximum(book.observed_until - start, 0) + 1
+    closed = np.isfinite(close)
+    end = within_periods(book, close[closed], start[closed], Fixed.CLOSING_DATES)
+    life[closed] = np.maximum(end - start[closed], 0) + HALF_DAY
+    return life
 
 
 def read_files(book: Portfolio, by_claimant: bool = False, like: Files | Units | None = None) -> Files:
-    """``like`` is an earlier view, whose coverages and unit of money are kept."""
-    tables, claims, covariates = book.tables, book.tables.claims, claim_covariates(book)
-    if by_claimant and len(tables.claimants):
-        claim, covariates, report, close, file = _claimants(book, covariates)
-    else:
-        claim, report, file = np.arange(len(book)), claims["report"].to_numpy(), tables.payments["claim"].to_numpy()
-        close = _last_closing(tables.statuses["claim"].to_numpy(), tables.statuses, len(book))
-    occurrence = claims["occurrence"].to_numpy()[claim]
-    built_in = {"occurrence_time": occurrence / book.calendar.days_per_year}
-    if book.source.has_report_dates:
-        built_in["report_delay"] = np.log1p(np.round(np.maximum(report - occurrence, 0)))
-    covariates = covariates.assign(**{name: values for name, values in built_in.items() if name not in covariates})
+    """Read a book as files.
 
-    names, payments = coverages(book).names if like is None else like.coverages, tables.payments
-    coverage = pd.Index(names).get_indexer(payments["coverage"].cat.categories)[payments["coverage"].cat.codes]
-    amount = payments["amount"].to_numpy()
-    if (new := (coverage < 0) & (amount != 0)).any():
-        raise InputError(
-            f"{book.source.name} has {counted(int(new.sum()), 'payment')} under a coverage that the fit has not seen "
-            f"({some(list(payments['coverage'][new].unique()))}). Fit the model again."
-        )
-    money = float(np.median(book.paid[book.paid > 0])) if like is None else like.money
-    ledger = Ledger(file.astype(np.intp), coverage, payments["time"].to_numpy(), amount / money).where(coverage >= 0)
+    Args:
+        book: The claims, as they were known at the valuation.
+        by_claimant: Make a file of each claimant, where the book has them, and not of each claim.
+        like: An earlier view, whose coverages and unit of money are kept.
 
-    start, closed = within_periods(book, report, -np.inf, Fixed.REPORT_DATES), np.isfinite(close)
-    # A closing is taken at its day's middle, and the valuation at its day's end.
-    life = np.maximum(book.observed_until - start, 0) + 1
-    life[closed] = (
-        np.maximum(within_periods(book, close[closed], start[closed], Fixed.CLOSING_DATES) - start[closed], 0) + 0.5
+    Returns:
+        The files, in order of their claims.
+
+    Raises:
+        InputError: The book has a payment under a coverage that ``like`` lacks.
+    """
+    has_claimants = len(book.tables.claimants) > 0
+    division = claimant_files(book) if by_claimant and has_claimants else claim_files(book)
+    units = like
+    if units is None:
+        median_total = float(np.median(book.paid[book.paid > 0]))
+        units = Units(coverages(book).names, median_total)
+    covariates = _with_built_in_covariates(book, division)
+    ledger = _ledger(book, division.file_of_payment, units)
+    start = within_periods(book, division.report, -np.inf, Fixed.REPORT_DATES)
+    return Files(
+        book=book,
+        coverages=units.coverages,
+        money=units.money,
+        claim=division.claim,
+        covariates=covariates,
+        report=division.report,
+        close=division.close,
+        start=start,
+        life=_lives(book, start, division.close),
+        ledger=ledger,
     )
-    return Files(book, names, money, claim, covariates, report, close, start, life, ledger)
 
 
 def default_terms(files: Files) -> list[str]:
-    """Every covariate of the book, with coverage where each claim has one, and the reporting delay."""
+    """Name every covariate of the book, with coverage where each claim has one, and the reporting delay."""
     return [name for name in files.covariates if name != "occurrence_time" or name in files.book.tables.covariates]

@@ -4,17 +4,19 @@ A model supplies normal scores with a mean and precision, and the map from a sco
 rule an ultimate is only truncated at what is paid. Under the paid-share model it is also weighted by the density
 of the share that this makes, and by that of the file's life. A step draws a few candidates, sets the current value
 among them, and picks one by weight; that leaves the conditional distribution invariant.
+
+The optimization barriers change no value. They keep the compiler from fusing steps that run faster apart.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.ultimates.shares import ALL, NOTHING, Shares, band
 from jaxreserve.records import stored_as
 from samplers.distributions import normal, streams
@@ -24,8 +26,9 @@ from samplers.distributions.tables import take
 from samplers.kernel import Key
 from samplers.metropolis import pick
 
-CANDIDATES = 3
-_UNBOUNDED = -30.0
+CANDIDATES = 3  # in one step, counting the current value
+_UNBOUNDED = -30.0  # standard deviations: a lower bound that cuts nothing off
+_JUST_ABOVE = 1e-12  # on the log scale: keeps a drawn ultimate apart from one that is exactly what is paid
 
 LogClosing = Callable[[Array, Array], Array]
 """The log density of each file's life, given candidates for its total and for which coverages are present."""
@@ -33,57 +36,106 @@ LogClosing = Callable[[Array, Array], Array]
 
 @stored_as("owed")
 class Owed(NamedTuple):
-    """What is known of open files."""
+    """What is known of open files.
 
-    paid: Any  # (coverages, files)
-    has_paid: Any  # enough to count
-    log_paid: Any  # 0 where it has not
-    log_age: Any
+    Attributes:
+        paid: What each coverage has paid, in the files' unit of money.
+        has_paid: Whether that is enough to count.
+        log_paid: Its log where it is, and otherwise 0.
+        log_age: The log of the days that the file has run.
+    """
+
+    paid: Float[Tensor, "coverages files"]
+    has_paid: Bool[Tensor, "coverages files"]
+    log_paid: Float[Tensor, "coverages files"]
+    log_age: Float[Tensor, "files"]
 
     @classmethod
     def of(cls, paid: Floats, age: Floats, threshold: float = 0.0) -> "Owed":
-        return cls(paid, paid > threshold, np.log(np.where(paid > threshold, paid, 1.0)), np.log(age))
+        """Describe files by their amounts paid and their ages in days. Amounts up to ``threshold`` do not count."""
+        has_paid = paid > threshold
+        log_paid = np.log(np.where(has_paid, paid, 1.0))
+        return cls(paid=paid, has_paid=has_paid, log_paid=log_paid, log_age=np.log(age))
 
 
 @stored_as("latent")
 class Latent(NamedTuple):
-    """How they may end. A coverage that will pay nothing more has the log ultimate ``log_paid`` exactly."""
+    """How open files may end.
 
-    log_ultimate: Any  # (coverages, files); drawn even where absent
-    present: Any  # whether each coverage pays at all
-    log_life: Any
+    Attributes:
+        log_ultimate: The log of each coverage's total in the end, which is drawn even where the coverage is absent. For
+            a coverage that will pay nothing more, it is exactly ``Owed.log_paid``.
+        present: Whether each coverage pays at all.
+        log_life: The log of the days from the file's start to its closing.
+    """
+
+    log_ultimate: Float[Tensor, "coverages files"]
+    present: Bool[Tensor, "coverages files"]
+    log_life: Float[Tensor, "files"]
 
     @classmethod
     def guess(cls, owed: Owed) -> "Latent":
-        return cls(owed.log_paid + 0.4, owed.has_paid, owed.log_age + 0.5)
+        """Start a chain from ultimates and lives that are somewhat beyond what is known."""
+        return cls(log_ultimate=owed.log_paid + 0.4, present=owed.has_paid, log_life=owed.log_age + 0.5)
 
     @property
-    def ultimates(self) -> Array:
+    def ultimates(self) -> Float[Array, "coverages files"]:
+        """Each coverage's total in the end, which is 0 where it is absent."""
         return jnp.where(self.present, jnp.exp(self.log_ultimate), 0.0)
 
-    def outstanding(self, owed: Owed) -> Array:
+    def outstanding(self, owed: Owed) -> Float[Array, "coverages files"]:
+        """Return what is still to be paid: never negative, and exactly 0 where a coverage has finished."""
         finished = owed.has_paid & (self.log_ultimate <= owed.log_paid)
         return jnp.where(finished, 0.0, jnp.maximum(self.ultimates - owed.paid, 0.0))
 
 
 class Law(NamedTuple):
-    """Of the scores, of which the coverages' come first."""
+    """The normal distribution of a model's scores, of which the coverages' come first, and their amounts.
 
-    mean: Any
-    precision: Array | None  # None where they are independent and standard
-    log_amount: Callable[[Array, Array], Array]  # of a coverage's number, and candidates for its score
-    paid_score: Array
-    paid_log_slope: Array  # of the score in the log amount
+    Attributes:
+        mean: The scores' means.
+        precision: Their precision matrix, or None where they are independent and standard.
+        log_amount: Maps a coverage's number, and candidates for its score, to log amounts.
+        paid_score: The score of what each coverage has paid.
+        paid_log_slope: The log of the score's derivative in the log amount, at that point.
+    """
 
-    def conditional(self, scores: Array, number: Array | int) -> tuple[Array, Array]:
-        """The mean and standard deviation of one score, given the others."""
+    mean: Float[Tensor, "scores #files"]
+    precision: Float[Array, "scores scores #files"] | None
+    log_amount: Callable[[Array, Array], Array]
+    paid_score: Float[Array, "coverages files"]
+    paid_log_slope: Float[Array, "coverages files"]
+
+    def conditional(
+        self, scores: Float[Array, "scores files"], number: Int[Array, ""] | int
+    ) -> tuple[Float[Array, "#files"], Float[Array, "#files"]]:
+        """Return the mean and the standard deviation of the score with this number, given the others."""
         if self.precision is None:
             return jnp.zeros(1), jnp.ones(1)
         row = self.precision[number]
-        return scores[number] - total(row * (scores - self.mean)) / row[number], lax.rsqrt(row[number])
+        mean = scores[number] - total(row * (scores - self.mean)) / row[number]
+        return mean, lax.rsqrt(row[number])
 
 
-def chosen(candidates: Array | list[Array], choice: Array) -> Array:
+class _Amounts(NamedTuple):
+    """What a loop over the coverages redraws."""
+
+    scores: Float[Array, "scores files"]
+    log_ultimate: Float[Array, "coverages files"]
+
+
+class _WeightedAmounts(NamedTuple):
+    """The same, with the ultimates, whose total the life depends on."""
+
+    scores: Float[Array, "scores files"]
+    log_ultimate: Float[Array, "coverages files"]
+    ultimates: Float[Array, "coverages files"]
+
+
+def chosen(
+    candidates: Shaped[Array, "candidates ..."] | Sequence[Array], choice: Int[Array, "files"]
+) -> Shaped[Array, "..."]:
+    """Give each file the candidate that its choice names."""
     result = candidates[0]
     for number in range(1, len(candidates)):
         result = jnp.where(choice == number, candidates[number], result)
@@ -91,87 +143,183 @@ def chosen(candidates: Array | list[Array], choice: Array) -> Array:
 
 
 def truncated_amounts(
-    key: Key, scores: Array, latent: Latent, owed: Owed, law: Law, finished: Array
-) -> tuple[Array, Latent]:
-    """The papers' rule, as a Gibbs step. ``finished`` files stay at what they have paid."""
+    key: Key, scores: Float[Array, "scores files"], latent: Latent, owed: Owed, law: Law, finished: Bool[Array, "..."]
+) -> tuple[Float[Array, "scores files"], Latent]:
+    """Redraw each coverage's ultimate above what it has paid. This is the papers' rule, as a Gibbs step.
 
-    def update(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (scores, log_ultimate), (mean, sd) = carry, law.conditional(carry[0], k)
-        bound = jnp.where(owed.has_paid[k], (law.paid_score[k] - mean) / sd, _UNBOUNDED)
-        score = mean + sd * normal.above(streams.uniform(streams.fold_in(key, k), bound.shape), bound)
-        stays = finished & owed.has_paid[k]
-        amount = jnp.where(stays, owed.log_paid[k], law.log_amount(k, lax.optimization_barrier(score)))
-        return scores.at[k].set(jnp.where(stays, law.paid_score[k], score)), log_ultimate.at[k].set(amount)
+    Args:
+        key: The source of random numbers.
+        scores: The current scores.
+        latent: The current ends of the files.
+        owed: What is known of them.
+        law: The distribution of the scores.
+        finished: The files that stay at what they have paid, or one flag for all.
 
-    scores, log_ultimate = lax.fori_loop(0, len(owed.paid), update, (scores, latent.log_ultimate))
-    return scores, latent._replace(log_ultimate=log_ultimate)
+    Returns:
+        The new scores, and the ends with their new log ultimates.
+    """
+
+    def update(coverage: Int[Array, ""], state: _Amounts) -> _Amounts:
+        mean, sd = law.conditional(state.scores, coverage)
+        has_paid = owed.has_paid[coverage]
+        paid_score = law.paid_score[coverage]
+        bound = jnp.where(has_paid, (paid_score - mean) / sd, _UNBOUNDED)
+        uniform = streams.uniform(streams.fold_in(key, coverage), bound.shape)
+        score = mean + sd * normal.above(uniform, bound)
+        log_amount = law.log_amount(coverage, lax.optimization_barrier(score))
+
+        stays = finished & has_paid
+        score = jnp.where(stays, paid_score, score)
+        log_amount = jnp.where(stays, owed.log_paid[coverage], log_amount)
+        return _Amounts(state.scores.at[coverage].set(score), state.log_ultimate.at[coverage].set(log_amount))
+
+    end = lax.fori_loop(0, len(owed.paid), update, _Amounts(scores, jnp.asarray(latent.log_ultimate)))
+    return end.scores, latent._replace(log_ultimate=end.log_ultimate)
 
 
 def weighted_amounts(
-    key: Key, scores: Array, latent: Latent, owed: Owed, law: Law, shares: Shares, log_closing: LogClosing | None
-) -> tuple[Array, Latent]:
-    """The paid-share model, one coverage after another. The last candidate is that nothing more is paid."""
-    place, number = shares.place(owed.log_age, latent.log_life), np.arange(CANDIDATES + 1)[:, None]
+    key: Key,
+    scores: Float[Array, "scores files"],
+    latent: Latent,
+    owed: Owed,
+    law: Law,
+    shares: Shares,
+    log_closing: LogClosing | None,
+) -> tuple[Float[Array, "scores files"], Latent]:
+    """Redraw each coverage's ultimate in turn, under the paid-share model.
 
-    def update(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (scores, log_ultimate, ultimates), (mean, sd) = carry, law.conditional(carry[0], k)
-        has_paid, log_paid, present = owed.has_paid[k], owed.log_paid[k], latent.present[k]
-        bound = lax.optimization_barrier(jnp.where(has_paid, (law.paid_score[k] - mean) / sd, _UNBOUNDED))
-        uniform = streams.uniform(streams.fold_in(key, k), (CANDIDATES + 1, len(bound)))
-        fresh = lax.optimization_barrier(mean + sd * normal.above(uniform[:-1], bound))
-        amounts = jnp.maximum(law.log_amount(k, fresh), jnp.where(has_paid, log_paid + 1e-12, -jnp.inf))
-        current = (number[:-1] == 0) & present & (~has_paid | (log_ultimate[k] > log_paid))
-        fresh, amounts = jnp.where(current, scores[k], fresh), jnp.where(current, log_ultimate[k], amounts)
-        amounts = lax.optimization_barrier(jnp.concatenate([lax.optimization_barrier(amounts), log_paid[None]]))
+    The candidates are drawn above what is paid. After them comes one more: that nothing more is paid.
 
-        # Both kinds of weight are densities of the log of what is paid.
-        kind = jnp.where(has_paid, jnp.where(number == CANDIDATES, ALL, band(log_paid - amounts)), NOTHING)
-        weight = take(shares.table, shares.cell(k, kind, amounts) + place) + has_paid * (log_paid - amounts)
-        weight, sizes = lax.optimization_barrier((weight, jnp.exp(amounts)))
+    Args:
+        key: The source of random numbers.
+        scores: The current scores.
+        latent: The current ends of the files.
+        owed: What is known of them.
+        law: The distribution of the scores.
+        shares: The paid-share model.
+        log_closing: The density of the life given the amounts, or None where the life is one of the scores.
+
+    Returns:
+        The new scores, and the ends with their new log ultimates.
+    """
+    place = shares.place(owed.log_age, latent.log_life)
+    is_first = np.arange(CANDIDATES)[:, None] == 0
+    is_nothing_more = np.arange(CANDIDATES + 1)[:, None] == CANDIDATES
+
+    def candidates(coverage: Array, state: _WeightedAmounts, drawn: Array) -> tuple[Array, Array]:
+        """Return the drawn scores with the current one among them, and all the candidates' log amounts."""
+        has_paid = owed.has_paid[coverage]
+        log_paid = owed.log_paid[coverage]
+        lowest = jnp.where(has_paid, log_paid + _JUST_ABOVE, -jnp.inf)
+        log_amounts = jnp.maximum(law.log_amount(coverage, drawn), lowest)
+
+        # The current value takes the first place, unless it is absent or is itself the last candidate.
+        current = state.log_ultimate[coverage]
+        is_current = is_first & latent.present[coverage] & (~has_paid | (current > log_paid))
+        drawn = jnp.where(is_current, state.scores[coverage], drawn)
+        log_amounts = lax.optimization_barrier(jnp.where(is_current, current, log_amounts))
+        return drawn, lax.optimization_barrier(jnp.concatenate([log_amounts, log_paid[None]]))
+
+    def log_density_of_paid(coverage: Array, log_amounts: Array) -> Array:
+        """Return the density of the log of what is paid, given each candidate: the share's, times the share."""
+        has_paid = owed.has_paid[coverage]
+        log_share = owed.log_paid[coverage] - log_amounts
+        kind = jnp.where(has_paid, jnp.where(is_nothing_more, ALL, band(log_share)), NOTHING)
+        index = jnp.asarray(shares.cell(coverage, kind, log_amounts) + place)
+        return take(shares.table, index) + has_paid * log_share
+
+    def log_odds_at_paid(coverage: Array, bound: Array, sd: Array) -> Array:
+        """Weigh the last candidate: the prior density at what is paid, over a drawn one's part of the tail."""
+        log_density = normal.log_density(bound) - log(sd / CANDIDATES) + law.paid_log_slope[coverage]
+        return lax.optimization_barrier(log_density - normal.log_tail(bound))
+
+    def update(coverage: Int[Array, ""], state: _WeightedAmounts) -> _WeightedAmounts:
+        mean, sd = law.conditional(state.scores, coverage)
+        has_paid = owed.has_paid[coverage]
+        present = latent.present[coverage]
+        paid_score = law.paid_score[coverage]
+        bound = lax.optimization_barrier(jnp.where(has_paid, (paid_score - mean) / sd, _UNBOUNDED))
+        uniform = streams.uniform(streams.fold_in(key, coverage), (CANDIDATES + 1, len(bound)))
+        drawn = lax.optimization_barrier(mean + sd * normal.above(uniform[:-1], bound))
+        drawn, log_amounts = candidates(coverage, state, drawn)
+
+        log_weight = log_density_of_paid(coverage, log_amounts)
+        log_weight, amounts = lax.optimization_barrier((log_weight, jnp.exp(log_amounts)))
         if log_closing is not None:
-            others = lax.optimization_barrier(jnp.maximum(total(ultimates) - ultimates[k], 0))
-            weight += lax.optimization_barrier(log_closing(others + sizes, latent.present))
-        at_paid = normal.log_density(bound) - log(sd / CANDIDATES) + law.paid_log_slope[k] - normal.log_tail(bound)
-        weight, at_paid = jnp.where(present, weight, 0.0), lax.optimization_barrier(at_paid)
-        weight += jnp.where(number == CANDIDATES, jnp.where(has_paid, at_paid, -jnp.inf), 0.0)
-        choice = pick(uniform[-1], lax.optimization_barrier(weight))
-        return (
-            scores.at[k].set(chosen([*fresh, law.paid_score[k]], choice)),
-            log_ultimate.at[k].set(chosen(amounts, choice)),
-            ultimates.at[k].set(jnp.where(present, chosen(sizes, choice), 0.0)),
+            others = lax.optimization_barrier(jnp.maximum(total(state.ultimates) - state.ultimates[coverage], 0))
+            log_weight += lax.optimization_barrier(log_closing(others + amounts, jnp.asarray(latent.present)))
+        log_weight = jnp.where(present, log_weight, 0.0)  # an absent coverage is drawn from its prior
+        at_paid = jnp.where(has_paid, log_odds_at_paid(coverage, bound, sd), -jnp.inf)
+        log_weight += jnp.where(is_nothing_more, at_paid, 0.0)
+
+        choice = pick(uniform[-1], lax.optimization_barrier(log_weight))
+        score = chosen([*drawn, paid_score], choice)
+        log_ultimate = chosen(log_amounts, choice)
+        ultimate = jnp.where(present, chosen(amounts, choice), 0.0)
+        return _WeightedAmounts(
+            scores=state.scores.at[coverage].set(score),
+            log_ultimate=state.log_ultimate.at[coverage].set(log_ultimate),
+            ultimates=state.ultimates.at[coverage].set(ultimate),
         )
 
-    scores, log_ultimate, _ = lax.fori_loop(0, len(owed.paid), update, (scores, latent.log_ultimate, latent.ultimates))
-    return scores, latent._replace(log_ultimate=log_ultimate)
+    start = _WeightedAmounts(scores, jnp.asarray(latent.log_ultimate), latent.ultimates)
+    end = lax.fori_loop(0, len(owed.paid), update, start)
+    return end.scores, latent._replace(log_ultimate=end.log_ultimate)
 
 
-def _coverage_numbers(owed: Owed) -> Array:
+def _coverage_numbers(owed: Owed) -> Int[Array, "coverages 1"]:
+    """Number the coverages, in a column that broadcasts over files."""
     return jnp.arange(len(owed.paid), dtype=jnp.int32)[:, None]
 
 
-def log_unpaid(latent: Latent, owed: Owed, shares: Shares) -> Array:
-    """For each coverage that has paid nothing, the log chance of that if it pays in the end."""
+def log_unpaid(latent: Latent, owed: Owed, shares: Shares) -> Float[Array, "coverages files"]:
+    """For each coverage that has paid nothing, return the log chance of that if it pays in the end; for others, 0."""
     cell = shares.cell(_coverage_numbers(owed), NOTHING, latent.log_ultimate)
-    return jnp.where(owed.has_paid, 0.0, take(shares.table, cell + shares.place(owed.log_age, latent.log_life)))
+    place = shares.place(owed.log_age, latent.log_life)
+    return jnp.where(owed.has_paid, 0.0, take(shares.table, jnp.asarray(cell + place)))
 
 
 def choose_presence(
-    key: Key, candidates: Array, latent: Latent, owed: Owed, shares: Shares, log_closing: LogClosing | None
-) -> Array:
-    """Among (candidates, coverages, files) drawn from the prior, of which the first is the current one."""
-    unpaid, sizes, present = lax.optimization_barrier(
-        (log_unpaid(latent, owed, shares), jnp.exp(latent.log_ultimate), candidates.swapaxes(0, 1))
-    )
-    weight = total(jnp.where(present, unpaid[:, None], 0.0))
+    key: Key,
+    candidates: Bool[Array, "candidates coverages files"],
+    latent: Latent,
+    owed: Owed,
+    shares: Shares,
+    log_closing: LogClosing | None,
+) -> Int[Array, "files"]:
+    """Choose which coverages pay in the end, under the paid-share model.
+
+    Args:
+        key: The source of random numbers.
+        candidates: The current pattern of each file, and then others drawn from the prior.
+        latent: The current ends of the files.
+        owed: What is known of them.
+        shares: The paid-share model.
+        log_closing: The density of the life given the amounts, or None if the life does not depend on them.
+
+    Returns:
+        The number of each file's chosen candidate.
+    """
+    log_nothing_yet = log_unpaid(latent, owed, shares)
+    amounts = jnp.exp(latent.log_ultimate)
+    present = candidates.swapaxes(0, 1)
+    log_nothing_yet, amounts, present = lax.optimization_barrier((log_nothing_yet, amounts, present))
+    log_weight = total(jnp.where(present, log_nothing_yet[:, None], 0.0))
     if log_closing is not None:
-        weight += log_closing(total(jnp.where(present, sizes[:, None], 0.0)), present)
-    return pick(streams.uniform(key, owed.log_age.shape), lax.optimization_barrier(weight))
+        totals = total(jnp.where(present, amounts[:, None], 0.0))
+        log_weight += log_closing(totals, present)
+    return pick(streams.uniform(key, owed.log_age.shape), lax.optimization_barrier(log_weight))
 
 
-def log_shares(log_lives: Array, latent: Latent, owed: Owed, shares: Shares) -> Array:
-    """The log density of the shares paid, for (candidates, files) of the life."""
+def log_shares(
+    log_lives: Float[Array, "candidates files"], latent: Latent, owed: Owed, shares: Shares
+) -> Float[Array, "candidates files"]:
+    """Return the log density of the shares that a file's coverages have paid, for each candidate for its life."""
     log_share = owed.log_paid - latent.log_ultimate
-    kind = jnp.where(owed.has_paid, jnp.where(log_share >= 0, ALL, band(log_share)), NOTHING)
-    cell, place = shares.cell(_coverage_numbers(owed), kind, latent.log_ultimate), shares.place(owed.log_age, log_lives)
+    kind_if_paid = jnp.where(log_share >= 0, ALL, band(log_share))
+    kind = jnp.where(owed.has_paid, kind_if_paid, NOTHING)
+    cell = shares.cell(_coverage_numbers(owed), kind, latent.log_ultimate)
+    place = shares.place(owed.log_age, log_lives)
     cell, place = lax.optimization_barrier((cell, place))
-    return total(jnp.where(latent.present[:, None], take(shares.table, cell[:, None] + place), 0.0).astype(float))
+    by_coverage = take(shares.table, jnp.asarray(cell[:, None] + place))
+    return total(jnp.where(latent.present[:, None], by_coverage, 0.0).astype(float))

@@ -1,107 +1,178 @@
 """Runs a model's draws in a few sequences. Within one, open files carry their imputed state from draw to draw."""
 
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jax import lax, random
+from jaxtyping import Array, Int, PyTree, UInt32
 from numpy.typing import NDArray
 
+from jaxreserve.arrays import Tensor
 from jaxreserve.fitting.simulation import run_chunks
 from jaxreserve.seeds import Seeds, Stream
 from samplers.distributions import streams
 from samplers.programs import compiled, size_in_bytes
 
-SEQUENCES, DRAWS_PER_CALL, BURN_IN = 4, 25, 40
+SEQUENCES = 4  # that run side by side; it is fixed, so that results owe nothing to the number of cores
+DRAWS_PER_CALL = 25  # of the compiled program
+BURN_IN = 40  # rounds of imputation before a sequence's first draw
 MUCH_WORK = 2**28  # bytes of the carried state, times the draws: from here on, longer compiling pays
+_FILE_ROUNDS = 5000  # open files times rounds: the work that a draw can afford by default
+_FEWEST_ROUNDS = 2
+_MOST_ROUNDS = 6
+
+Arrays = TypeVar("Arrays")
+Note = TypeVar("Note")
 
 
 class Chain(Protocol):
-    """``advance(key, parameters, carry, data, rounds)`` must be hashable, and returns the new carry."""
+    """A model's Markov chain on the ends of its open files. Its parameters, state and data may be any pytrees."""
 
     @property
-    def advance(self) -> Callable[..., Any]: ...
+    def advance(self) -> Callable[..., PyTree]:
+        """``advance(key, parameters, carry, data, rounds)`` returns the next state. It must be hashable."""
 
     @property
-    def data(self) -> Any: ...
+    def data(self) -> PyTree:
+        """What is the same in every draw."""
 
     @property
-    def start(self) -> Any: ...
+    def start(self) -> PyTree:
+        """The state from which each sequence begins."""
 
     @property
-    def rounds(self) -> int: ...
+    def rounds(self) -> int:
+        """The rounds of imputation between two draws."""
 
-    def parameters(self, numbers: NDArray[np.intp], out_of: int) -> Any:
-        """Arrays that lead with these draws."""
+    def parameters(self, numbers: NDArray[np.intp], out_of: int) -> PyTree:
+        """Return the parameters of the draws with these numbers, out of so many, as arrays that lead with the draw."""
 
 
 def default_rounds(open_files: int) -> int:
-    """A draw's state lags its parameters a little, less with each round. Small books can afford more."""
-    return int(np.clip(round(5000 / (open_files + 1)), 2, 6))
+    """Choose the rounds of imputation between two draws.
+
+    A draw's state lags its parameters a little, and less with each round. Small books can afford more.
+    """
+    affordable = round(_FILE_ROUNDS / (open_files + 1))
+    return int(np.clip(affordable, _FEWEST_ROUNDS, _MOST_ROUNDS))
 
 
-def spread_along(draws: Any, numbers: NDArray[np.intp], out_of: int) -> Any:
-    """Of arrays that lead with their draws, those for these ``numbers``, in order along the chains."""
-    return jax.tree.map(lambda own: own[numbers * len(own) // out_of], draws)
+def spread_along(draws: Arrays, numbers: NDArray[np.intp], out_of: int) -> Arrays:
+    """Choose a posterior draw for each simulated one, evenly and in order along the chains.
+
+    Args:
+        draws: A pytree of arrays that lead with the posterior's draws.
+        numbers: The numbers of some simulated draws.
+        out_of: The number of simulated draws in all.
+
+    Returns:
+        The same pytree, leading with ``numbers``.
+    """
+    return jax.tree.map(lambda values: values[numbers * len(values) // out_of], draws)
 
 
-def _call(advance: Any, emit: Any, seed: Any, carry: Any, data: Any, shared: Any, by_draw: Any) -> Any:
+class _Inputs(NamedTuple):
+    """What differs between the draws of a chunk. Every array leads with the draw."""
+
+    number: Int[Tensor, "draws"]
+    rounds: Int[Tensor, "draws"]
+    parameters: PyTree
+    extra: PyTree
+
+
+def _run_chunk(
+    advance: Callable[..., PyTree],
+    emit: Callable[..., PyTree],
+    seed: UInt32[Array, "2"],
+    carry: PyTree,
+    data: PyTree,
+    shared: PyTree,
+    by_draw: _Inputs,
+) -> tuple[PyTree, PyTree]:
+    """Advance the chain and emit, for each draw in turn. Return the last state, and what was emitted."""
     key = random.wrap_key_data(seed, impl="threefry2x32")
 
-    def draw(carry: Any, own: Any) -> tuple[Any, Any]:
-        number, rounds, parameters, extra = own
-        advance_key, emit_key = streams.split(streams.fold_in(key, number))
-        carry = advance(advance_key, parameters, carry, data, rounds)
-        return carry, emit(emit_key, parameters, carry, data, shared, extra)
+    def draw(carry: PyTree, inputs: _Inputs) -> tuple[PyTree, PyTree]:
+        advance_key, emit_key = streams.split(streams.fold_in(key, inputs.number))
+        carry = advance(advance_key, inputs.parameters, carry, data, inputs.rounds)
+        return carry, emit(emit_key, inputs.parameters, carry, data, shared, inputs.extra)
 
     return lax.scan(draw, carry, by_draw)
 
 
-class Drawn(NamedTuple):
-    """One chunk of a sequence."""
+class Drawn(NamedTuple, Generic[Note]):
+    """One chunk of a sequence.
 
-    first: int  # the number of its first draw
+    Attributes:
+        first: The number of its first draw.
+        length: The number of its draws.
+        output: What ``emit`` gave, leading with the draw. It may be padded beyond the length.
+        note: What ``extras`` noted.
+    """
+
+    first: int
     length: int
-    output: Any  # what `emit` gave, leading with the draw; it may be padded beyond the length
-    note: Any  # from `extras`
+    output: PyTree
+    note: Note
 
 
-class Sequences:
-    """``extras(numbers)`` gives further arrays for ``emit`` by draw, and a note."""
+class Sequences(Generic[Note]):
+    """A simulation's draws, divided among a few runs of a chain. Iterating gives every chunk.
+
+    Args:
+        chain: The model's chain.
+        emit: ``emit(key, parameters, carry, data, shared, extra)`` gives a draw's output. It must be hashable.
+        shared: Further arrays for ``emit`` that are the same in every draw.
+        extras: Given the numbers of a chunk's draws, returns further arrays for ``emit`` that lead with the draw, and a
+            note that is handed back with the chunk.
+        draws: The number of draws.
+        seeds: The source of the program's random numbers.
+    """
 
     def __init__(
         self,
         chain: Chain,
-        emit: Hashable,
-        shared: Any,
-        extras: Callable[[NDArray[np.intp]], tuple[Any, Any]],
+        emit: Callable[..., PyTree],
+        shared: PyTree,
+        extras: Callable[[NDArray[np.intp]], tuple[PyTree, Note]],
         draws: int,
         seeds: Seeds,
     ) -> None:
-        self.chain, self.emit, self.extras, self.draws = chain, emit, extras, draws
-        self.length = -(-draws // (SEQUENCES * DRAWS_PER_CALL)) * DRAWS_PER_CALL
-        self.words = np.random.SeedSequence(seeds.words(Stream.SEQUENCES)).generate_state(2)
+        self._chain = chain
+        self._emit = emit
+        self._extras = extras
+        self._draws = draws
+        calls_per_sequence = -(-draws // (SEQUENCES * DRAWS_PER_CALL))
+        self._length = calls_per_sequence * DRAWS_PER_CALL
+        self._seed = np.random.SeedSequence(seeds.words(Stream.SEQUENCES)).generate_state(2)
         with jax.enable_x64():
-            self.data, self.shared = jax.device_put((chain.data, shared))
-            self.carries = [jax.device_put(chain.start)] * SEQUENCES
-            self.thorough = size_in_bytes(self.carries[0]) * draws > MUCH_WORK
+            self._data = jax.device_put(chain.data)
+            self._shared = jax.device_put(shared)
+            start = jax.device_put(chain.start)
+            self._carries = [start] * SEQUENCES
+            self._thorough = size_in_bytes(start) * draws > MUCH_WORK
 
     def schedule(self) -> list[range]:
         """List the chunks in waves, each with the next chunk of every sequence."""
-        return [range(offset, self.draws, self.length) for offset in range(0, self.length, DRAWS_PER_CALL)]
+        return [range(offset, self._draws, self._length) for offset in range(0, self._length, DRAWS_PER_CALL)]
 
-    def chunk(self, first: int) -> Drawn:
+    def chunk(self, first: int) -> Drawn[Note]:
         """Carry one sequence on, through the chunk that starts at this draw."""
-        chain, sequence = self.chain, first // self.length
-        numbers = np.minimum(first + np.arange(DRAWS_PER_CALL), self.draws - 1)
-        rounds = np.where(numbers % self.length == 0, BURN_IN, chain.rounds).astype(np.int32)
-        extra, note = self.extras(numbers)
-        by_draw = (numbers, rounds, chain.parameters(numbers, self.draws), extra)
-        arguments = (self.words, self.carries[sequence], self.data, self.shared, by_draw)
-        program, _ = compiled(_call, (chain.advance, self.emit), *arguments, thorough=self.thorough)
-        self.carries[sequence], output = program(*arguments)
-        return Drawn(first, min(DRAWS_PER_CALL, self.draws - first), jax.device_get(output), note)
+        chain = self._chain
+        sequence = first // self._length
+        numbers = np.minimum(first + np.arange(DRAWS_PER_CALL), self._draws - 1)  # the last draw pads its chunk
+        begins_sequence = numbers % self._length == 0
+        rounds = np.where(begins_sequence, BURN_IN, chain.rounds).astype(np.int32)
+        extra, note = self._extras(numbers)
+        by_draw = _Inputs(number=numbers, rounds=rounds, parameters=chain.parameters(numbers, self._draws), extra=extra)
 
-    def __iter__(self) -> Iterator[Drawn]:
+        arguments = (self._seed, self._carries[sequence], self._data, self._shared, by_draw)
+        program, _ = compiled(_run_chunk, (chain.advance, self._emit), *arguments, thorough=self._thorough)
+        self._carries[sequence], output = program(*arguments)
+        length = min(DRAWS_PER_CALL, self._draws - first)
+        return Drawn(first=first, length=length, output=jax.device_get(output), note=note)
+
+    def __iter__(self) -> Iterator[Drawn[Note]]:
         return run_chunks(self.schedule(), self.chunk)

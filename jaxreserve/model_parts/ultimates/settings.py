@@ -1,4 +1,4 @@
-"""Settings that these models share."""
+"""Settings that the models of ultimates share."""
 
 from pydantic import Field
 
@@ -6,6 +6,15 @@ from jaxreserve.fitting.settings import RegressionSettings
 
 
 class UltimateSettings(RegressionSettings):
-    coefficient_sd: float = Field(1.0, gt=0)  # the prior's, for a level or a standard deviation; twice it for log odds
-    largest_multiple: float = Field(10.0, ge=1)  # no claim pays more than this many times the most that any has
-    rounds: int | None = Field(None, ge=1)  # of imputation between two simulated draws; by default from the book's size
+    """The settings of every model that predicts ultimates.
+
+    Attributes:
+        coefficient_sd: The prior standard deviation of the effect of a level, or of one standard deviation of a number.
+            Effects on log odds get twice it.
+        largest_multiple: No claim pays more than this many times the most that any claim of the book has paid.
+        rounds: The rounds of imputing open claims between two simulated draws. By default the book's size sets it.
+    """
+
+    coefficient_sd: float = Field(1.0, gt=0)
+    largest_multiple: float = Field(10.0, ge=1)
+    rounds: int | None = Field(None, ge=1)

@@ -4,40 +4,70 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jaxreserve.arrays import Floats
-from jaxreserve.model_parts.ultimates.files import DUST, Files
+from jaxreserve.arrays import Floats, Ints
+from jaxreserve.model_parts.ultimates.files import DUST, SAME_TIME, Files
 
-PER_FILE, MOST = 3, 300_000
+_PER_FILE = 3  # the mean number of snapshots of a closed file that the dates are spaced for
+_MOST = 300_000  # snapshots: a larger book's dates are spaced for about this many in all
 
 
 class Snapshots(NamedTuple):
-    file: NDArray[np.intp]
-    age: Floats  # days
-    quiet: Floats  # days since the last payment, or else since the report
-    paid: Floats  # (coverages, snapshots)
+    """A row for each closed file and each date on which it was open, in order of file and then of date.
+
+    Attributes:
+        file: The file's number.
+        age: The days that it had run.
+        quiet: The days since its last payment, or else since its report.
+        paid: What it had paid, as (coverages, snapshots): net of recoveries, and never below zero.
+    """
+
+    file: Ints
+    age: Floats
+    quiet: Floats
+    paid: Floats
+
+
+def _dates(files: Files) -> Floats:
+    """Choose evenly spaced ends of ticks, counted back from the valuation and listed in order of time."""
+    clock = files.book.clock
+    closed = ~files.is_open
+    wanted = max(min(_PER_FILE * closed.sum(), _MOST), 1)
+    days_apart = files.life[closed].sum() / wanted
+    ticks_apart = max(round(days_apart / clock.days_per_tick), 1)
+    backwards = clock.ends[clock.now :: -ticks_apart]
+    dates = backwards[:0:-1]  # without the valuation, when none of these files was open
+    evaluations = files.book.evaluations
+    return dates if evaluations is None else dates[dates >= evaluations[0] - SAME_TIME]
 
 
 def snapshots(files: Files) -> Snapshots:
-    """At evenly spaced dates back from the valuation. So long files are seen most, as they are among open ones."""
-    book, clock, closed = files.book, files.book.clock, ~files.is_open
-    spacing = files.life[closed].sum() / max(min(PER_FILE * closed.sum(), MOST), 1)
-    cuts = clock.ends[clock.now :: -max(round(spacing / clock.days_per_tick), 1)][:0:-1]
-    if book.evaluations is not None:
-        cuts = cuts[cuts >= book.evaluations[0] - 1e-6]
-    first = np.searchsorted(cuts, files.report - 1e-6)
-    count = np.maximum(np.searchsorted(cuts, files.close - 1e-6) - first, 0) * closed * files.has_histories
-    file, offset = np.repeat(np.arange(len(files)), count), np.cumsum(count) - count
-    time = cuts[first[file] + np.arange(len(file)) - offset[file]]
+    """Look at the closed files on evenly spaced dates back from the valuation.
 
+    Long files are therefore seen most often, as they are among open ones. A claim list gives no snapshots.
+    """
+    dates = _dates(files)
+    first_date = np.searchsorted(dates, files.report - SAME_TIME)
+    dates_open = np.maximum(np.searchsorted(dates, files.close - SAME_TIME) - first_date, 0)
+    count = np.where(~files.is_open & files.has_histories, dates_open, 0)
+    first_row = np.cumsum(count) - count
+    file = np.repeat(np.arange(len(files)), count)
+    time = dates[first_date[file] + np.arange(len(file)) - first_row[file]]
+
+    # Each payment goes to the first of its file's snapshots that shows it, if any does.
     ledger = files.ledger
-    seen = np.maximum(np.searchsorted(cuts, ledger.time - 1e-6) - first[ledger.file], 0)
-    early = seen < count[ledger.file]
-    ledger, row = ledger.where(early), (offset[ledger.file] + seen)[early]
-    steps, last = np.zeros((len(file), len(files.coverages))), files.report[file]
-    np.add.at(steps, (row, ledger.coverage), ledger.amount)
-    np.maximum.at(last, row[ledger.amount > 0], ledger.time[ledger.amount > 0])
-    paid = pd.DataFrame(steps).groupby(file).cumsum().to_numpy().T
-    quiet = time - pd.Series(last).groupby(file).cummax().to_numpy()
-    return Snapshots(file, time - files.start[file] + 1, quiet, np.where(paid > DUST, paid, 0.0))
+    date_shown = np.searchsorted(dates, ledger.time - SAME_TIME)
+    within_file = np.maximum(date_shown - first_date[ledger.file], 0)
+    is_shown = within_file < count[ledger.file]
+    row = (first_row[ledger.file] + within_file)[is_shown]
+    ledger = ledger.where(is_shown)
+
+    increments = np.zeros((len(file), len(files.coverages)))
+    np.add.at(increments, (row, ledger.coverage), ledger.amount)
+    paid = pd.DataFrame(increments).groupby(file).cumsum().to_numpy().T
+
+    last_activity = files.report[file]
+    pays = ledger.amount > 0
+    np.maximum.at(last_activity, row[pays], ledger.time[pays])
+    quiet = time - pd.Series(last_activity).groupby(file).cummax().to_numpy()
+    return Snapshots(file=file, age=time - files.start[file] + 1, quiet=quiet, paid=np.where(paid > DUST, paid, 0.0))

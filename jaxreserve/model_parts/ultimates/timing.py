@@ -1,13 +1,17 @@
-"""When what is outstanding gets paid: by the book's own pattern over a file's life, from its age on."""
+"""When what is outstanding gets paid: by the book's own pattern over a file's life, from its age on.
 
-from typing import Any, NamedTuple
+A stage is the part of its life that a file has run, from 0 to 1.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from jaxreserve.model_parts.ultimates.files import Files, within_periods
+from jaxreserve.arrays import Floats, Tensor
+from jaxreserve.model_parts.ultimates.files import HALF_DAY, MOMENT, Files, Ledger, within_periods
 from jaxreserve.reserve.reducers import Payments
 from jaxreserve.seeds import Fixed
 from samplers.distributions import streams
@@ -15,76 +19,166 @@ from samplers.distributions.matrices import total
 from samplers.distributions.tables import take
 from samplers.kernel import Key
 
-POINTS = 64
-INSTALMENTS, MANY_AMOUNTS = 3, 8192  # where there are more amounts than that, each is paid at once
+POINTS = 64  # equal parts of the money in a pattern
+INSTALMENTS = 3  # in which an outstanding amount is paid
+MANY_AMOUNTS = 8192  # where there are more amounts than this, each is paid at once
+_STEPS = 1000  # to a life: observed stages are rounded up to these, which spares sorting them
+_LONGEST_LOG_LIFE = 20.0  # log days: beyond any horizon, and far from overflow
 
 
 class Pattern(NamedTuple):
-    """By coverage, the stages of a life at which equal parts of the money are paid."""
+    """By coverage, the stages of a life at which equal parts of the money are paid.
 
-    stages: Any  # flat (coverages, POINTS), ascending to 1
-    first_after: Any  # flat (coverages, POINTS + 1): the first that is at least k / POINTS
+    Attributes:
+        stages: Flattened from (coverages, POINTS). Each coverage's ascend, and its last is 1.
+        first_after: Flattened from (coverages, POINTS + 1). Entry k is the first point from the stage k / POINTS on.
+    """
+
+    stages: Float[Tensor, "points"]
+    first_after: Int[Tensor, "marks"]
 
     @classmethod
     def of(cls, files: Files) -> "Pattern":
+        """Learn the pattern from closed files. A coverage with no dated payments pays everything at the closing."""
         stages = np.ones((len(files.coverages), POINTS))
-        followed, evaluations = ~files.is_open, files.book.evaluations
-        if evaluations is not None:  # the first evaluation does not show when older claims paid
-            followed &= files.report >= evaluations[0] - files.book.clock.days_per_tick - 1
-        ledger = files.ledger.where(followed[files.ledger.file] & (files.ledger.amount > 0))
-        start, life = files.start[ledger.file], files.life[ledger.file]
-        time = within_periods(files.book, ledger.time, start, Fixed.PAYMENT_DATES)
-        stage = np.clip((time - start + 0.5) / life, 0, 1)
-        for coverage in np.unique(ledger.coverage) if files.has_histories else ():
-            own = ledger.coverage == coverage
-            money = np.cumsum(np.bincount(np.ceil(1000 * stage[own]).astype(int), ledger.amount[own]))
-            stages[coverage, :-1] = np.searchsorted(money, money[-1] * (np.arange(POINTS - 1) + 0.5) / POINTS) / 1000
-        first = [np.searchsorted(own, np.arange(POINTS + 1) / POINTS) for own in stages]
-        return cls(stages.ravel(), np.array(first, np.int32).ravel())
+        if files.has_histories:
+            ledger = _followed_payments(files)
+            start = files.start[ledger.file]
+            time = within_periods(files.book, ledger.time, start, Fixed.PAYMENT_DATES)
+            stage = np.clip((time - start + HALF_DAY) / files.life[ledger.file], 0, 1)
+            for coverage in np.unique(ledger.coverage):
+                rows = ledger.coverage == coverage
+                stages[coverage, :-1] = _money_quantiles(stage[rows], ledger.amount[rows])
+        marks = np.arange(POINTS + 1) / POINTS
+        first_after = [np.searchsorted(of_coverage, marks) for of_coverage in stages]
+        return cls(stages=stages.ravel(), first_after=np.array(first_after, np.int32).ravel())
+
+
+def _followed_payments(files: Files) -> Ledger:
+    """Select the positive payments of the files that were seen from their reports to their closings."""
+    book = files.book
+    followed = ~files.is_open
+    if book.evaluations is not None:  # the first evaluation does not show when older claims paid
+        followed &= files.report >= book.evaluations[0] - book.clock.days_per_tick - 1
+    return files.ledger.where(followed[files.ledger.file] & (files.ledger.amount > 0))
+
+
+def _money_quantiles(stage: Floats, amount: Floats) -> Floats:
+    """Find the stage at the middle of each equal part of the money, but for the last part."""
+    step = np.ceil(_STEPS * stage).astype(int)
+    running = np.cumsum(np.bincount(step, amount))
+    middles = running[-1] * (np.arange(POINTS - 1) + 0.5) / POINTS
+    return np.searchsorted(running, middles) / _STEPS
 
 
 class Places(NamedTuple):
-    """By file: where its payments belong. A claim's files are neighbours."""
+    """Where each file's payments belong. A claim's files are neighbours, and padding is zeros.
 
-    claim: Any  # a row of the book's claims, or of the donor of an unreported one
-    origin: Any
-    start: Any  # days from the valuation to the start of the file's life
-    age: Any  # days
-    paid: Any  # by the whole claim so far, in the model's unit of money
-    first: Any = None  # the claim's first file, where a claim can have several
+    Attributes:
+        claim: A row of the book's claims: for an unreported claim, its donor's.
+        origin: The claim's origin period.
+        start: The days from the valuation to the start of the file's life, which are negative if it has begun.
+        age: The days that the file has run.
+        paid: What the whole claim has paid so far, in the model's unit of money.
+        first: The number of the claim's first file, or None where no claim has several.
+    """
+
+    claim: Int[Tensor, "files"]
+    origin: Int[Tensor, "files"]
+    start: Float[Tensor, "files"]
+    age: Float[Tensor, "files"]
+    paid: Float[Tensor, "files"]
+    first: Int[Tensor, "files"] | None = None
 
 
-def paid_before(places: Places, amounts: Array, days: Array) -> Array:
-    """What the claim has paid before each of these (amounts, files): by date within a file, and file after file."""
-    before, number = jnp.broadcast_to(places.paid, amounts.shape), np.arange(len(amounts))[:, None]
+def paid_before(
+    places: Places, amounts: Float[Array, "amounts files"], days: Float[Array, "amounts files"]
+) -> Float[Array, "amounts files"]:
+    """Find what the claim has paid before each amount, taking them by date within a file, and file after file."""
+    before = jnp.broadcast_to(places.paid, amounts.shape)
     if places.first is not None:
-        running = jnp.cumsum(total(amounts)) - total(amounts)
-        before += running - take(running, places.first)
-    for other, (amount, day) in enumerate(zip(amounts, days, strict=True)):
-        before += jnp.where((day < days) | ((day == days) & (other < number)), amount, 0.0)
+        by_file = total(amounts)
+        earlier_files = jnp.cumsum(by_file) - by_file
+        before += earlier_files - take(earlier_files, jnp.asarray(places.first))
+
+    row = np.arange(len(amounts))[:, None]
+    for other_row, (amount, day) in enumerate(zip(amounts, days, strict=True)):
+        wins_tie = (day == days) & (other_row < row)
+        before += jnp.where((day < days) | wins_tie, amount, 0.0)
     return before
 
 
-def as_payments(status: int, places: Places, amounts: Array, days: Array) -> Payments:
-    """From amounts and days that are both (instalments, coverages, files)."""
+def as_payments(
+    status: int,
+    places: Places,
+    amounts: Float[Array, "instalments coverages files"],
+    days: Float[Array, "#instalments #coverages files"],
+) -> Payments:
+    """Label one draw's dated amounts for the reducers.
+
+    Args:
+        status: The line of the reserve that they belong to.
+        places: The files.
+        amounts: In the model's unit of money.
+        days: When each is paid, after the valuation. An earlier date is moved to just after it.
+
+    Returns:
+        A row for each amount, still in the model's unit of money, with the draw numbered 0.
+    """
     amounts, days = lax.optimization_barrier((amounts, jnp.broadcast_to(days, amounts.shape)))
-    before = paid_before(places, *(own.reshape(-1, amounts.shape[-1]) for own in (amounts, days)))
+    _, coverages, files = amounts.shape
+    before = paid_before(places, amounts.reshape(-1, files), days.reshape(-1, files))
     before = lax.optimization_barrier(before)
 
-    def flat(values: Any) -> Array:
+    def by_amount(values: Tensor | np.int32) -> Array:
         return jnp.broadcast_to(values, amounts.shape).ravel()
 
-    coverage = jnp.arange(amounts.shape[1], dtype=jnp.int32)[:, None]
-    labels = (np.int32(0), places.claim, jnp.int32(status), places.origin, coverage)
-    return Payments._make([*map(flat, labels), flat(jnp.maximum(days, 1e-3)), amounts.ravel(), before.ravel()])
+    coverage = jnp.arange(coverages, dtype=jnp.int32)[:, None]
+    days = jnp.maximum(days, MOMENT)
+    return Payments(
+        draw=by_amount(np.int32(0)),
+        claim=by_amount(places.claim),
+        status=by_amount(jnp.int32(status)),
+        origin=by_amount(places.origin),
+        coverage=by_amount(coverage),
+        days=days.ravel(),
+        amount=amounts.ravel(),
+        paid_before=before.ravel(),
+    )
 
 
-def dated(key: Key, pattern: Pattern, status: int, places: Places, outstanding: Array, log_life: Array) -> Payments:
-    count, life = INSTALMENTS if outstanding.size <= MANY_AMOUNTS else 1, jnp.exp(jnp.minimum(log_life, 20.0))
+def dated(
+    key: Key,
+    pattern: Pattern,
+    status: int,
+    places: Places,
+    outstanding: Float[Array, "coverages files"],
+    log_life: Float[Tensor, "files"],
+) -> Payments:
+    """Split what is outstanding into equal instalments, and date them over the rest of each file's life.
+
+    Args:
+        key: The source of random numbers.
+        pattern: The book's pattern of payments.
+        status: The line of the reserve that they belong to.
+        places: The files.
+        outstanding: In the model's unit of money; 0 for padding.
+        log_life: The log of each file's whole life, in days.
+
+    Returns:
+        A row for each instalment, coverage and file, with the draw numbered 0.
+    """
+    instalments = INSTALMENTS if outstanding.size <= MANY_AMOUNTS else 1
+    life = jnp.exp(jnp.minimum(log_life, _LONGEST_LOG_LIFE))
     coverage = jnp.arange(len(outstanding), dtype=jnp.int32)[:, None]
     reached = jnp.clip(jnp.ceil(POINTS * places.age / life).astype(jnp.int32), 0, POINTS)
     first = take(pattern.first_after, coverage * (POINTS + 1) + reached)
-    share = (jnp.arange(count)[:, None, None] + streams.uniform(key, (count, *outstanding.shape))) / count
-    point = jnp.minimum(first + (share * (POINTS - first)).astype(jnp.int32), POINTS - 1)
-    days = places.start + take(pattern.stages, coverage * POINTS + point) * life - 0.5
-    return as_payments(status, places, jnp.broadcast_to(outstanding / count, days.shape), days)
+
+    # Each instalment falls at random within its equal share of the points that are still ahead.
+    uniform = streams.uniform(key, (instalments, *outstanding.shape))
+    share = (jnp.arange(instalments)[:, None, None] + uniform) / instalments
+    ahead = (share * (POINTS - first)).astype(jnp.int32)
+    point = jnp.minimum(first + ahead, POINTS - 1)
+    stage = take(pattern.stages, coverage * POINTS + point)
+    days = jnp.add(places.start, stage * life) - HALF_DAY
+    return as_payments(status, places, jnp.broadcast_to(outstanding / instalments, days.shape), days)

@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
+from jaxreserve.model_parts.development.events import net_of_recoveries
 from jaxreserve.model_parts.development.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN
-from jaxreserve.model_parts.development.spells import develop, net_of_recoveries
+from jaxreserve.model_parts.development.spells import develop
 
 ROWS = pd.DataFrame(
     [
