@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats, Ints
 from jaxreserve.portfolio.covariates import claim_covariates, typed_covariates
@@ -21,7 +22,7 @@ class Division(NamedTuple):
         file_of_payment: The file of each row of the book's payments.
     """
 
-    claim: Ints
+    claim: NDArray[np.intp]
     covariates: pd.DataFrame
     report: Floats
     close: Floats

@@ -59,7 +59,7 @@ def _term_sd(entry: Entry) -> dict[str, float]:
     return _TERM_SD if entry is None else _TERM_SD | _ENTRY_TERM_SD
 
 
-def size_scale(totals: Floats) -> Floats:
+def size_scale(totals: Float[Tensor, "files"]) -> Floats:
     """Find how to standardise files' totals.
 
     Args:

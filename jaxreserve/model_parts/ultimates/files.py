@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import InputError, counted, some
@@ -77,7 +78,7 @@ class Files:
     book: Portfolio
     coverages: tuple[str, ...]
     money: float
-    claim: Ints
+    claim: NDArray[np.intp]
     covariates: pd.DataFrame
     report: Floats
     close: Floats

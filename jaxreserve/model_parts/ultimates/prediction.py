@@ -112,7 +112,7 @@ def _tally(files: Files, chunks: Iterable[Drawn[None]], claim: Ints, room: Float
     first_files = np.flatnonzero(np.diff(claim, prepend=-1))
     amount_rows = len(files.coverages) + 1
     totals = np.zeros((draws, amount_rows))
-    sums = np.zeros((amount_rows, len(first_files)))
+    sums: Floats = np.zeros((amount_rows, len(first_files)))
     kept = np.zeros((1, *sums.shape), np.float32)
     if not len(first_files):
         return _Tally(totals, sums, kept)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Int, PyTree, UInt32
@@ -95,7 +96,7 @@ def _run_chunk(
     key = random.wrap_key_data(seed, impl="threefry2x32")
 
     def draw(carry: PyTree, inputs: _Inputs) -> tuple[PyTree, PyTree]:
-        advance_key, emit_key = streams.split(streams.fold_in(key, inputs.number))
+        advance_key, emit_key = streams.split(streams.fold_in(key, jnp.asarray(inputs.number)))
         carry = advance(advance_key, inputs.parameters, carry, data, inputs.rounds)
         return carry, emit(emit_key, inputs.parameters, carry, data, shared, inputs.extra)
 

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import NDArray
 from scipy import special
 
-from jaxreserve.arrays import Floats, Ints, Tensor
+from jaxreserve.arrays import Bools, Floats, Ints, Tensor
 from jaxreserve.model_parts.regression import categorical
 from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.model_parts.ultimates.snapshots import Snapshots, snapshots
@@ -181,7 +182,7 @@ class ShareModel:
         return self.spans._replace(table=self.variants)
 
 
-def variant_of_draws(model: ShareModel | None, numbers: Ints, out_of: int) -> Ints:
+def variant_of_draws(model: ShareModel | None, numbers: NDArray[np.intp], out_of: int) -> NDArray[np.intp]:
     """Give each variant an equal run of the draws, and return the variant of those with these numbers."""
     variants = 1 if model is None else len(model.variants)
     return numbers * variants // out_of
@@ -200,7 +201,7 @@ def _assumed(files: Files, spans: Shares) -> ShareModel:
     """Assume even shares, and as many zeros as it takes to explain how few open files have paid."""
     has_paid = files.paid > 0
 
-    def share_paying(among: np.ndarray) -> Floats:
+    def share_paying(among: Bools) -> Floats:
         """By coverage, and never quite 0 or 1."""
         return (has_paid[:, among].sum(axis=1) + 0.5) / (among.sum() + 1)
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
 from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats, Ints, Tensor
@@ -56,7 +56,7 @@ class Outlook(Chain, Protocol):
         """
 
 
-def padded(values: Tensor, size: int, fill: float = 0) -> np.ndarray:
+def padded(values: Shaped[Tensor, "... rows"], size: int, fill: float = 0) -> Shaped[np.ndarray, "... size"]:
     """Lengthen an array's last axis to ``size``, with ``fill``."""
     widths = [(0, 0)] * values.ndim
     widths[-1] = (0, size - values.shape[-1])
