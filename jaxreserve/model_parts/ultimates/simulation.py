@@ -1,7 +1,6 @@
 """The reserve that a model of ultimates simulates with the shared parts."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -14,10 +13,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.fitting.collector import Collector
-from jaxreserve.fitting.fit import ClaimFit
 from jaxreserve.fitting.simulation import MUCH_EXTRAPOLATED, Chunk
-from jaxreserve.model_parts.intensities.posterior import Draws
-from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.ultimates.aftermath import Aftermath
 from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.model_parts.ultimates.sequences import DRAWS_PER_CALL, Chain, Sequences
@@ -290,37 +286,3 @@ class UltimateSimulator:
                 f"largest in the data (largest_multiple); without that, the mean would be at least {capped:.0%} higher."
             )
         return warnings + mostly_unreported(self._collector.book, unreported)
-
-
-@dataclass(frozen=True, repr=False)
-class UltimateFit(ClaimFit):
-    """A fit that draws what each claim costs in the end, and then when it pays.
-
-    A subclass gives its table of coefficients, and the outlook does the rest.
-    """
-
-    _files: Files
-    _settings: UltimateSettings
-    _outlook: Outlook
-    _unreported: UnreportedClaims | None
-
-    @abstractmethod
-    def _coefficients(self) -> Coefficients:
-        """Name the model's parameters, with their draws."""
-
-    def _posterior(self) -> Mapping[str, tuple[Floats, Iterable[object]]]:
-        return self._coefficients().by_part()
-
-    @property
-    def _arrival_draws(self) -> Draws | None:
-        """The posterior of occurrence and reporting, to be stored with the model's estimates."""
-        return None if self._unreported is None else self._unreported.draws
-
-    def _coverage_names(self) -> tuple[str, ...]:
-        return self._files.coverages
-
-    def _simulator(self, collector: Collector, seeds: Seeds) -> UltimateSimulator:
-        return UltimateSimulator(self._files, self._settings, self._outlook, self._unreported, collector, seeds)
-
-    def _covers_unreported(self, simulator: object) -> bool:
-        return self._settings.ibnr and self.book.source.has_report_dates
