@@ -1,21 +1,18 @@
-"""Files laid out by accident as the copula needs them, with what is fixed and what the sweep imputes."""
+"""Files grouped by accident as the copula needs them, with what is fixed and what the sweep imputes."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-import pandas as pd
-from jaxtyping import Array
-from numpy.typing import NDArray
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.regression.design import Slots, columns
-from jaxreserve.model_parts.ultimates import closing
+from jaxreserve.model_parts.ultimates.closing import Lives
 from jaxreserve.model_parts.ultimates.imputation import Owed
-from jaxreserve.model_parts.ultimates.simulation import padded
-from jaxreserve.models.multilevel import amounts, kinds
-from jaxreserve.models.multilevel.missing import Choice, Number, draw_covariates
+from jaxreserve.models.multilevel.amounts import Amounts, Family
+from jaxreserve.models.multilevel.kinds import Kinds, Typed
+from jaxreserve.models.multilevel.missing import CovariatePriors, draw_covariates
 from jaxreserve.models.multilevel.transitions import Transitions
 from jaxreserve.records import stored_as
 from samplers.distributions.copulas import Groups
@@ -23,151 +20,221 @@ from samplers.distributions.matrices import total
 from samplers.distributions.tables import take
 from samplers.kernel import Key
 from samplers.metropolis import Acceptance, Impute
-from samplers.programs import bucket
 
 
 class Structure(NamedTuple):
-    """The parts of the model that no file changes."""
+    """The parts of the model that no file changes.
 
-    kinds: kinds.Kinds
-    family: amounts.Family
+    Attributes:
+        kinds: The possible types, and the priors of their regression.
+        family: The copula's degrees of freedom, and the priors of the amounts.
+        slots: How the columns of the design are made from the covariates.
+        sizes: The scale on which the closing model reads a file's size.
+    """
+
+    kinds: Kinds
+    family: Family
     slots: Slots
-    sizes: Any  # the closing model's scale
+    sizes: Float[Tensor, "4"]
 
 
 @stored_as("multilevel position")
 class Position(NamedTuple):
-    kinds: Any
-    amounts: Any
-    closing: Any
+    """The free parameters of the three regressions: types, amounts and lives.
+
+    ``closing`` is None within a sweep that has no lives in its likelihood.
+    """
+
+    kinds: Float[Tensor, "... kind_parameters"]
+    amounts: Float[Tensor, "... amount_parameters"]
+    closing: Float[Tensor, "... closing_parameters"] | None
 
 
 @stored_as("multilevel files")
 class Completed(NamedTuple):
-    """By file: what it has, or is imputed to have in the end."""
+    """What each file has, or is imputed to have in the end.
 
-    values: Any  # (variables, files), or None where no covariate is missing
-    pattern: Any
-    log_amount: Any
-    log_life: Any
+    Attributes:
+        values: The covariates with their gaps filled, or None where no covariate is missing.
+        pattern: The number of the file's type together with whether it has expenses.
+        log_amount: The log ultimate of each coverage. It is finite, and ignored, where the pattern has no amount.
+        log_life: The log of the file's life, as the closing model measures it.
+    """
+
+    values: Float[Tensor, "variables files"] | None
+    pattern: Int[Tensor, "files"]
+    log_amount: Float[Tensor, "coverages files"]
+    log_life: Float[Tensor, "files"]
 
 
 class Turns(NamedTuple):
-    """The open files of each accident take turns: two of one accident cannot be redrawn at once."""
+    """The open files of each accident take turns, because two of one accident cannot be redrawn at once.
 
-    rank: Any  # by file; -1 for the others
-    count: Any  # by file, of its accident
+    Attributes:
+        rank: A file's place among its accident's open files, or -1 if it is not open.
+        takers: The number of open files in its accident, and at least 1.
+    """
 
-    def now(self, turn: Array) -> Array:
-        return self.rank == turn % self.count
+    rank: Int[Tensor, "files"]
+    takers: Int[Tensor, "files"]
+
+    def now(self, turn: Int[Array, ""]) -> Bool[Array, "files"]:
+        """Flag the files that are redrawn at this turn."""
+        return turn % self.takers == self.rank
 
 
 class Missing(NamedTuple):
-    where: Any  # (variables, files)
-    priors: tuple[Choice | Number | None, ...]
+    """Where covariates are missing, and the priors from which they are proposed."""
+
+    where: Bool[Tensor, "variables files"]
+    priors: CovariatePriors
 
 
 class Open(NamedTuple):
+    """What is known of the open files at the valuation.
+
+    Attributes:
+        owed: What each has paid, and its age.
+        pattern: The smallest pattern that holds what each has paid.
+        transitions: The paper's fixed chances of change, or None under the paid-share model.
+        turns: When each is redrawn.
+    """
+
     owed: Owed
-    pattern: Any  # now
+    pattern: Int[Tensor, "files"]
     transitions: Transitions | None
     turns: Turns
 
 
 class Accidents(NamedTuple):
+    """The fixed data of some accidents, with their files in the order of a ``Layout``.
+
+    Attributes:
+        groups: The accident of each file.
+        paying: Zeros, one for each of the leading files, which are all that can have an amount. Only the length is
+            used, because a length is static in a compiled program.
+        x: The design matrix, or None where it has to be made from imputed values.
+        lead: Each file's coverage where claims have one each, and otherwise zero.
+        weight: 1 for a file, and 0 for padding.
+        missing: The missing covariates, if there are any.
+        open: The open files' state, if they are to be imputed.
+    """
+
     groups: Groups
-    paying: Any  # zeros, one for each of the leading files, which are all that can have an amount
-    x: Any  # (columns, files), or None where it is made from imputed values
-    lead: Any
-    weight: Any  # 0 for padding
+    paying: Int[Tensor, "paying"]
+    x: Float[Tensor, "columns files"] | None
+    lead: Int[Tensor, "files"]
+    weight: Float[Tensor, "files"]
     missing: Missing | None
     open: Open | None
 
-    def matrix(self, structure: Structure, files: Completed) -> Array:
-        return self.x if self.missing is None else columns(structure.slots, files.values)
+    def matrix(self, structure: Structure, files: Completed) -> Float[Tensor, "columns files"]:
+        """Return the design matrix, with any missing covariates as they are now imputed."""
+        if self.missing is None:
+            assert self.x is not None
+            return self.x
+        assert files.values is not None
+        return columns(structure.slots, files.values)
 
-    def typed(self, structure: Structure, files: Completed, x: Any) -> kinds.Typed:
-        return kinds.Typed(structure.kinds, x, self.lead, files.pattern, self.weight)
+    def typed(self, structure: Structure, files: Completed, x: Float[Tensor, "columns files"]) -> Typed:
+        """Gather the data of the regression of types."""
+        return Typed(kinds=structure.kinds, x=x, lead=self.lead, pattern=files.pattern, weight=self.weight)
 
-    def amounts(self, structure: Structure, files: Completed, x: Any, log_scales: Any) -> amounts.Amounts:
-        x, log_amount, pattern = (own[..., : len(self.paying)] for own in (x, files.log_amount, files.pattern))
-        return amounts.Amounts(structure.family, structure.kinds.masks, self.groups, x, log_amount, pattern, log_scales)
+    def amounts(
+        self,
+        structure: Structure,
+        files: Completed,
+        x: Float[Tensor, "columns files"],
+        log_scales: Float[Tensor, "coverages"] | None,
+    ) -> Amounts:
+        """Gather the data of the regression of amounts. Only its prior needs ``log_scales``."""
+        paying = slice(len(self.paying))
+        return Amounts(
+            family=structure.family,
+            masks=structure.kinds.masks,
+            groups=self.groups,
+            x=x[..., paying],
+            log_amount=files.log_amount[..., paying],
+            pattern=files.pattern[..., paying],
+            log_scales=log_scales,
+        )
 
-    def lives(self, structure: Structure, files: Completed, x: Any) -> closing.Lives:
-        xp, present = files.pattern.__array_namespace__(), structure.kinds.masks[:, files.pattern]
+    def lives(self, structure: Structure, files: Completed, x: Float[Tensor, "columns files"]) -> Lives:
+        """Gather the data of the closing model, with every life taken as known."""
+        xp = files.pattern.__array_namespace__()
+        present = structure.kinds.masks[:, files.pattern]
         ultimate = total(xp.where(present, xp.exp(files.log_amount), 0.0))
-        return closing.Lives(x, ultimate, present, files.log_life, None, self.weight, structure.sizes)
+        return Lives(x, ultimate, present, files.log_life, None, self.weight, structure.sizes)
 
     def impute_covariates(
         self, key: Key, structure: Structure, position: Position, files: Completed, with_lives: bool
     ) -> tuple[Completed, Acceptance]:
-        """Propose an accident's missing values from their priors, and accept by all that the covariates explain."""
-        assert self.missing is not None
-        missing, parameters = self.missing, structure.family.parameters(position.amounts)
-        lives = self.lives(structure, files, None)
+        """Propose each accident's missing values from their priors, and accept by all that the covariates explain.
+
+        Args:
+            key: The step's random key.
+            structure: The fixed parts of the model.
+            position: The present parameters.
+            files: The present state of the files.
+            with_lives: Whether the closing model is a part of the likelihood.
+
+        Returns:
+            The files with their new covariates, and how the proposals fared.
+        """
+        missing = self.missing
+        values = files.values
+        assert missing is not None and values is not None
+        parameters = structure.family.parameters(position.amounts)
+        lives = self.lives(structure, files, values)  # each proposal puts its design matrix in place of the values
 
         def propose(key: Key, _: None) -> Array:
-            return draw_covariates(key, missing.priors, files.values, missing.where)
+            return draw_covariates(key, missing.priors, jnp.asarray(values), missing.where)
 
-        def log_likelihood(values: Array, _: None) -> Array:
-            x = jax.lax.optimization_barrier(columns(structure.slots, values))
-            terms = structure.kinds.log_likelihood(position.kinds, x, self.lead, files.pattern)
-            terms += lives._replace(x=x).terms(position.closing) if with_lives else 0.0
-            by_accident = self.amounts(structure, files, x, None).log_likelihood(parameters)
-            by_accident = jnp.pad(jax.lax.optimization_barrier(by_accident), (0, len(terms) - len(self.paying)))
-            return jax.lax.optimization_barrier(self.groups.sum(terms * self.weight) + by_accident)
+        def log_likelihood(values: Array, _: None) -> Float[Array, "accidents"]:
+            x = lax.optimization_barrier(columns(structure.slots, values))
+            by_file = structure.kinds.log_likelihood(position.kinds, x, self.lead, files.pattern)
+            if with_lives:
+                assert position.closing is not None
+                by_file += lives._replace(x=x).terms(jnp.asarray(position.closing))
+            of_amounts = self.amounts(structure, files, x, None).log_likelihood(parameters)
+            unpaid = len(by_file) - len(self.paying)
+            of_amounts = jnp.pad(lax.optimization_barrier(of_amounts), (0, unpaid))
+            return lax.optimization_barrier(self.groups.sum(by_file * self.weight) + of_amounts)
 
-        values, info = Impute(propose, log_likelihood, self.groups.spread)(key, files.values, None)
-        return files._replace(values=values), info
-
-
-@dataclass(frozen=True)
-class Layout:
-    file: NDArray[np.intp]  # at each place, or -1 for padding
-    accident: NDArray[np.intp]
-    groups: Groups
-    paying: int
-
-    @classmethod
-    def of(cls, files: NDArray[np.intp], claim: NDArray[np.intp], may_pay: NDArray[np.bool_]) -> "Layout":
-        """For these ``files``, given each file's claim and whether it can have an amount."""
-        _, first, accident, size = np.unique(claim[files], return_index=True, return_inverse=True, return_counts=True)
-        rank = np.where(size > 1, 0, np.where(may_pay[files[first]], 1, 2))
-        order = np.argsort(rank, kind="stable")
-        accident, further = np.argsort(order)[accident], np.setdiff1d(np.arange(len(files)), first)
-        room, large = (
-            bucket(int(count), 32, 256) if len(further) else 0 for count in (len(further), np.sum(rank == 0))
-        )
-        paying = max(bucket(int(np.sum(rank < 2)), 64, 512), large)
-        firsts = padded(files[first[order]], max(bucket(len(first), 64, 512), paying), -1)
-        groups = Groups(padded(accident[further], room).astype(np.int32), np.zeros(large, np.int8))
-        places = np.append(padded(files[further], room, -1), firsts)
-        return cls(places, np.append(groups.of_further, np.arange(len(firsts))), groups, room + paying)
-
-    def place(self, arrays: Any) -> Any:
-        """Arrays by file, in this layout. Padding is zero."""
-        return jax.tree.map(lambda own: np.where(self.file >= 0, own[..., self.file], own.dtype.type(0)), arrays)
-
-    def turns(self, taking: NDArray[np.bool_]) -> Turns:
-        """``taking`` is by place."""
-        by_accident = pd.Series(taking * 1).groupby(self.accident)
-        rank, count = np.where(taking, by_accident.cumsum() - 1, -1), np.maximum(by_accident.transform("sum"), 1)
-        return Turns(rank.astype(np.int32), np.asarray(count, np.int32))
+        imputed, info = Impute(propose, log_likelihood, self.groups.spread)(key, values, None)
+        return files._replace(values=imputed), info
 
 
 class Part(NamedTuple):
-    """Where the accidents with an open file lie among all."""
+    """Where the accidents with an open file lie among all the fitted accidents.
 
-    places: Any  # in the whole, for each place in the part
-    back: Any  # in the part, for each open file of the whole; -1 for the others
+    Attributes:
+        places: The place in the whole of each place in the part.
+        back: The place in the part of each open file of the whole, and -1 for the other files.
+    """
 
-    def of(self, whole: Completed, weight: Array) -> Completed:
-        own = jax.tree.map(lambda values: take(values, self.places), whole)
-        return own._replace(pattern=jnp.where(weight > 0, own.pattern, 0))
+    places: Int[Tensor, "part"]
+    back: Int[Tensor, "whole"]
+
+    def of(self, whole: Completed, weight: Float[Tensor, "part"]) -> Completed:
+        """Take the part's files from the whole. Padding, whose ``weight`` is 0, gets the pattern with no amounts."""
+        places = jnp.asarray(self.places)
+        return Completed(
+            values=None if whole.values is None else take(whole.values, places),
+            pattern=jnp.where(weight > 0, take(whole.pattern, places), 0),
+            log_amount=take(whole.log_amount, places),
+            log_life=take(whole.log_life, places),
+        )
 
     def into(self, whole: Completed, part: Completed) -> Completed:
+        """Put the part's open files back into the whole."""
         index = jnp.maximum(self.back, 0)
-        merged = [
-            jnp.where(self.back >= 0, take(new, index), old) for new, old in zip(part[1:], whole[1:], strict=True)
-        ]
-        return Completed(whole.values, *merged)
+
+        def merged(new: Tensor, old: Tensor) -> Array:
+            return jnp.where(self.back >= 0, take(new, index), old)
+
+        return whole._replace(
+            pattern=merged(part.pattern, whole.pattern),
+            log_amount=merged(part.log_amount, whole.log_amount),
+            log_life=merged(part.log_life, whole.log_life),
+        )

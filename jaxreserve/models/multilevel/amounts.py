@@ -1,14 +1,14 @@
 """Sections 3.3 to 3.5: skew-normal log amounts, joined by a t copula within and between claimants."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 from scipy import linalg
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.models.multilevel.margins import Margins
 from jaxreserve.models.multilevel.settings import MultilevelSettings
 from samplers.constraints import Between, Correlation, pieces
@@ -18,105 +18,190 @@ from samplers.distributions.student import Student, student
 from samplers.distributions.tables import take
 from samplers.optimize import inverse_root
 
-PRECISION_PRIOR, SKEW_PRIOR = (4.0, 4.5), (10.0, 10.0)  # gamma shapes and rates
-INTERCEPT_SD = 10.0
+
+class _GammaPrior(NamedTuple):
+    shape: float
+    rate: float
+
+    def log_density_of_logs(self, value: Array) -> Array:
+        """Sum the log density of the values' logs, whose Jacobian makes the power the shape and not one less."""
+        return jnp.sum(self.shape * jnp.log(value) - self.rate * value)
+
+
+PRECISION_PRIOR = _GammaPrior(shape=4.0, rate=4.5)  # of 1 / sigma ** 2
+SKEW_PRIOR = _GammaPrior(shape=10.0, rate=10.0)  # of xi, around the symmetric value of 1
+INTERCEPT_SD = 10.0  # in logs, around the median claim
+_LEAST_DIMENSION = 255  # the t law is tabulated at least this far, so that most books share a compiled program
 
 
 class Parameters(NamedTuple):
-    coefficients: Array  # (coverages, columns)
-    sd: Array
-    skew: Array
-    within: Array
-    between: Array
-    log_jacobian: Array  # of the correlations
+    """The parameters of the amounts, on their natural scales.
+
+    Attributes:
+        coefficients: Those of each coverage's log amount.
+        sd: The paper's sigma, the scale of each log amount.
+        skew: The paper's xi, which is 1 for a symmetric distribution.
+        within: The paper's Lambda, the correlations within a file.
+        between: The paper's gamma, which multiplies those for two files of one accident.
+        log_jacobian: That of the map from free numbers to the correlations.
+    """
+
+    coefficients: Float[Array, "coverages columns"]
+    sd: Float[Array, "coverages"]
+    skew: Float[Array, "coverages"]
+    within: Float[Array, "coverages coverages"]
+    between: Float[Array, ""]
+    log_jacobian: Float[Array, ""]
 
 
 class Family(NamedTuple):
-    """What is fixed: the copula's degrees of freedom, and the priors."""
+    """What is fixed in the model of the amounts.
+
+    Attributes:
+        law: The t distribution of the copula.
+        prior_sd: The standard deviation of each coefficient's normal prior.
+        degrees: The degrees of freedom of the inverse-Wishart prior.
+        centre: Its scale matrix.
+        between_prior: The shapes of the beta prior of (gamma + 1) / 2.
+        lowest_between: The gamma below which the largest accident's matrix is not positive definite.
+    """
 
     law: Student
-    prior_sd: Any  # by column
-    degrees: Any  # of the inverse-Wishart
-    centre: Any  # and its scale matrix
-    between_prior: Any
-    lowest_between: Any  # below it, the largest accident's matrix is not positive definite
+    prior_sd: Float[Tensor, "columns"]
+    degrees: float
+    centre: Float[Tensor, "coverages coverages"]
+    between_prior: Float[Tensor, "2"]
+    lowest_between: float
 
     @classmethod
-    def of(cls, settings: MultilevelSettings, degrees: float, size: int, columns: int, claimants: int) -> "Family":
+    def of(cls, settings: MultilevelSettings, degrees: float, coverages: int, columns: int, claimants: int) -> "Family":
+        """Set the priors for a copula with these ``degrees``, and accidents of at most so many ``claimants``."""
         prior = settings.correlation_prior
-        weight = np.float64(size + prior.weight)
+        prior_degrees = np.float64(coverages + prior.weight)
+        correlations = prior.centre + (1 - prior.centre) * np.eye(coverages)
         return cls(
-            student(degrees, max(255, size * claimants)),
-            np.append(INTERCEPT_SD, np.full(columns - 1, settings.coefficient_sd)),
-            weight,
-            weight * (prior.centre + (1 - prior.centre) * np.eye(size)),
-            np.array(prior.between),
-            np.float64(-1 / max(claimants - 1, 1)),
+            law=student(degrees, max(_LEAST_DIMENSION, coverages * claimants)),
+            prior_sd=np.append(INTERCEPT_SD, np.full(columns - 1, settings.coefficient_sd)),
+            degrees=prior_degrees,
+            centre=prior_degrees * correlations,
+            between_prior=np.array(prior.between),
+            lowest_between=np.float64(-1 / max(claimants - 1, 1)),
         )
 
-    def parameters(self, position: Array) -> Parameters:
-        size = len(self.centre)
-        shapes = ((size, len(self.prior_sd)), (size,), (size,), Correlation(size).shape, ())
-        coefficients, log_sd, log_skew, free_within, free_between = pieces(position, *shapes)
-        within, first = Correlation(size)(free_within)
-        between, second = Between(self.lowest_between, 1.0)(free_between)
-        return Parameters(coefficients, jnp.exp(log_sd), jnp.exp(log_skew), within, between, first + second)
+    def parameters(self, position: Float[Tensor, "parameters"]) -> Parameters:
+        """Map a vector of free numbers to the parameters."""
+        coverages = len(self.centre)
+        correlation = Correlation(coverages)
+        shapes = ((coverages, len(self.prior_sd)), (coverages,), (coverages,), correlation.shape, ())
+        coefficients, log_sd, log_skew, free_within, free_between = pieces(jnp.asarray(position), *shapes)
+        within, within_jacobian = correlation(free_within)
+        between, between_jacobian = Between(self.lowest_between, 1.0)(free_between)
+        return Parameters(
+            coefficients=coefficients,
+            sd=jnp.exp(log_sd),
+            skew=jnp.exp(log_skew),
+            within=within,
+            between=between,
+            log_jacobian=within_jacobian + between_jacobian,
+        )
 
-    def margins(self, own: Parameters, x: Array) -> Margins:
-        return Margins(own.coefficients @ x, own.sd[:, None], own.skew[:, None], self.law)
+    def margins(self, parameters: Parameters, x: Float[Tensor, "columns files"]) -> Margins:
+        """Return the distribution of each file's log amounts, one coverage at a time (section 3.3)."""
+        mean = parameters.coefficients @ x
+        return Margins(mean, parameters.sd[:, None], parameters.skew[:, None], self.law)
 
-    def log_prior(self, own: Parameters, log_scales: Array) -> Array:
-        """Of the free parameters, so each gamma prior has its shape, and not one less, as the power."""
-        terms = -jnp.sum((own.coefficients / self.prior_sd) ** 2) / 2
-        for value, (shape, rate) in ((own.sd**-2, PRECISION_PRIOR), (own.skew, SKEW_PRIOR)):
-            terms += jnp.sum(shape * jnp.log(value) - rate * value)
-        terms += (self.between_prior - 1) @ jnp.log(jnp.array([1 + own.between, 1 - own.between]))
-        return terms + correlation_log_prior(own.within, log_scales, self.degrees, self.centre) + own.log_jacobian
+    def log_prior(self, parameters: Parameters, log_scales: Float[Array, "coverages"]) -> Float[Array, ""]:
+        """Return the log prior of the free parameters (section 3.5), given the inverse-Wishart's nuisance scales."""
+        log_prior = -jnp.sum((parameters.coefficients / self.prior_sd) ** 2) / 2
+        log_prior += PRECISION_PRIOR.log_density_of_logs(parameters.sd**-2)
+        log_prior += SKEW_PRIOR.log_density_of_logs(parameters.skew)
+        gaps_to_bounds = jnp.array([1 + parameters.between, 1 - parameters.between])
+        log_prior += (self.between_prior - 1) @ jnp.log(gaps_to_bounds)
+        log_prior += correlation_log_prior(parameters.within, log_scales, self.degrees, self.centre)
+        return log_prior + parameters.log_jacobian
 
 
 class Amounts(NamedTuple):
-    """The block's data. Files are in the order that ``groups`` asks for."""
+    """The data of the regression of amounts, with the files in the order that ``groups`` asks for.
+
+    ``masks`` flags the coverages that pay in each pattern, and ``log_amount`` may be anything finite for the others.
+    ``log_scales`` are the nuisance scales of the correlation prior, which the likelihood does not need.
+    """
 
     family: Family
-    masks: Any
+    masks: Bool[Tensor, "coverages patterns"]
     groups: Groups
-    x: Any
-    log_amount: Any  # (coverages, files); anything finite where absent
-    pattern: Any
-    log_scales: Any
+    x: Float[Tensor, "columns files"]
+    log_amount: Float[Tensor, "coverages files"]
+    pattern: Int[Tensor, "files"]
+    log_scales: Float[Tensor, "coverages"] | None
 
-    def log_likelihood(self, own: Parameters) -> Array:
-        """By accident."""
-        present = take(self.masks, self.pattern)
-        scores, log_densities = self.family.margins(own, self.x).scores(self.log_amount)
-        copula = Nested(own.within, own.between, self.masks, self.groups)
-        joint = copula.log_density(
-            lax.optimization_barrier(jnp.where(present, scores, 0.0)), self.pattern, self.family.law
-        )
-        return joint + self.groups.sum(total(jnp.where(present, log_densities, 0.0)))
+    def log_likelihood(self, parameters: Parameters) -> Float[Array, "accidents"]:
+        """Return each accident's log-likelihood: its copula's log density (section 3.4), plus its margins'."""
+        pattern = jnp.asarray(self.pattern)
+        present = take(self.masks, pattern)
+        scores, log_densities = self.family.margins(parameters, self.x).scores(self.log_amount)
+        scores = lax.optimization_barrier(jnp.where(present, scores, 0.0))
+        copula = Nested(parameters.within, parameters.between, self.masks, self.groups)
+        of_copula = copula.log_density(scores, pattern, self.family.law)
+        of_margins = total(jnp.where(present, log_densities, 0.0))
+        return of_copula + self.groups.sum(of_margins)
 
     def starting_point(self) -> tuple[Floats, Floats]:
-        """Least squares, and a rough root of the covariance."""
-        present, prior = self.masks[:, self.pattern], np.diag(self.family.prior_sd**-2.0)
-        fits, log_sds, blocks = [], [], []
-        for own, y in zip(present, self.log_amount, strict=True):
-            x = self.x[:, own]
-            fits.append(np.linalg.solve(x @ x.T + prior, x @ y[own]))
-            variance = (np.sum((y[own] - fits[-1] @ x) ** 2) + 9) / (own.sum() + 8)
+        """Return a position from least squares, and a rough root of the posterior's covariance."""
+        present = np.asarray(self.masks[:, self.pattern])
+        prior_precision = np.diag(self.family.prior_sd**-2.0)
+        coefficients = []
+        log_sds = []
+        curvatures = []
+        for pays, log_amount in zip(present, self.log_amount, strict=True):
+            x = self.x[:, pays]
+            y = log_amount[pays]
+            gram = x @ x.T
+            fitted = np.linalg.solve(gram + prior_precision, x @ y)
+            squares = np.sum((y - fitted @ x) ** 2)
+            variance = (squares + 2 * PRECISION_PRIOR.rate) / (pays.sum() + 2 * PRECISION_PRIOR.shape)
+            coefficients.append(fitted)
             log_sds.append(np.log(variance) / 2)
-            blocks.append(x @ x.T / variance + prior)
-        counts, pairs = present.sum(axis=1), (present * 1.0 @ present.T)[np.tril_indices(len(present), -1)]
-        rest = np.concatenate([2 * counts + 16, counts + 10, pairs + 5, [len(self.groups.of_further) / 8 + 2]])
-        position = np.concatenate([*fits, log_sds, np.zeros(len(counts)), np.full(len(pairs), 0.1), [0.0]])
-        return position, inverse_root(linalg.block_diag(*blocks, np.diag(rest)))
+            curvatures.append(gram / variance + prior_precision)
+
+        # Each further parameter's curvature grows with the data that bear on it, from about that of its prior.
+        counts = present.sum(axis=1)
+        pairs = (present * 1.0 @ present.T)[np.tril_indices(len(present), -1)]
+        of_log_sd = 2 * counts + 16
+        of_log_skew = counts + 10
+        of_within = pairs + 5
+        of_between = len(self.groups.of_further) / 8 + 2
+        diagonal = np.concatenate([of_log_sd, of_log_skew, of_within, [of_between]])
+
+        log_skews = np.zeros(len(counts))
+        free_within = np.full(len(pairs), 0.1)
+        position = np.concatenate([*coefficients, log_sds, log_skews, free_within, [0.0]])
+        return position, inverse_root(linalg.block_diag(*curvatures, np.diag(diagonal)))
 
 
-def log_posterior(position: Array, data: Amounts) -> Array:
-    own = data.family.parameters(position)
-    return data.log_likelihood(own).sum() + data.family.log_prior(own, data.log_scales)
+def log_posterior(position: Float[Array, "parameters"], data: Amounts) -> Float[Array, ""]:
+    """Return the log posterior of the amounts' free parameters, up to a constant."""
+    assert data.log_scales is not None
+    parameters = data.family.parameters(position)
+    log_likelihood = data.log_likelihood(parameters).sum()
+    return log_likelihood + data.family.log_prior(parameters, jnp.asarray(data.log_scales))
 
 
-def scales_log_posterior(log_scales: Array, data: tuple[Array, Array]) -> Array:
-    """The nuisance scales of the correlation prior, given its degrees, and its centre times the inverse of R."""
-    shrink = jnp.exp(-log_scales)
-    return -data[0] * log_scales.sum() - jnp.sum(shrink[:, None] * data[1] * shrink) / 2
+class ScalesData(NamedTuple):
+    """What the nuisance scales of the correlation prior depend on.
+
+    Attributes:
+        degrees: The inverse-Wishart's degrees of freedom.
+        weights: Its scale matrix times the inverse of the correlations, element by element.
+    """
+
+    degrees: float
+    weights: Float[Array, "coverages coverages"]
+
+
+def scales_log_posterior(log_scales: Float[Array, "coverages"], data: ScalesData) -> Float[Array, ""]:
+    """Return the log density of the logs of the inverse-Wishart's standard deviations, given its correlations."""
+    inverse_scales = jnp.exp(-log_scales)
+    trace = jnp.sum(inverse_scales[:, None] * data.weights * inverse_scales)
+    return -data.degrees * log_scales.sum() - trace / 2

@@ -1,88 +1,120 @@
-"""The map between a skew-normal log amount and its t score, tabulated both ways for each value of the skew."""
+"""The map between a skew-normal log amount and its t score, tabulated both ways for each value of the skew.
 
-from typing import Any, NamedTuple
+A distance is a log amount's from its mode, in the standard deviations of its side. The map has a kink at zero, where
+the table has a node. A reach is the signed log of 1 + |score|, which spreads the nodes over the t law's long tails.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
+from jaxreserve.arrays import Tensor
 from samplers.distributions import normal, skew_normal
 from samplers.distributions.elementary import log
 from samplers.distributions.student import Student
 from samplers.distributions.tables import Cubic
 
-_DISTANCES = (-14.0, 14.0, 337)  # from the mode, where the map has a kink and the table a node
-_REACHES = (-8.0, 8.0, 385)  # signed logs of 1 + |score|
+_FARTHEST_DISTANCE = 14.0
+_DISTANCE_NODES = 337  # odd, so that one lies at the mode
+_FARTHEST_REACH = 8.0
+_REACH_NODES = 385
+_SMALLEST_TAIL = 1e-90  # where the t law is near normal, its tail at the far nodes is too small to invert
+_LARGEST_LOG_SLOPE = 10.0
 
 
-def _score_table(skew: Array, law: Student) -> Cubic:
-    distance: Any = np.linspace(*_DISTANCES)
-    mass = skew_normal.half_mass(distance > 0, skew)
+def _score_table(skew: Float[Array, "coverages 1"], law: Student) -> Cubic:
+    """Tabulate each coverage's score as a function of the distance."""
+    distance = np.linspace(-_FARTHEST_DISTANCE, _FARTHEST_DISTANCE, _DISTANCE_NODES)
+    is_above_mode = distance > 0
+    mass = skew_normal.half_mass(is_above_mode, skew)
     outer = mass * normal.tail(np.abs(distance))
-    score = law.score(jnp.minimum(outer, 1 - outer), (distance > 0) ^ (outer > 0.5))
+    score = law.score(jnp.minimum(outer, 1 - outer), (outer > 0.5) ^ is_above_mode)
     slope = jnp.exp(normal.log_density(distance) - law.log_density(score**2))
-    # A cell takes its own half's slope at both ends, so the two halves are tabulated apart.
-    step, middle = distance[1] - distance[0], len(distance) // 2
-    left = Cubic.through(0, step, score[:, : middle + 1], slope[:, : middle + 1] * mass[:, :1])
-    right = Cubic.through(0, step, score[:, middle:], slope[:, middle:] * mass[:, -1:])
-    return Cubic(distance[0], step, jnp.concatenate([left.pieces[..., :-1], right.pieces[..., 1:]], axis=-1))
+
+    # A cell takes the slope of its half at both ends, so the two halves are tabulated apart.
+    step = distance[1] - distance[0]
+    mode = _DISTANCE_NODES // 2
+    left = Cubic.through(0, step, score[:, : mode + 1], slope[:, : mode + 1] * mass[:, :1])
+    right = Cubic.through(0, step, score[:, mode:], slope[:, mode:] * mass[:, -1:])
+    pieces = jnp.concatenate([left.pieces[..., :-1], right.pieces[..., 1:]], axis=-1)
+    return Cubic(distance[0], step, pieces)
 
 
 @jax.custom_jvp
 def _scores(distance: Array, skew: Array, law: Student) -> Array:
-    return lax.optimization_barrier(_score_table(skew, law))(distance, np.arange(len(skew))[:, None])
+    """Look up the scores of these distances."""
+    table = lax.optimization_barrier(_score_table(skew, law))
+    return table(distance, np.arange(len(skew))[:, None])
 
 
 @_scores.defjvp
-def _scores_and_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """A second table holds the derivative in the skew, which saves scattering gradients into the first."""
-    (distance, skew, law), rows = primals, np.arange(len(primals[1]))[:, None]
-    table, pieces = jax.jvp(lambda own: _score_table(own, law).pieces, (skew,), (jnp.ones_like(skew),))
-    start, step = _DISTANCES[0], (_DISTANCES[1] - _DISTANCES[0]) / (_DISTANCES[2] - 1)
-    table, by_skew = (Cubic(start, step, own) for own in lax.optimization_barrier((table, pieces)))
-    score, *slopes = lax.optimization_barrier(
-        (table(distance, rows), table.slope(distance, rows), by_skew(distance, rows))
-    )
-    return score, slopes[0] * tangents[0] + slopes[1] * tangents[1]
+def _scores_and_changes(
+    primals: tuple[Array, Array, Student], tangents: tuple[Array, Array, Student]
+) -> tuple[Array, Array]:
+    """Differentiate by a second table, of the derivative in the skew, which saves scattering into the first."""
+    distance, skew, law = primals
+    distance_change, skew_change, _ = tangents
+    both_pieces = jax.jvp(lambda skew: _score_table(skew, law).pieces, (skew,), (jnp.ones_like(skew),))
+    pieces, derivative_pieces = lax.optimization_barrier(both_pieces)
+    step = 2 * _FARTHEST_DISTANCE / (_DISTANCE_NODES - 1)
+    table = Cubic(-_FARTHEST_DISTANCE, step, pieces)
+    derivative_table = Cubic(-_FARTHEST_DISTANCE, step, derivative_pieces)
 
-
-class Margins(NamedTuple):
-    """Arrays are (coverages, files), or (coverages, 1)."""
-
-    mean: Array
-    sd: Array
-    skew: Array
-    law: Student
-
-    def scores(self, log_amount: Array) -> tuple[Array, Array]:
-        """The t scores, and the log densities."""
-        distance = lax.optimization_barrier(skew_normal.distance((log_amount - self.mean) * (1 / self.sd), self.skew))
-        height = lax.optimization_barrier(skew_normal.log_height(self.skew) - log(self.sd))
-        return lax.optimization_barrier(_scores(distance, self.skew, self.law)), normal.log_density(distance) + height
-
-    def quantiles(self) -> "Quantiles":
-        reach = np.linspace(*_REACHES)
-        score: Any = np.sign(reach) * np.expm1(np.abs(reach))
-        standard = skew_normal.quantile(*self.law.smaller_tail(score), self.skew)
-        log_slope = self.law.log_density(score**2) - skew_normal.log_density(standard, self.skew) + np.abs(reach)
-        # Where the t law is near normal, its tail at the far nodes is too small to invert.
-        slope = jnp.where(self.law.smaller_tail(score)[0] > 1e-90, jnp.exp(jnp.minimum(log_slope, 10.0)), 0.0)
-        table = Cubic.through(reach[0], reach[1] - reach[0], self.sd * standard, self.sd * slope)
-        return Quantiles(self.mean, lax.optimization_barrier(table))
+    coverage = np.arange(len(skew))[:, None]
+    score = table(distance, coverage)
+    by_distance = table.slope(distance, coverage)
+    by_skew = derivative_table(distance, coverage)
+    score, by_distance, by_skew = lax.optimization_barrier((score, by_distance, by_skew))
+    return score, by_distance * distance_change + by_skew * skew_change
 
 
 class Quantiles(NamedTuple):
-    mean: Array
+    """The map from t scores back to log amounts. ``table`` gives each coverage's residual, from the reach."""
+
+    mean: Float[Array, "coverages files"]
     table: Cubic
 
-    def _residual(self, coverage: Any, score: Array) -> Array:
-        return self.table(jnp.sign(score) * log(1 + jnp.abs(score)), coverage)
+    def _residual(self, coverage: Tensor, score: Array) -> Array:
+        reach = jnp.sign(score) * log(1 + jnp.abs(score))
+        return self.table(reach, coverage)
 
-    def of(self, coverage: Array, score: Array) -> Array:
-        """One coverage's log amounts."""
+    def of(self, coverage: Int[Array, ""], score: Float[Array, "... files"]) -> Float[Array, "... files"]:
+        """Return one coverage's log amounts at these scores."""
         return self.mean[coverage] + self._residual(coverage, score)
 
-    def of_all(self, scores: Array) -> Array:
+    def of_all(self, scores: Float[Array, "coverages files"]) -> Float[Array, "coverages files"]:
+        """Return every coverage's log amounts at these scores."""
         return self.mean + self._residual(np.arange(len(scores))[:, None], scores)
+
+
+class Margins(NamedTuple):
+    """The skew-normal distributions of the log amounts, and the t ``law`` of their scores. ``mean`` is the mode."""
+
+    mean: Float[Array, "coverages files"]
+    sd: Float[Array, "coverages 1"]
+    skew: Float[Array, "coverages 1"]
+    law: Student
+
+    def scores(self, log_amount: Float[Tensor, "coverages files"]) -> tuple[Array, Array]:
+        """Return the t scores of these log amounts, and their log densities, both in the same shape."""
+        standard = (jnp.asarray(log_amount) - self.mean) * (1 / self.sd)
+        distance = lax.optimization_barrier(skew_normal.distance(standard, self.skew))
+        log_height = lax.optimization_barrier(skew_normal.log_height(self.skew) - log(self.sd))
+        scores = lax.optimization_barrier(_scores(distance, self.skew, self.law))
+        return scores, normal.log_density(distance) + log_height
+
+    def quantiles(self) -> Quantiles:
+        """Tabulate the inverse of ``scores``."""
+        reach = np.linspace(-_FARTHEST_REACH, _FARTHEST_REACH, _REACH_NODES)
+        score = np.sign(reach) * np.expm1(np.abs(reach))
+        tail, is_upper = self.law.smaller_tail(score)
+        standard = skew_normal.quantile(tail, is_upper, self.skew)
+        log_slope = self.law.log_density(score**2) - skew_normal.log_density(standard, self.skew) + np.abs(reach)
+        slope = jnp.exp(jnp.minimum(log_slope, _LARGEST_LOG_SLOPE))
+        slope = jnp.where(tail > _SMALLEST_TAIL, slope, 0.0)
+        table = Cubic.through(reach[0], reach[1] - reach[0], self.sd * standard, self.sd * slope)
+        return Quantiles(self.mean, lax.optimization_barrier(table))

@@ -1,54 +1,95 @@
-"""Redraws the type, expenses, amounts and life of one open file in each accident, given its other files."""
+"""Redraws the type, expenses, amounts and life of one open file in each accident, given its other files.
+
+A round works on one lane for each accident, which holds the file whose turn it is.
+"""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.ultimates import imputation
 from jaxreserve.model_parts.ultimates.closing import Closing
 from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, Owed
 from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Position, Structure
+from jaxreserve.models.multilevel.transitions import Transitions
 from samplers.distributions import streams
 from samplers.distributions.copulas import Nested
 from samplers.distributions.gamma import gamma
 from samplers.distributions.matrices import complete, invert
+from samplers.distributions.student import Student
 from samplers.distributions.tables import take
 from samplers.kernel import Key
 from samplers.metropolis import pick
 
+_RULED_OUT = -1e3  # the log chance of a pattern that does not hold what a file has paid
 
-def _whose_turn(book: Accidents, turn: Array) -> tuple[Array, Array]:
-    """By file, whether it is redrawn; and by accident, that file."""
-    assert book.open is not None
-    now = book.open.turns.now(turn)
-    return now, book.groups.sum(jnp.where(now, jnp.arange(len(now), dtype=jnp.int32), 0))
+
+class _Given(NamedTuple):
+    """What stays the same for a file through all the rounds."""
+
+    mean: Float[Array, "coverages files"]
+    paid_score: Float[Array, "coverages files"]
+    paid_log_slope: Float[Array, "coverages files"]  # of the score in the log amount
+    log_chances: Float[Array, "patterns files"]
+    owed: Owed
+    pattern_so_far: Int[Tensor, "files"]
+    transitions: Transitions | None
+    life_base: Float[Tensor, "files"] | None  # the covariates' part of the mean log life
+
+
+class _Imputed(NamedTuple):
+    """What the rounds redraw."""
+
+    pattern: Int[Array, "files"]
+    log_amount: Float[Array, "coverages files"]
+    log_life: Float[Array, "files"]
+    scores: Float[Array, "coverages files"]
+
+
+def _conditional_normal(
+    key: Key, copula: Nested, law: Student, imputed: _Imputed, lane_file: Int[Array, "lanes"]
+) -> tuple[Float[Array, "coverages lanes"], Float[Array, "coverages coverages lanes"], Float[Array, "lanes"]]:
+    """Draw each accident's precision: the t law is a normal one with a random scale.
+
+    Returns:
+        The mean of a lane's scores given its accident's other files, their covariance at a precision of 1, and the
+        precision.
+    """
+    solution = copula.solve(imputed.scores, imputed.pattern)
+    chi_square = 2 * gamma(key, (law.degrees + solution.dimension) / 2)
+    precision = chi_square / (law.degrees + solution.squares)
+    centre, covariance = copula.given_others(solution, imputed.pattern, lane_file)
+    return centre, covariance, precision
 
 
 def _redraw_pattern(
     key: Key,
-    pattern: Array,
-    log_chances: Array,
-    masks: Array,
+    pattern: Int[Array, "lanes"],
+    given: _Given,
+    masks: Bool[Tensor, "coverages patterns"],
     latent: Latent,
-    owed: Owed,
     shares: Shares,
     lives: Closing,
-) -> Array:
-    """Candidates come from the multinomial and logistic models, among the patterns that hold what has paid."""
+) -> Int[Array, "lanes"]:
+    """Choose among the present pattern and candidates from the model of types that hold what has been paid."""
     propose_key, choose_key = streams.split(key)
     bits = (1 << jnp.arange(len(masks), dtype=jnp.int32))[:, None]
-    holds = (jnp.sum(bits * owed.has_paid, axis=0) & ~jnp.sum(bits * masks, axis=0)[:, None]) == 0
+    paid_code = jnp.sum(bits * given.owed.has_paid, axis=0)
+    pattern_code = jnp.sum(bits * masks, axis=0)
+    holds = (paid_code & ~pattern_code[:, None]) == 0
     uniform = streams.uniform(propose_key, (CANDIDATES - 1, len(pattern)))
-    fresh = pick(uniform, jnp.where(holds, log_chances, -1e3)[:, None])
+    fresh = pick(uniform, jnp.where(holds, given.log_chances, _RULED_OUT)[:, None])
     candidates = lax.optimization_barrier(jnp.concatenate([pattern[None], fresh]))
-    present, log_closing = take(masks, candidates).swapaxes(0, 1), partial(lives.log_density, latent.log_life)
-    return imputation.chosen(
-        candidates, imputation.choose_presence(choose_key, present, latent, owed, shares, log_closing)
-    )
+    present = take(masks, candidates).swapaxes(0, 1)
+    log_closing = partial(lives.log_density, latent.log_life)
+    choice = imputation.choose_presence(choose_key, present, latent, given.owed, shares, log_closing)
+    return imputation.chosen(candidates, choice)
 
 
 def impute_open(
@@ -58,58 +99,95 @@ def impute_open(
     position: Position,
     shares: Shares | None,
     files: Completed,
-    turn: Array,
-    rounds: Array | int,
+    turn: Int[Array, ""],
+    rounds: Int[Array, ""] | int,
 ) -> Completed:
-    """Under the paid-share model, or without ``shares`` by the paper's rule. Lives are drawn if there is a model."""
+    """Redraw how the open files end.
+
+    Args:
+        key: The step's random key.
+        structure: The fixed parts of the model.
+        book: The accidents that have an open file.
+        position: The parameters. Lives are redrawn only if it has the closing model's.
+        shares: The paid-share model, or None for the paper's rule (sections 4.2 and 4.3).
+        files: The present state of those accidents' files.
+        turn: The number of rounds so far, which decides whose turn it is.
+        rounds: The number of rounds to take, each of which redraws one open file of every accident.
+
+    Returns:
+        The files' new state.
+    """
     assert book.open is not None
-    facts, masks, family, x = book.open, structure.kinds.masks, structure.family, book.matrix(structure, files)
-    own = family.parameters(position.amounts)
-    margins, copula = family.margins(own, x), Nested(own.within, own.between, masks, book.groups)
-    (scores, _), (paid_score, paid_density) = map(margins.scores, (files.log_amount, facts.owed.log_paid))
+    turns = book.open.turns
+    masks = structure.kinds.masks
+    family = structure.family
+    x = jnp.asarray(book.matrix(structure, files))
+    parameters = family.parameters(position.amounts)
+    margins = family.margins(parameters, x)
+    copula = Nested(parameters.within, parameters.between, masks, book.groups)
+    scores, _ = margins.scores(files.log_amount)
+    paid_score, paid_log_density = margins.scores(book.open.owed.log_paid)
     quantiles = margins.quantiles()
-    paid_slope = paid_density - family.law.log_density(paid_score**2)
-    log_chances = structure.kinds.log_chances(position.kinds, x, book.lead)
     lives = None if position.closing is None else Closing.of(position.closing, x, structure.sizes)
-    by_file = (margins.mean, paid_score, paid_slope, log_chances, facts[:3], None if lives is None else lives.base)
-    by_file = lax.optimization_barrier(by_file)
+    given_by_file = _Given(
+        mean=margins.mean,
+        paid_score=paid_score,
+        paid_log_slope=paid_log_density - family.law.log_density(paid_score**2),
+        log_chances=structure.kinds.log_chances(position.kinds, x, book.lead),
+        owed=book.open.owed,
+        pattern_so_far=book.open.pattern,
+        transitions=book.open.transitions,
+        life_base=None if lives is None else lives.base,
+    )
+    given_by_file = lax.optimization_barrier(given_by_file)
 
-    def one_round(number: Array, carry: tuple[Completed, Array]) -> tuple[Completed, Array]:
-        (files, scores), keys = carry, streams.split(streams.fold_in(key, number), 5)
-        now, unit = _whose_turn(book, turn + number)
-        scores = jnp.where(take(masks, files.pattern), scores, 0.0)
-        lanes = (by_file, files[1:], scores)
-        if len(book.groups.of_further):
-            lanes = lax.optimization_barrier(jax.tree.map(lambda values: take(values, unit), lanes))
-        (mean, paid_score, paid_slope, log_chances, (owed, current, transitions), base), state, lane_scores = lanes
-        pattern, latent = state[0], Latent(state[1], take(masks, state[0]), state[2])
-        life_model = None if lives is None else lives._replace(base=base)
+    def redraw_lanes(key: Key, imputed: _Imputed, lane_file: Int[Array, "lanes"]) -> _Imputed:
+        scale_key, absent_key, first_key, second_key, life_key = streams.split(key, 5)
+        given = given_by_file
+        lanes = imputed
+        if len(book.groups.of_further):  # otherwise every accident has one file, and the files are the lanes
+            gathered = jax.tree.map(lambda by_file: take(by_file, lane_file), (given, lanes))
+            given, lanes = lax.optimization_barrier(gathered)
+        latent = Latent(lanes.log_amount, take(masks, lanes.pattern), lanes.log_life)
+        lane_lives = None
+        if lives is not None:
+            assert given.life_base is not None
+            lane_lives = lives._replace(base=jnp.asarray(given.life_base))
 
-        # The t law is a normal one with a random scale. Given that, absent coverages get scores too.
-        found = copula.solve(scores, files.pattern)
-        scale = 2 * gamma(keys[0], (family.law.degrees + found.dimension) / 2) / (family.law.degrees + found.squares)
-        centre, covariance = copula.given_others(found, files.pattern, unit)
-        lane_scores = complete(keys[1], lane_scores, latent.present, centre, covariance / scale)
-        law = Law(centre, invert(covariance)[0] * scale, quantiles._replace(mean=mean).of, paid_score, paid_slope)
-        law = law._replace(precision=lax.optimization_barrier(law.precision))
+        # Given the precision the scores are normal, and the absent coverages get scores too.
+        centre, covariance, precision = _conditional_normal(scale_key, copula, family.law, imputed, lane_file)
+        scores = complete(absent_key, lanes.scores, latent.present, centre, covariance / precision)
+        inverse, _ = invert(covariance)
+        log_amount_of = quantiles._replace(mean=given.mean).of
+        precision_matrix = lax.optimization_barrier(inverse * precision)
+        law = Law(centre, precision_matrix, log_amount_of, given.paid_score, given.paid_log_slope)
 
         if shares is None:
-            finished, pattern = transitions.draw(keys[2], structure.kinds, current, log_chances)
-            lane_scores, latent = imputation.truncated_amounts(keys[3], lane_scores, latent, owed, law, finished)
+            assert given.transitions is not None
+            so_far = jnp.asarray(given.pattern_so_far)
+            finished, pattern = given.transitions.draw(first_key, structure.kinds, so_far, given.log_chances)
+            scores, latent = imputation.truncated_amounts(second_key, scores, latent, given.owed, law, finished)
         else:
-            assert life_model is not None
-            log_closing = partial(life_model.log_density, latent.log_life)
-            lane_scores, latent = imputation.weighted_amounts(
-                keys[2], lane_scores, latent, owed, law, shares, log_closing
+            assert lane_lives is not None
+            log_closing = partial(lane_lives.log_density, latent.log_life)
+            scores, latent = imputation.weighted_amounts(
+                first_key, scores, latent, given.owed, law, shares, log_closing
             )
-            pattern = _redraw_pattern(keys[3], pattern, log_chances, masks, latent, owed, shares, life_model)
+            pattern = _redraw_pattern(second_key, lanes.pattern, given, masks, latent, shares, lane_lives)
         latent = latent._replace(present=take(masks, lax.optimization_barrier(pattern)))
-        if life_model is not None:
-            latent = life_model.redraw_life(keys[4], latent, owed, shares)
-        new = lax.optimization_barrier((pattern, latent.log_ultimate, latent.log_life, lane_scores))
-        *merged, scores = (
-            jnp.where(now, book.groups.spread(lane), old) for lane, old in zip(new, (*files[1:], scores), strict=True)
-        )
-        return Completed(files.values, *merged), scores
+        if lane_lives is not None:
+            latent = lane_lives.redraw_life(life_key, latent, given.owed, shares)
+        return _Imputed(pattern, jnp.asarray(latent.log_ultimate), jnp.asarray(latent.log_life), scores)
 
-    return lax.fori_loop(0, rounds, one_round, (files, scores))[0]
+    def one_round(number: Int[Array, ""], imputed: _Imputed) -> _Imputed:
+        has_turn = turns.now(turn + number)
+        file_numbers = jnp.arange(len(has_turn), dtype=jnp.int32)
+        lane_file = book.groups.sum(jnp.where(has_turn, file_numbers, 0))
+        present = take(masks, imputed.pattern)
+        imputed = imputed._replace(scores=jnp.where(present, imputed.scores, 0.0))
+        lanes = lax.optimization_barrier(redraw_lanes(streams.fold_in(key, number), imputed, lane_file))
+        return jax.tree.map(lambda new, old: jnp.where(has_turn, book.groups.spread(new), old), lanes, imputed)
+
+    start = _Imputed(jnp.asarray(files.pattern), jnp.asarray(files.log_amount), jnp.asarray(files.log_life), scores)
+    end = lax.fori_loop(0, rounds, one_round, start)
+    return files._replace(pattern=end.pattern, log_amount=end.log_amount, log_life=end.log_life)

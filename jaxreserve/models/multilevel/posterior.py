@@ -1,18 +1,19 @@
 """Starts the chains at each block's mode, finds it again once they have imputed, and runs them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Bools, Floats
 from jaxreserve.fitting.bookkeeping import Fitting
+from jaxreserve.fitting.settings import ClaimSettings
 from jaxreserve.model_parts.ultimates import closing
 from jaxreserve.models.multilevel import amounts, kinds
 from jaxreserve.models.multilevel.accidents import Completed, Position
 from jaxreserve.models.multilevel.problem import Problem
-from jaxreserve.models.multilevel.sweep import Data, State, Sweep, record
+from jaxreserve.models.multilevel.sweep import Data, Recorded, State, Sweep, record
 from jaxreserve.records import stored_as
 from jaxreserve.seeds import Seeds, Stream
 from samplers import sample, stack
@@ -20,78 +21,152 @@ from samplers.metropolis import walkers
 from samplers.optimize import Laplace, averaged, find_mode
 from samplers.programs import cores, in_threads
 
-PILOT_STEPS = 25
-CLOSE_TO_NORMAL = 1.0
+PILOT_STEPS = 25  # sweeps before the modes are found again; the main run's chunks match, to share its program
+CLOSE_TO_NORMAL = 1.0  # the spread of the log density around its normal approximation that allows whole proposals
+_MODE_TOLERANCE = 0.02  # a mode only starts the chains and shapes their proposals
+_BLOCK_NAME = "types and amounts"
 
 
 @stored_as("multilevel posterior")
 @dataclass(frozen=True)
 class Posterior:
-    draws: Position  # arrays are (chains, draws, parameters)
-    files: Completed  # by file, as one chain left them
+    """What the chains leave.
+
+    Attributes:
+        draws: The parameters, as arrays of shape (chains, draws, parameters).
+        files: The book's files in its order, as the first chain last imputed them.
+    """
+
+    draws: Position
+    files: Completed
 
     @property
     def flat(self) -> Position:
-        return jax.tree.map(lambda own: own.reshape(own.shape[0] * own.shape[1], own.shape[2]), self.draws)
+        """The parameters, chain after chain, as arrays of shape (draws, parameters)."""
+
+        def joined(by_chain: Floats) -> Floats:
+            chains, draws, parameters = by_chain.shape
+            return by_chain.reshape(chains * draws, parameters)
+
+        return jax.tree.map(joined, self.draws)
+
+    def completed_values(self, problem: Problem) -> Floats:
+        """Return the files' covariates, of shape (variables, files), with any missing ones as last imputed."""
+        return problem.values if self.files.values is None else np.asarray(self.files.values)
 
 
-def _block_data(data: Data, files: Completed, is_open: Any) -> Position:
-    book, structure = data.book, data.structure
+class Modes(NamedTuple):
+    """The normal approximation of each block, given the files as they stand."""
+
+    kinds: Laplace
+    amounts: Laplace
+    closing: Laplace
+
+
+class Prepared(NamedTuple):
+    """A sweep that is ready to run: the chains' starting ``state``, its ``data``, and the blocks' ``modes``."""
+
+    sweep: Sweep
+    state: State
+    data: Data
+    modes: Modes
+
+
+class _BlockData(NamedTuple):
+    kinds: kinds.Typed
+    amounts: amounts.Amounts
+    closing: closing.Lives
+
+
+def _block_data(data: Data, files: Completed, censored: Bools, log_age: Floats) -> _BlockData:
+    """Gather each block's data on the host. The ``censored`` files' lives are known only to exceed their ages."""
+    book = data.book
+    structure = data.structure
+    files = files._replace(log_life=np.where(censored, log_age, files.log_life))
     x = book.matrix(structure, files).astype(float)
-    return Position(
-        book.typed(structure, files, x),
-        book.amounts(structure, files, x, np.zeros(len(structure.family.centre))),
-        book.lives(structure, files, x)._replace(is_open=is_open),
+    return _BlockData(
+        kinds=book.typed(structure, files, x),
+        amounts=book.amounts(structure, files, x, np.zeros(len(structure.family.centre))),
+        closing=book.lives(structure, files, x)._replace(is_open=censored),
     )
 
 
-def _modes(given: Position, near: Position | None = None, rounds: int = 4) -> Position:
+def _modes(given: _BlockData, rounds: int, near: Modes | None = None) -> Modes:
+    """Find the three modes side by side, from scratch or from earlier ones."""
+
     def of_kinds() -> Laplace:
         start = given.kinds.starting_point() if near is None else near.kinds.mode
-        return find_mode(kinds.log_posterior, start, given.kinds, curvature=given.kinds.curvature, tolerance=0.02)
+        curvature = given.kinds.curvature
+        return find_mode(kinds.log_posterior, start, given.kinds, curvature=curvature, tolerance=_MODE_TOLERANCE)
 
     def of_amounts() -> Laplace:
-        start, scale = given.amounts.starting_point() if near is None else near.amounts[:2]
-        return find_mode(amounts.log_posterior, start, given.amounts, scale=scale, tolerance=0.02, rounds=rounds)
+        start, scale = given.amounts.starting_point() if near is None else (near.amounts.mode, near.amounts.factor)
+        return find_mode(
+            amounts.log_posterior, start, given.amounts, scale=scale, tolerance=_MODE_TOLERANCE, rounds=rounds
+        )
 
     def of_closing() -> Laplace:
-        start, scale = closing.starting_point(given.closing) if near is None else near.closing[:2]
-        return find_mode(closing.log_posterior, start, given.closing, scale=scale, tolerance=0.02, rounds=rounds)
+        start, scale = (
+            closing.starting_point(given.closing) if near is None else (near.closing.mode, near.closing.factor)
+        )
+        return find_mode(
+            closing.log_posterior, start, given.closing, scale=scale, tolerance=_MODE_TOLERANCE, rounds=rounds
+        )
 
-    found = list(in_threads(lambda task: task(), [of_amounts, of_kinds, of_closing], cores()))
-    return Position(found[1], found[0], found[2])
-
-
-def _start(modes: Position, files: Completed, data: Data, seeds: Seeds) -> State:
-    chains, size = len(files.pattern), len(data.structure.family.centre)
-    scales = Laplace(np.zeros(size), np.eye(size) / np.sqrt(2 * data.structure.family.degrees), 0.0, True)
-    starts = [
-        walkers(own, chains, seeds.words(Stream.BLOCK_STARTS + n))
-        for n, own in enumerate([modes.kinds, modes.amounts, scales, modes.closing])
-    ]
-    return State(starts[0], starts[1], starts[2], starts[3] if data.shares else None, files, np.zeros(chains, np.int32))
+    amounts_mode, kinds_mode, closing_mode = in_threads(
+        lambda task: task(), [of_amounts, of_kinds, of_closing], cores()
+    )
+    return Modes(kinds_mode, amounts_mode, closing_mode)
 
 
-def prepare(problem: Problem, chains: int, seeds: Seeds) -> tuple[Sweep, State, Data, Position]:
-    """The sweep, its starting points and data, and the modes."""
-    data, layout = problem.data(), problem.fitted_layout
+def _start(modes: Modes, files: Completed, data: Data, seeds: Seeds) -> State:
+    """Scatter the chains around the modes. ``files`` leads with the chain."""
+    chains = len(files.pattern)
+    family = data.structure.family
+    coverages = len(family.centre)
+    scales = Laplace(np.zeros(coverages), np.eye(coverages) / np.sqrt(2 * family.degrees), 0.0, True)
+    of_kinds, of_amounts, of_scales, of_closing = (
+        walkers(laplace, chains, seeds.words(Stream.BLOCK_STARTS + number))
+        for number, laplace in enumerate([modes.kinds, modes.amounts, scales, modes.closing])
+    )
+    return State(
+        kinds=of_kinds,
+        amounts=of_amounts,
+        scales=of_scales,
+        closing=of_closing if data.shares else None,
+        files=files,
+        turn=np.zeros(chains, np.int32),
+    )
+
+
+def _of_first_chain(files: Completed) -> Completed:
+    return jax.tree.map(lambda by_chain: by_chain[0], files)
+
+
+def prepare(problem: Problem, chains: int, seeds: Seeds) -> Prepared:
+    """Choose the sweep's kernels, and start so many chains near the posterior's bulk."""
+    data = problem.data()
+    layout = problem.fitted_layout
     guess = layout.place(problem.guess())
+    guesses = stack([guess] * chains)
     # Without imputed lives, the closing model only dates payments, and takes open files' lives as censored.
     censored = layout.place(problem.files.is_open) & (data.shares is None)
-    ages = np.where(censored, layout.place(problem.owed.log_age), guess.log_life)
-    given = _block_data(data, guess._replace(log_life=ages), censored)
-    imputes = data.open_book is not None or data.book.missing is not None
-    modes = _modes(given, rounds=1 if imputes else 4)  # a rough curvature serves the pilot
-    state = _start(modes, stack([guess] * chains), data, seeds)
-    if not imputes:
-        blocks: Any = zip((kinds.log_posterior, amounts.log_posterior), modes, given, strict=False)
-        bulks, spreads = zip(*(averaged(*block) for block in blocks), strict=True)
-        sweep = Sweep(*(spread < CLOSE_TO_NORMAL for spread in spreads))
-        return sweep, _start(Position(bulks[0], bulks[1], modes.closing), state.files, data, seeds), data, modes
+    log_age = layout.place(np.asarray(problem.owed.log_age))
+    given = _block_data(data, guess, censored, log_age)
+
+    if data.open_book is None and data.book.missing is None:
+        modes = _modes(given, rounds=4)
+        kinds_bulk, kinds_spread = averaged(kinds.log_posterior, modes.kinds, given.kinds)
+        amounts_bulk, amounts_spread = averaged(amounts.log_posterior, modes.amounts, given.amounts)
+        sweep = Sweep(whole_kinds=kinds_spread < CLOSE_TO_NORMAL, whole_amounts=amounts_spread < CLOSE_TO_NORMAL)
+        bulks = modes._replace(kinds=kinds_bulk, amounts=amounts_bulk)
+        return Prepared(sweep, _start(bulks, guesses, data, seeds), data, modes)
+
+    modes = _modes(given, rounds=1)  # a rough curvature serves the pilot
     sweep = Sweep(rounds=2 if data.shares else 1)  # types and lives, which only that model redraws, move more slowly
     pilot = sample(
         sweep,
-        state,
+        _start(modes, guesses, data, seeds),
         data,
         seed=seeds.words(Stream.PILOT_CHAINS),
         warmup=0,
@@ -99,25 +174,25 @@ def prepare(problem: Problem, chains: int, seeds: Seeds) -> tuple[Sweep, State, 
         chunk=PILOT_STEPS,
         record=record,
     )
-    imputed = jax.tree.map(lambda own: own[0], pilot.state.files)
-    modes = _modes(
-        _block_data(data, imputed._replace(log_life=np.where(censored, ages, imputed.log_life)), censored), modes, 1
-    )
-    return sweep, _start(modes, pilot.state.files, data, seeds), data, modes
+    given = _block_data(data, _of_first_chain(pilot.state.files), censored, log_age)
+    modes = _modes(given, rounds=1, near=modes)
+    return Prepared(sweep, _start(modes, pilot.state.files, data, seeds), data, modes)
 
 
-def monitored(draws: tuple[Position, Floats]) -> Floats:
-    return np.concatenate([*jax.tree.leaves(draws[0]), draws[1][..., None]], axis=-1)
+def _monitored(draws: Recorded) -> Floats:
+    """Diagnose every parameter, and the log density."""
+    return np.concatenate([*jax.tree.leaves(draws.position), draws.log_density[..., None]], axis=-1)
 
 
-def sample_posterior(problem: Problem, fitting: Fitting) -> Posterior:
+def sample_posterior(problem: Problem, fitting: Fitting[ClaimSettings]) -> Posterior:
+    """Run the chains until they agree, and give their diagnostics to ``fitting``."""
     sweep, state, data, modes = prepare(problem, problem.settings.chains, fitting.seeds)
-    options = fitting.chain_options("types and amounts", Stream.MAIN_BLOCK)
-    run = sample(sweep, state, data, chunk=PILOT_STEPS, record=record, monitor=monitored, **options)
-    fitting.sampled("types and amounts", run, run.draws[1])
-    draws = run.draws[0]
+    options = fitting.chain_options(_BLOCK_NAME, Stream.MAIN_BLOCK)
+    run = sample(sweep, state, data, chunk=PILOT_STEPS, record=record, monitor=_monitored, **options)
+    fitting.sampled(_BLOCK_NAME, run, run.draws.log_density)
+    draws = run.draws.position
     if draws.closing is None:
-        shape = draws.amounts.shape[:2]
-        lives = modes.closing.draws(fitting.seeds.generator(Stream.LIVES), shape[0] * shape[1])
-        draws = draws._replace(closing=lives.reshape(*shape, -1))
-    return Posterior(draws, problem.by_file(jax.tree.map(lambda own: own[0], run.state.files)))
+        chains, length, _ = draws.amounts.shape
+        lives = modes.closing.draws(fitting.seeds.generator(Stream.LIVES), chains * length)
+        draws = draws._replace(closing=lives.reshape(chains, length, -1))
+    return Posterior(draws, problem.by_file(_of_first_chain(run.state.files)))

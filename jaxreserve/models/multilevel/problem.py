@@ -1,23 +1,23 @@
 """A book as the model sees it: its files, their types and covariates, laid out for the sweep."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import InputError
 from jaxreserve.model_parts.regression.design import Design, columns
 from jaxreserve.model_parts.ultimates.closing import size_scale
 from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
 from jaxreserve.model_parts.ultimates.shares import ShareModel, fit_shares
-from jaxreserve.models.multilevel import kinds
-from jaxreserve.models.multilevel.accidents import Accidents, Completed, Layout, Missing, Open, Part, Structure
+from jaxreserve.models.multilevel.accidents import Accidents, Completed, Missing, Open, Part, Structure
 from jaxreserve.models.multilevel.amounts import Family
-from jaxreserve.models.multilevel.missing import CovariateModel, check_ordered, covariate_model
+from jaxreserve.models.multilevel.file_types import Types, check_types, find_types, leads, possible_kinds
+from jaxreserve.models.multilevel.layout import Layout
+from jaxreserve.models.multilevel.missing import CovariateModel, check_ordered, covariate_model, covariate_priors
 from jaxreserve.models.multilevel.settings import MultilevelSettings
 from jaxreserve.models.multilevel.sweep import Data
 from jaxreserve.models.multilevel.tails import pairwise_fits
@@ -28,129 +28,214 @@ from jaxreserve.seeds import Fixed
 
 @dataclass(frozen=True)
 class Problem:
-    """Arrays are by file, in the book's order."""
+    """All that is known before sampling. Arrays have the files on their last axis, in the book's order.
+
+    Attributes:
+        settings: The model's settings.
+        files: The book, claimant by claimant.
+        types: The sets of coverages that can pay together.
+        design: The covariates' columns.
+        values: The covariates, of shape (variables, files), with NaN where missing.
+        covariate_models: The model of each variable that is ever missing, and None for the others.
+        pattern: The smallest pattern that holds what each file has paid, or -1.
+        exact: Whether that pattern holds nothing more.
+        owed: What each file has paid, and its age.
+        structure: The fixed parts of the model.
+        shares: The paid-share model, under that treatment.
+        transitions: The fixed chances of change, under the other treatments.
+        tables: The auxiliary fits, for the user.
+    """
 
     settings: MultilevelSettings
     files: Files
-    types: kinds.Types
+    types: Types
     design: Design
-    values: Floats  # NaN where missing
+    values: Floats
     covariate_models: tuple[CovariateModel | None, ...]
-    pattern: NDArray[np.int32]
-    exact: NDArray[np.bool_]  # the pattern is just what has paid
+    pattern: Ints
+    exact: Bools
     owed: Owed
     structure: Structure
     shares: ShareModel | None
     transitions: Transitions | None
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame]
 
     @property
     def imputes(self) -> bool:
+        """Whether the fit imputes how open files end."""
         return self.settings.treatment not in ("closed-only", "no-censoring") and bool(self.files.is_open.any())
 
-    def layout(self, keep: NDArray[np.bool_]) -> Layout:
-        return Layout.of(np.flatnonzero(keep), self.files.claim, (self.pattern > 0) | self.files.is_open)
+    def _layout(self, keep: Bools) -> Layout:
+        may_pay = (self.pattern > 0) | self.files.is_open
+        return Layout.of(np.flatnonzero(keep), self.files.claim, may_pay)
 
     @property
     def fitted_layout(self) -> Layout:
-        closed_only = self.settings.treatment == "closed-only"
-        return self.layout(
-            np.where(self.files.is_open, (self.imputes or not closed_only) & (self.exact | self.imputes), self.exact)
-        )
+        """The layout of the files in the likelihood."""
+        if self.imputes:
+            return self._layout(self.exact | self.files.is_open)
+        if self.settings.treatment == "closed-only":
+            return self._layout(self.exact & ~self.files.is_open)
+        return self._layout(self.exact)
 
     @property
     def open_layout(self) -> Layout:
+        """The layout of the open claims' files, with the closed ones that their open ones depend on."""
         files = self.files
-        return self.layout(files.book.is_open[files.claim] & (self.exact | files.is_open))
+        return self._layout(files.book.is_open[files.claim] & (self.exact | files.is_open))
+
+    def place_of_files(self, layout: Layout) -> Ints:
+        """Return each file's place in a layout, or 0 if it has none. One more entry, the last, serves padding."""
+        place = np.zeros(len(self.files) + 1, np.int32)
+        place[layout.file] = np.arange(len(layout.file))
+        return place
 
     def accidents(self, layout: Layout, with_open: bool) -> Accidents:
-        values, missing, facts, real = layout.place(self.values), None, None, layout.file >= 0
+        """Gather a layout's fixed data. ``with_open`` adds what is needed to impute its open files."""
+        values = layout.place(self.values)
+        x = None
+        missing = None
         if any(self.covariate_models):
-            priors = tuple(model.prior(values) if model else None for model in self.covariate_models)
-            missing = Missing(np.isnan(values), priors)
+            missing = Missing(np.isnan(values), covariate_priors(self.covariate_models, values))
+        else:
+            x = columns(self.design.slots, values).astype(float)
+        open_files = None
         if with_open:
-            own = layout.place((self.owed, self.pattern, self.transitions))
-            facts = Open(own[0], own[1], own[2], layout.turns(layout.place(self.files.is_open)))
-        x = None if missing else columns(self.design.slots, values).astype(float)
-        paying = np.zeros(layout.paying if not with_open else len(real), np.int8)
-        return Accidents(layout.groups, paying, x, layout.place(kinds.leads(self.files)), real * 1.0, missing, facts)
+            open_files = Open(
+                owed=layout.place(self.owed),
+                pattern=layout.place(self.pattern),
+                transitions=layout.place(self.transitions),
+                turns=layout.turns(layout.place(self.files.is_open)),
+            )
+        return Accidents(
+            groups=layout.groups,
+            paying=np.zeros(len(layout.file) if with_open else layout.paying, np.int8),
+            x=x,
+            lead=layout.place(leads(self.files)),
+            weight=(layout.file >= 0).astype(float),
+            missing=missing,
+            open=open_files,
+        )
+
+    def _guessed_values(self) -> Floats:
+        """Fill each missing covariate with another file's value, or with zero if no file has one."""
+        rng = Fixed.FIRST_GUESS.generator()
+        values = self.values.copy()
+        for variable in values:
+            is_missing = np.isnan(variable)
+            choices = np.zeros(1) if is_missing.all() else variable[~is_missing]
+            variable[is_missing] = rng.choice(choices, is_missing.sum())
+        return values
 
     def guess(self) -> Completed:
-        """A start: open files a little beyond what they have, and missing covariates as other files have them."""
-        values, rng, is_open = self.values.copy(), Fixed.FIRST_GUESS.generator(), self.files.is_open & self.imputes
-        for own in values:
-            own[np.isnan(own)] = rng.choice(
-                np.append(own[~np.isnan(own)], [0.0] * int(np.isnan(own).all())), np.isnan(own).sum()
-            )
+        """Make a start, with open files a little beyond what they have, and no covariate missing."""
         latent = Latent.guess(self.owed)
-        log_amount = np.where(is_open, latent.log_ultimate, self.owed.log_paid)
-        log_life = np.where(self.files.is_open, latent.log_life, self.owed.log_age)
+        is_open = self.files.is_open
         return Completed(
-            values if any(self.covariate_models) else None, np.maximum(self.pattern, 0), log_amount, log_life
+            values=self._guessed_values() if any(self.covariate_models) else None,
+            pattern=np.maximum(self.pattern, 0),
+            log_amount=np.where(is_open & self.imputes, latent.log_ultimate, self.owed.log_paid),
+            log_life=np.where(is_open, latent.log_life, self.owed.log_age),
         )
 
     def data(self) -> Data:
-        whole, shares = self.fitted_layout, self.shares.best if self.shares else None
+        """Gather the sweep's data."""
+        whole = self.fitted_layout
+        book = self.accidents(whole, with_open=False)
+        shares = self.shares.best if self.shares else None
         if not self.imputes:
-            return Data(self.structure, self.accidents(whole, False), None, None, shares)
+            return Data(self.structure, book, open_book=None, part=None, shares=shares)
         part = self.open_layout
-        in_whole, in_part = np.zeros((2, len(self.files) + 1), np.int32)  # the last takes the padding
-        in_whole[whole.file], in_part[part.file] = np.arange(len(whole.file)), np.arange(len(part.file))
-        link = Part(
-            in_whole[part.file], np.where(whole.place(self.files.is_open), in_part[whole.file], -1).astype(np.int32)
-        )
-        return Data(self.structure, self.accidents(whole, False), self.accidents(part, True), link, shares)
+        places = self.place_of_files(whole)[part.file]
+        back = np.where(whole.place(self.files.is_open), self.place_of_files(part)[whole.file], -1)
+        open_book = self.accidents(part, with_open=True)
+        return Data(self.structure, book, open_book, Part(places, back.astype(np.int32)), shares)
 
     def by_file(self, laid_out: Completed) -> Completed:
-        """The guess, with the fitted files as in ``laid_out``."""
+        """Put the fitted files back in the book's order. The others are as ``guess`` has them."""
         file = self.fitted_layout.file
+        is_file = file >= 0
 
-        def merged(guess: Floats, own: Floats) -> Floats:
-            guess[..., file[file >= 0]] = own[..., file >= 0]
-            return guess
+        def merged(guessed: Floats, fitted: Floats) -> Floats:
+            guessed[..., file[is_file]] = fitted[..., is_file]
+            return guessed
 
         return jax.tree.map(merged, self.guess(), laid_out)
 
 
-def pose(book: Portfolio, settings: MultilevelSettings, warnings: list[str]) -> Problem:
-    files = read_files(book, by_claimant=True)
-    threshold, types = settings.threshold / files.money, kinds.find_types(files, settings)
-    owed = Owed.of(files.paid, files.life, threshold)
-    pattern, exact = types.patterns(owed.has_paid)
-    if not (exact & ~files.is_open & (pattern > 0)).any():
-        raise InputError(
-            "No closed file has paid above multilevel.threshold in one of the types. Change those settings."
-        )
+def _design(files: Files, settings: MultilevelSettings) -> Design:
+    """Learn the columns that the settings ask for."""
     terms = default_terms(files) if settings.covariates is None else settings.covariates
     design = Design.learn(files.covariates, [*terms, *settings.interactions], "multilevel.covariates", imputed=True)
     check_ordered(design, settings.ordered)
-    warnings += files.warnings() + kinds.check_types(files, pattern, exact) + design.notes(files.covariates)
+    return design
+
+
+def pose(book: Portfolio, settings: MultilevelSettings, warnings: list[str]) -> Problem:
+    """Read a book as files, and make the auxiliary fits that the sampler takes as fixed.
+
+    Args:
+        book: The claims.
+        settings: The model's settings.
+        warnings: Takes whatever the user should know about the book.
+
+    Raises:
+        InputError: The settings do not suit the book.
+    """
+    files = read_files(book, by_claimant=True)
+    threshold = settings.threshold / files.money
+    types = find_types(files, settings)
+    owed = Owed.of(files.paid, files.life, threshold)
+    has_paid = np.asarray(owed.has_paid)
+    pattern, exact = types.patterns(has_paid)
+    closed = ~files.is_open
+    if not (exact & closed & (pattern > 0)).any():
+        raise InputError(
+            "No closed file has paid above multilevel.threshold in one of the types. Change those settings."
+        )
+    design = _design(files, settings)
+    warnings += files.warnings() + check_types(files, pattern, exact) + design.notes(files.covariates)
     values = design.values(files.covariates, warnings)
-    models = tuple(
-        covariate_model(design, values, n, settings.ordered) if np.isnan(own).any() else None
-        for n, own in enumerate(values)
+    covariate_models = tuple(
+        covariate_model(design, values, number, settings.ordered) if np.isnan(variable).any() else None
+        for number, variable in enumerate(values)
     )
 
-    closed = ~files.is_open
     x = columns(design.slots, values[:, closed]).astype(float)
-    pairs, degrees = pairwise_fits(files.coverages, x, owed.log_paid[:, closed], owed.has_paid[:, closed])
-    claimants, size = int(np.bincount(files.claim).max()), len(design.names)
+    pairs, degrees = pairwise_fits(files.coverages, x, np.asarray(owed.log_paid)[:, closed], has_paid[:, closed])
+    most_claimants = int(np.bincount(files.claim).max())
+    width = len(design.names)
     structure = Structure(
-        kinds.possible_kinds(files, types, pattern, np.full(size, 2 * settings.coefficient_sd)),
-        Family.of(settings, settings.degrees_of_freedom or degrees, len(files.coverages), size, claimants),
-        design.slots,
-        size_scale(files.paid.sum(axis=0)),
+        kinds=possible_kinds(files, types, pattern, np.full(width, 2 * settings.coefficient_sd)),
+        family=Family.of(settings, settings.degrees_of_freedom or degrees, len(files.coverages), width, most_claimants),
+        slots=design.slots,
+        sizes=size_scale(files.paid.sum(axis=0)),
     )
-    shares, transitions, tables = None, None, {"tail-dependence": pairs}
+
+    shares = None
+    transitions = None
+    tables = {"tail-dependence": pairs}
     if settings.treatment == "paid-share":
         shares = fit_shares(files, threshold)
         warnings += shares.warnings
     elif settings.treatment == "censored":
-        transitions = Transitions(*np.zeros((3, len(files))))
+        never = np.zeros(len(files))
+        transitions = Transitions(finished=never, moves=never, gains=never)
     else:
         covariates = settings.transition_covariates
         transitions, tables["transitions"] = fit_transitions(files, types, threshold, covariates, warnings)
-    tables = {name: table for name, table in tables.items() if len(table)}
     return Problem(
-        settings, files, types, design, values, models, pattern, exact, owed, structure, shares, transitions, tables
+        settings=settings,
+        files=files,
+        types=types,
+        design=design,
+        values=values,
+        covariate_models=covariate_models,
+        pattern=pattern,
+        exact=exact,
+        owed=owed,
+        structure=structure,
+        shares=shares,
+        transitions=transitions,
+        tables={name: table for name, table in tables.items() if len(table)},
     )

@@ -11,17 +11,40 @@ Treatment = Literal["paid-share", "imputation", "censored", "no-censoring", "clo
 
 
 class CorrelationPrior(Settings):
-    centre: float = Field(0.3, ge=0, lt=1)  # the correlation in the inverse-Wishart's scale matrix
-    weight: float = Field(3.0, gt=0)  # its degrees of freedom, less the number of coverages
-    between: tuple[float, float] = (8.0, 4.0)  # the beta prior of (gamma + 1) / 2
+    """The prior of the copula's correlations, as in section 3.5 of the paper.
+
+    Attributes:
+        centre: The correlation in the scale matrix of the inverse-Wishart distribution.
+        weight: That distribution's degrees of freedom, less the number of coverages.
+        between: The two shapes of the beta prior of (gamma + 1) / 2.
+    """
+
+    centre: float = Field(0.3, ge=0, lt=1)
+    weight: float = Field(3.0, gt=0)
+    between: tuple[float, float] = (8.0, 4.0)
 
 
 class MultilevelSettings(UltimateSettings):
+    """The settings of the multilevel model, beside those that all models of ultimates share.
+
+    Attributes:
+        treatment: What is done with open files. ``"imputation"`` is the paper's method.
+        expenses: The coverage that has a logistic model given the type, or ``""`` for none. By default it is the
+            one named expense, expenses or ALAE.
+        types: The sets of coverages that can pay together. By default they are those of the closed files.
+        threshold: A coverage that pays no more than this, in the book's unit of money, counts as unpaid.
+        degrees_of_freedom: Those of the t copula. By default they are chosen by fits to pairs of coverages.
+        correlation_prior: The prior of the correlations within and between claimants.
+        ordered: The covariates whose levels have an order, each with those levels, or with ``[]`` for a number.
+        transition_covariates: The covariates of the chances that an open file is finished, changes type or gains
+            expenses.
+    """
+
     treatment: Treatment = "paid-share"
-    expenses: str | None = None  # the coverage that has a logistic model given the type; by default, by its name
-    types: list[list[str]] | None = None  # the sets of coverages that can pay together; by default, those seen
-    threshold: float = Field(0.0, ge=0)  # a coverage that pays no more than this counts as unpaid
-    degrees_of_freedom: float | None = Field(None, ge=2, le=1000)  # by default, from pairwise fits
+    expenses: str | None = None
+    types: list[list[str]] | None = None
+    threshold: float = Field(0.0, ge=0)
+    degrees_of_freedom: float | None = Field(None, ge=2, le=1000)
     correlation_prior: CorrelationPrior = CorrelationPrior()
-    ordered: dict[str, list[str]] = {}  # covariates whose levels have an order, with those levels; [] for numbers
-    transition_covariates: list[str] = []  # of the transition and no-further-payment models
+    ordered: dict[str, list[str]] = {}
+    transition_covariates: list[str] = []

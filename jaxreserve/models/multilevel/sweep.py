@@ -1,11 +1,14 @@
-"""The Metropolis-within-Gibbs sweep."""
+"""The Metropolis-within-Gibbs sweep: impute what is missing or still open, then update each block of parameters."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, Int
 
+from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.ultimates import closing
 from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.multilevel import amounts, kinds
@@ -13,101 +16,156 @@ from jaxreserve.models.multilevel.accidents import Accidents, Completed, Part, P
 from jaxreserve.models.multilevel.open_files import impute_open
 from samplers.distributions.matrices import invert
 from samplers.kernel import Kernel, Key, block, gibbs
-from samplers.metropolis import Independence, Langevin, RandomWalk, Walker
+from samplers.metropolis import Acceptance, Independence, Langevin, RandomWalk, Walker
+from samplers.optimize import LogDensity
 
 
 class Data(NamedTuple):
+    """What the sweep keeps fixed.
+
+    Attributes:
+        structure: The fixed parts of the model.
+        book: All the fitted accidents.
+        open_book: Those with an open file, or None if open files are not imputed.
+        part: Where those lie in ``book``.
+        shares: The paid-share model, under that treatment.
+    """
+
     structure: Structure
     book: Accidents
-    open_book: Accidents | None  # the accidents with an open file, where those are imputed
+    open_book: Accidents | None
     part: Part | None
     shares: Shares | None
 
 
 class State(NamedTuple):
+    """The state of one chain.
+
+    Attributes:
+        kinds: The coefficients of types and expenses.
+        amounts: The parameters of the margins and the copula.
+        scales: The nuisance scales of the correlation prior.
+        closing: The closing model's parameters. Only the paid-share treatment has lives in its likelihood.
+        files: What the files are imputed to have.
+        turn: The rounds of imputation so far.
+        x: The design matrix of the completed covariates. It is None between sweeps.
+    """
+
     kinds: Walker
     amounts: Walker
-    scales: Walker  # of the correlation prior
-    closing: Walker | None  # only the paid-share model has lives in its likelihood
+    scales: Walker
+    closing: Walker | None
     files: Completed
-    turn: Any
-    x: Any = None  # within a sweep: the matrix of the completed covariates
+    turn: Int[Tensor, ""]
+    x: Float[Tensor, "columns files"] | None = None
 
     @property
     def position(self) -> Position:
-        return Position(self.kinds.position, self.amounts.position, self.closing and self.closing.position)
+        """The parameters of the three regressions."""
+        of_closing = None if self.closing is None else self.closing.position
+        return Position(self.kinds.position, self.amounts.position, of_closing)
 
 
-def record(state: State, data: Data) -> tuple[Position, Any]:
+class Recorded(NamedTuple):
+    """What is kept of a sweep: the parameters, and the sum of the blocks' log densities."""
+
+    position: Position
+    log_density: Float[Tensor, "..."]
+
+
+def record(state: State, data: Data) -> Recorded:
+    """Take from a state what is kept as a draw."""
     log_density = state.kinds.log_density + state.amounts.log_density
-    return state.position, log_density + (state.closing.log_density if state.closing else 0.0)
+    if state.closing is not None:
+        log_density += state.closing.log_density
+    return Recorded(state.position, log_density)
 
 
-def covariates_step(key: Key, state: State, data: Data) -> tuple[State, Any]:
-    if data.book.missing is None:
-        return state._replace(x=data.book.x), None
-    files, info = data.book.impute_covariates(
-        key, data.structure, state.position, state.files, state.closing is not None
-    )
-    return state._replace(files=files, x=lax.optimization_barrier(data.book.matrix(data.structure, files))), info
+def _covariates_step(key: Key, state: State, data: Data) -> tuple[State, Acceptance | None]:
+    """Impute any missing covariates, and make the design matrix that the later steps share."""
+    book = data.book
+    if book.missing is None:
+        return state._replace(x=book.x), None
+    with_lives = state.closing is not None
+    files, info = book.impute_covariates(key, data.structure, state.position, state.files, with_lives)
+    x = lax.optimization_barrier(book.matrix(data.structure, files))
+    return state._replace(files=files, x=x), info
 
 
-def open_files_step(rounds: int, key: Key, state: State, data: Data) -> tuple[State, None]:
+def _open_files_step(rounds: int, key: Key, state: State, data: Data) -> tuple[State, None]:
+    """Impute the open files, working only on the accidents that have one."""
     assert data.open_book is not None and data.part is not None
     part = data.part.of(state.files, data.open_book.weight)
-    part = impute_open(key, data.structure, data.open_book, state.position, data.shares, part, state.turn, rounds)
-    return state._replace(files=lax.optimization_barrier(data.part.into(state.files, part))), None
+    turn = jnp.asarray(state.turn)
+    part = impute_open(key, data.structure, data.open_book, state.position, data.shares, part, turn, rounds)
+    files = lax.optimization_barrier(data.part.into(state.files, part))
+    return state._replace(files=files), None
 
 
-def scales_step(key: Key, state: State, data: Data) -> tuple[State, Any]:
-    """The amounts' density is kept up to date, for a kernel that does not take it afresh."""
+def _scales_step(key: Key, state: State, data: Data) -> tuple[State, object]:
+    """Update the nuisance scales of the correlation prior."""
     family = data.structure.family
-    given = (
-        family.degrees,
-        family.centre * invert(family.parameters(state.amounts.position).within[..., None])[0][..., 0],
-    )
+    within = family.parameters(state.amounts.position).within
+    inverse, _ = invert(within[..., None])
+    given = amounts.ScalesData(family.degrees, inverse[..., 0] * family.centre)
     scales, info = RandomWalk(amounts.scales_log_posterior, moves=3)(key, state.scales, given)
+    # The amounts' density is kept up to date, for a kernel that does not take it afresh.
     change = scales.log_density - amounts.scales_log_posterior(state.scales.position, given)
-    return state._replace(
-        scales=scales, amounts=state.amounts._replace(log_density=state.amounts.log_density + change)
-    ), info
+    updated = state.amounts._replace(log_density=state.amounts.log_density + change)
+    return state._replace(scales=scales, amounts=updated), info
+
+
+def _kinds_data(state: State, data: Data) -> kinds.Typed:
+    assert state.x is not None
+    return data.book.typed(data.structure, state.files, state.x)
+
+
+def _amounts_data(state: State, data: Data) -> amounts.Amounts:
+    assert state.x is not None
+    return data.book.amounts(data.structure, state.files, state.x, state.scales.position)
+
+
+def _closing_data(state: State, data: Data) -> closing.Lives:
+    assert state.x is not None
+    return data.book.lives(data.structure, state.files, state.x)
+
+
+def _regression_kernel(log_posterior: LogDensity, whole: bool) -> Kernel:
+    if whole:
+        return Independence(log_posterior, fixed_target=True)
+    return Langevin(log_posterior, widest=2.5, leaps=2)  # a wide turn makes the most of each imputation
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """A block whose data are fixed, and whose posterior is close to normal, is proposed ``whole`` from its mode."""
+    """The model's kernel.
+
+    Attributes:
+        whole_kinds: Whether the types' block is proposed whole from a fixed normal distribution. That suits a block
+            whose data are fixed, and whose posterior is close to normal.
+        whole_amounts: The same for the amounts' block.
+        rounds: The rounds of imputing open files in each sweep.
+    """
 
     whole_kinds: bool = False
     whole_amounts: bool = False
-    rounds: int = 1  # of imputing open files
+    rounds: int = 1
 
     def steps(self, state: State, data: Data) -> dict[str, Kernel]:
-        def kernel(log_posterior: Any, whole: bool) -> Kernel:
-            if whole:
-                return Independence(log_posterior, fixed_target=True)
-            return Langevin(log_posterior, widest=2.5, leaps=2)  # a wide turn makes the most of each imputation
+        """List the steps that this state and these data need, by name and in order."""
+        kinds_kernel = _regression_kernel(kinds.log_posterior, self.whole_kinds)
+        amounts_kernel = _regression_kernel(amounts.log_posterior, self.whole_amounts)
+        steps: dict[str, Kernel] = {"covariates": _covariates_step}
+        if data.open_book is not None:
+            steps["open_files"] = partial(_open_files_step, self.rounds)
+        steps["kinds"] = block("kinds", kinds_kernel, _kinds_data)
+        steps["amounts"] = block("amounts", amounts_kernel, _amounts_data)
+        steps["scales"] = _scales_step
+        if state.closing is not None:
+            steps["closing"] = block("closing", Langevin(closing.log_posterior), _closing_data)
+        return steps
 
-        steps: dict[str, Kernel] = {
-            "covariates": covariates_step,
-            "open_files": partial(open_files_step, self.rounds),
-            "kinds": block(
-                "kinds",
-                kernel(kinds.log_posterior, self.whole_kinds),
-                lambda s, d: d.book.typed(d.structure, s.files, s.x),
-            ),
-            "amounts": block(
-                "amounts",
-                kernel(amounts.log_posterior, self.whole_amounts),
-                lambda s, d: d.book.amounts(d.structure, s.files, s.x, s.scales.position),
-            ),
-            "scales": scales_step,
-            "closing": block(
-                "closing", Langevin(closing.log_posterior), lambda s, d: d.book.lives(d.structure, s.files, s.x)
-            ),
-        }
-        needed = {"open_files": data.open_book is not None, "closing": state.closing is not None}
-        return {name: step for name, step in steps.items() if needed.get(name, True)}
-
-    def __call__(self, key: Key, state: State, data: Data) -> tuple[State, Any]:
+    def __call__(self, key: Key, state: State, data: Data) -> tuple[State, object]:
+        """Take one sweep, and return the new state with each step's diagnostics."""
         state, info = gibbs(**self.steps(state, data))(key, state, data)
         return state._replace(turn=state.turn + self.rounds, x=None), info

@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import jaxreserve as jr
-from jaxreserve.models.multilevel import amounts, kinds, missing, tails
+from jaxreserve.models.multilevel import amounts, file_types, missing, tails
 from jaxreserve.models.multilevel.problem import pose
 from jaxreserve.synthetic.accident_benefits import BETWEEN, SD, SKEW
 from jaxreserve.synthetic.scenarios import synthetic_book
@@ -128,7 +128,7 @@ def test_the_skew_prior_is_as_the_paper_says():
 
 def test_claim_5123_has_the_matrix_of_section_3_4():
     sets = np.array([[0, 1, 1, 1, 1], [0, 0, 1, 0, 1], [0, 0, 0, 1, 1], [0] * 5], bool)
-    types = kinds.Types(("medical", "income", "caregiver", "expenses"), 3, sets)
+    types = file_types.Types(("medical", "income", "caregiver", "expenses"), 3, sets)
     pattern, exact = types.patterns(np.array([[9399.86, 0, 3306.82, 6600.47], [2122.74, 0, 0, 0]]).T > 100)
     assert (pattern // 2 + 1).tolist() == [4, 2]
     assert exact.all()
