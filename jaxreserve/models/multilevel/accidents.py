@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.regression.design import Slots, columns
-from jaxreserve.model_parts.ultimates.closing import Lives
+from jaxreserve.model_parts.ultimates.closing import Closing, Lives
 from jaxreserve.model_parts.ultimates.imputation import Owed
 from jaxreserve.models.multilevel.amounts import Amounts, Family
 from jaxreserve.models.multilevel.kinds import Kinds, Typed
@@ -36,6 +36,10 @@ class Structure(NamedTuple):
     family: Family
     slots: Slots
     sizes: Float[Tensor, "4"]
+
+    def closing(self, position: Float[Tensor, "parameters"], x: Float[Array, "columns files"]) -> Closing:
+        """Return the closing model of some files, at a position of its parameters."""
+        return Closing.of(jnp.asarray(position), x, jnp.asarray(self.sizes))
 
 
 @stored_as("multilevel position")

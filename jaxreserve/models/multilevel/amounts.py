@@ -79,9 +79,11 @@ class Family(NamedTuple):
         prior = settings.correlation_prior
         prior_degrees = np.float64(coverages + prior.weight)
         correlations = prior.centre + (1 - prior.centre) * np.eye(coverages)
+        effect_sds = np.full(columns - 1, settings.coefficient_sd)
+        largest_dimension = max(_LEAST_DIMENSION, coverages * claimants)
         return cls(
-            law=student(degrees, max(_LEAST_DIMENSION, coverages * claimants)),
-            prior_sd=np.append(INTERCEPT_SD, np.full(columns - 1, settings.coefficient_sd)),
+            law=student(degrees, largest_dimension),
+            prior_sd=np.append(INTERCEPT_SD, effect_sds),
             degrees=prior_degrees,
             centre=prior_degrees * correlations,
             between_prior=np.array(prior.between),

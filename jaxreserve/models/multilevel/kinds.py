@@ -21,7 +21,7 @@ from samplers.distributions.tables import take
 
 IMPOSSIBLE = -40.0  # the logit of a type that cannot happen
 INTERCEPT_SD = 5.0  # in log odds
-# The first type's logit is at least IMPOSSIBLE, so with this cap the sum of exponentials neither overflows nor vanishes.
+# The first type's logit is at least IMPOSSIBLE, so with this cap the odds' sum neither overflows nor vanishes.
 _LARGEST_LOGIT = 600.0
 
 _Values = TypeVar("_Values", bound=Tensor)

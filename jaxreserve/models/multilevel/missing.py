@@ -223,8 +223,8 @@ def check_ordered(design: Design, ordered: dict[str, list[str]]) -> None:
 
 def _predictor_slots(slots: Slots, values: Floats, number: int) -> Slots:
     """Keep the columns that are made only of other variables, none of them ever missing."""
-    usable = ~np.isnan(values).any(axis=1)
-    usable[number] = False
+    is_complete = np.isnan(values).sum(axis=1) == 0
+    usable = is_complete & (np.arange(len(values)) != number)
     kept = (usable[slots.variable] | (slots.level == ONE)).all(axis=0)
     return Slots(slots.variable[:, kept], slots.level[:, kept])
 

@@ -128,12 +128,14 @@ def impute_open(
     scores, _ = margins.scores(files.log_amount)
     paid_score, paid_log_density = margins.scores(book.open.owed.log_paid)
     quantiles = margins.quantiles()
-    lives = None if position.closing is None else Closing.of(position.closing, x, structure.sizes)
+    lives = None if position.closing is None else structure.closing(position.closing, x)
+    paid_log_slope = paid_log_density - family.law.log_density(paid_score**2)
+    log_chances = structure.kinds.log_chances(position.kinds, x, book.lead)
     given_by_file = _Given(
         mean=margins.mean,
         paid_score=paid_score,
-        paid_log_slope=paid_log_density - family.law.log_density(paid_score**2),
-        log_chances=structure.kinds.log_chances(position.kinds, x, book.lead),
+        paid_log_slope=paid_log_slope,
+        log_chances=log_chances,
         owed=book.open.owed,
         pattern_so_far=book.open.pattern,
         transitions=book.open.transitions,

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.model_parts.regression.design import columns
-from jaxreserve.model_parts.ultimates.closing import Closing
 from jaxreserve.model_parts.ultimates.imputation import Latent
 from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
 from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
@@ -161,7 +160,7 @@ def draw_files(
     precision = take(gammas, new.first) * 2 / family.law.degrees
     log_amount = family.margins(parameters, x).quantiles().of_all(scores / jnp.sqrt(precision))
     ultimates = jnp.where(present, jnp.exp(log_amount), 0.0)
-    lives = Closing.of(position.closing, x, structure.sizes)
+    lives = structure.closing(position.closing, x)
     return ultimates, lives.draw(for_life, total(ultimates), present)
 
 

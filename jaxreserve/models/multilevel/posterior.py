@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxreserve.arrays import Bools, Floats
 from jaxreserve.fitting.bookkeeping import Fitting
-from jaxreserve.fitting.settings import ClaimSettings
 from jaxreserve.model_parts.ultimates import closing
 from jaxreserve.models.multilevel import amounts, kinds
 from jaxreserve.models.multilevel.accidents import Completed, Position
 from jaxreserve.models.multilevel.problem import Problem
+from jaxreserve.models.multilevel.settings import MultilevelSettings
 from jaxreserve.models.multilevel.sweep import Data, Recorded, State, Sweep, record
 from jaxreserve.records import stored_as
 from jaxreserve.seeds import Seeds, Stream
@@ -184,7 +184,7 @@ def _monitored(draws: Recorded) -> Floats:
     return np.concatenate([*jax.tree.leaves(draws.position), draws.log_density[..., None]], axis=-1)
 
 
-def sample_posterior(problem: Problem, fitting: Fitting[ClaimSettings]) -> Posterior:
+def sample_posterior(problem: Problem, fitting: Fitting[MultilevelSettings]) -> Posterior:
     """Run the chains until they agree, and give their diagnostics to ``fitting``."""
     sweep, state, data, modes = prepare(problem, problem.settings.chains, fitting.seeds)
     options = fitting.chain_options(_BLOCK_NAME, Stream.MAIN_BLOCK)

@@ -133,7 +133,8 @@ def fit_transitions(
 
     final_pattern = pattern_now[seen.file]
     was_finished = seen.paid.sum(axis=0) >= NEARLY_ALL * files.paid.sum(axis=0)[seen.file]
-    grew = (types.sets[:, final_pattern // per_type] > types.sets[:, pattern_then // per_type]).any(axis=0)
+    is_gained = types.sets[:, final_pattern // per_type] > types.sets[:, pattern_then // per_type]
+    grew = is_gained.sum(axis=0) > 0
     terms = [*design.names, *_CLOCK_TERMS]
     terms_with_type = terms + [f"type={name}" for name in types.names[1:]]
 
