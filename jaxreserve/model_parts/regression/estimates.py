@@ -93,6 +93,7 @@ def estimate(
         return normal_draws(mode, fitting.seeds.generator(stream))
     start = walkers(mode, fitting.settings.chains, fitting.seeds.words(stream))
     options = fitting.chain_options(name, stream)
-    run = sample(Langevin(log_density, 3, 1.7), start, data, record=_record, monitor=with_log_density, **options)
+    kernel = Langevin(log_density, moves=3, widest=1.7)
+    run = sample(kernel, start, data, record=_record, monitor=with_log_density, **options)
     fitting.sampled(name, run, run.draws.log_density)
     return chain_draws(run.draws.position)

@@ -4,7 +4,7 @@ A distance is a log amount's from its mode, in the standard deviations of its si
 the table has a node. A reach is the signed log of 1 + |score|, which spreads the nodes over the t law's long tails.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,8 @@ _LARGEST_LOG_SLOPE = 10.0
 
 def _score_table(skew: Float[Array, "coverages 1"], law: Student) -> Cubic:
     """Tabulate each coverage's score as a function of the distance."""
-    distance = np.linspace(-_FARTHEST_DISTANCE, _FARTHEST_DISTANCE, _DISTANCE_NODES)
+    # The nodes are NumPy's, so that what depends on them alone is worked out before compiling.
+    distance: Any = np.linspace(-_FARTHEST_DISTANCE, _FARTHEST_DISTANCE, _DISTANCE_NODES)
     is_above_mode = distance > 0
     mass = skew_normal.half_mass(is_above_mode, skew)
     outer = mass * normal.tail(np.abs(distance))
@@ -110,7 +111,7 @@ class Margins(NamedTuple):
     def quantiles(self) -> Quantiles:
         """Tabulate the inverse of ``scores``."""
         reach = np.linspace(-_FARTHEST_REACH, _FARTHEST_REACH, _REACH_NODES)
-        score = np.sign(reach) * np.expm1(np.abs(reach))
+        score: Any = np.sign(reach) * np.expm1(np.abs(reach))  # in NumPy, as the distances are
         tail, is_upper = self.law.smaller_tail(score)
         standard = skew_normal.quantile(tail, is_upper, self.skew)
         log_slope = self.law.log_density(score**2) - skew_normal.log_density(standard, self.skew) + np.abs(reach)
