@@ -189,7 +189,6 @@ class Accidents(NamedTuple):
         values = files.values
         assert missing is not None and values is not None
         parameters = structure.family.parameters(position.amounts)
-        lives = self.lives(structure, files, values)  # each proposal puts its design matrix in place of the values
 
         def propose(key: Key, _: None) -> Array:
             return draw_covariates(key, missing.priors, jnp.asarray(values), missing.where)
@@ -199,7 +198,7 @@ class Accidents(NamedTuple):
             by_file = structure.kinds.log_likelihood(position.kinds, x, self.lead, files.pattern)
             if with_lives:
                 assert position.closing is not None
-                by_file += lives._replace(x=x).terms(jnp.asarray(position.closing))
+                by_file += self.lives(structure, files, x).terms(jnp.asarray(position.closing))
             of_amounts = self.amounts(structure, files, x, None).log_likelihood(parameters)
             unpaid = len(by_file) - len(self.paying)
             of_amounts = jnp.pad(lax.optimization_barrier(of_amounts), (0, unpaid))

@@ -50,7 +50,7 @@ class Transitions(NamedTuple):
         """
         for_finishing, for_pattern = streams.uniform(key, (2, len(current)))
         finished = for_finishing < self.finished
-        includes = (kinds.masks[:, :, None] >= kinds.masks[:, None]).all(axis=0)
+        includes = jnp.all(kinds.masks[:, :, None] >= kinds.masks[:, None], axis=0)
         holds_current = take(includes, current)
 
         chances = jnp.exp(log_chances).reshape(-1, kinds.patterns_per_type, len(current))
