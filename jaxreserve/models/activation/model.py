@@ -11,7 +11,7 @@ from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files, require_files
-from jaxreserve.model_parts.ultimates.simulation import UltimateFit
+from jaxreserve.model_parts.ultimates.fit import UltimateFit
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
 from jaxreserve.models.activation import description, summaries
 from jaxreserve.models.activation.estimation import Estimation

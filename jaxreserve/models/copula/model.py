@@ -11,8 +11,8 @@ from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.ultimates.files import Units, default_terms, read_files, require_files
+from jaxreserve.model_parts.ultimates.fit import UltimateFit
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
-from jaxreserve.model_parts.ultimates.simulation import UltimateFit
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
 from jaxreserve.models.copula import bayes, refinement, summaries
 from jaxreserve.models.copula.claims import Claims, lists_coverages

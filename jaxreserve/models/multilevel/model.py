@@ -12,8 +12,8 @@ from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.ultimates.files import read_files, require_files
+from jaxreserve.model_parts.ultimates.fit import UltimateFit
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
-from jaxreserve.model_parts.ultimates.simulation import UltimateFit
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
 from jaxreserve.models.multilevel import summaries
 from jaxreserve.models.multilevel.outlook import MultilevelOutlook
