@@ -1,4 +1,9 @@
-"""Claim-by-claim insurance reserving."""
+"""Claim-by-claim insurance reserving.
+
+``run`` turns a file of claims into a ``Reserve``: draws of what is still to be paid. Step by step, ``read`` gives a
+``Portfolio``, a ``Model`` fits it, and the ``Fit`` simulates the reserve. ``check`` shows how a file is read,
+``backtest`` scores models on a book's own history, ``batch`` makes many runs, and ``load`` opens a stored one.
+"""
 
 from jaxreserve.batching.job import batch
 from jaxreserve.errors import InputError

@@ -1,3 +1,5 @@
+"""Lets ``python -m jaxreserve`` stand for the ``jaxreserve`` command."""
+
 from jaxreserve.cli import main
 
 main()

@@ -5,7 +5,7 @@ import json
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -19,12 +19,16 @@ from jaxreserve.machine import keep_programs
 from jaxreserve.models.registry import BUILT_IN
 from jaxreserve.reading.starter import write_starter
 from jaxreserve.report.content import Content
+from jaxreserve.report.tables import as_records
 from jaxreserve.reserve.context import versions
 from jaxreserve.results.reserve import Reserve
 from jaxreserve.synthetic.scenarios import SCENARIOS, synthetic_book, write_table
 
 DEFAULT_OUT = Path("runs")
+BAD_INPUT = 2  # the exit code
 
+_COMPILING_COMMANDS = {"run", "backtest", "batch", "demo"}  # those that gain by the cache of programs
+_OPTIONS_WITH_SEVERAL_VALUES = ("--valuation-date", "--model")  # of backtest
 _MODEL_HELP = f"One of: {', '.join(model.name for model in BUILT_IN)}; or an installed model."
 
 app = typer.Typer(
@@ -54,18 +58,34 @@ Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="By default 
 Claims = Annotated[int, typer.Option(metavar="N", min=1, help="Claims reported by the valuation date.")]
 
 
-def _settings(overrides: list[str] | None, **options: Any) -> dict[str, Any]:
-    return dict(map(parse_override, overrides or [])) | {
-        key: value for key, value in options.items() if value is not None
-    }
+def _settings(overrides: list[str] | None, **options: object) -> dict[str, object]:
+    """Gather the keys of ``--set`` and the options that were given. An option wins over ``--set``."""
+    settings = dict(map(parse_override, overrides or []))
+    given = {key: value for key, value in options.items() if value is not None}
+    return settings | given
 
 
-def _with_out(config: Config, source: Path) -> Config:
-    return config.model_copy(update={"out": config.out or DEFAULT_OUT / (source.name.split(".")[0] or "run")})
+def _name_of(source: Path) -> str:
+    """A file's name without any of its suffixes."""
+    name, _, _ = source.name.partition(".")
+    return name
 
 
-def _several(values: list[str] | None) -> list[str] | None:
-    return [part.strip() for value in values for part in value.split(",")] if values else None
+def _configured(source: Path, settings: dict[str, object]) -> Config:
+    """Load a configuration. Unlike a call from Python, a command always has an output folder."""
+    config = load_config(source, settings)
+    out = config.out or DEFAULT_OUT / (_name_of(source) or "run")
+    return config.model_copy(update={"out": out})
+
+
+def _split_at_commas(values: list[str] | None) -> list[str] | None:
+    if not values:
+        return None
+    return [part.strip() for value in values for part in value.split(",")]
+
+
+def _print_json(value: object) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False))
 
 
 def _show_versions(asked: bool) -> None:
@@ -80,7 +100,7 @@ def _options(
         bool, typer.Option("--version", help="Print the versions in use.", callback=_show_versions)
     ] = False,
 ) -> None:
-    pass
+    pass  # it declares the options that come before any command
 
 
 @app.command()
@@ -95,13 +115,13 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Read a book, and show how it was read, what it holds and which models it can feed."""
-    config = _with_out(load_config(source, _settings(overrides, valuation_date=valuation_date, out=out)), source)
+    config = _configured(source, _settings(overrides, valuation_date=valuation_date, out=out))
     if write_config:
         write_starter(config.data, write_config)
         terminal.say(f"Wrote {write_config}")
     facts = jobs.check_config(config)
     if as_json:
-        print(json.dumps(facts, indent=2, allow_nan=False))
+        _print_json(facts)
     else:
         terminal.show_check(facts)
     terminal.show_warnings(facts["warnings"])
@@ -110,10 +130,7 @@ def check(
 @app.command()
 def run(
     source: Source,
-    model: Annotated[
-        str | None,
-        typer.Option(metavar="M", help=_MODEL_HELP),
-    ] = None,
+    model: Annotated[str | None, typer.Option(metavar="M", help=_MODEL_HELP)] = None,
     valuation_date: Valuation = None,
     seed: RunSeed = None,
     draws: Draws = None,
@@ -127,10 +144,22 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Fit a model and simulate the reserve. Writes a summary, a report, its tables and the stored run."""
-    settings = _settings(overrides, model=model, valuation_date=valuation_date, seed=seed, draws=draws, out=out)
-    settings |= _settings(None, segment=segment, discount=discount, confidence=confidence, booked=booked, device=device)
-    config = _with_out(load_config(source, settings), source)
-    _show_run(jobs.run_config(config, progress=True), config.out, as_json)
+    settings = _settings(
+        overrides,
+        model=model,
+        valuation_date=valuation_date,
+        seed=seed,
+        draws=draws,
+        out=out,
+        segment=segment,
+        discount=discount,
+        confidence=confidence,
+        booked=booked,
+        device=device,
+    )
+    config = _configured(source, settings)
+    reserve = jobs.run_config(config, progress=True)
+    _show_run(reserve, config.out, as_json)
 
 
 @app.command()
@@ -145,13 +174,15 @@ def report(
 ) -> None:
     """Write a stored run's summary, report and tables again, without fitting or simulating."""
     basis = _settings(overrides, discount=discount, confidence=confidence, booked=booked)
-    _show_run(jobs.report(folder, basis, out), out or folder, as_json)
+    reserve = jobs.report(folder, basis, out)
+    _show_run(reserve, out or folder, as_json)
 
 
 def _show_run(reserve: Reserve, out: Path | None, as_json: bool) -> None:
+    """Print a reserve, with all the reasons for doubt that its report gives."""
     summary = reserve.to_dict()
     if as_json:
-        print(json.dumps(summary, indent=2, allow_nan=False))
+        _print_json(summary)
     else:
         terminal.show_summary(summary)
     terminal.show_warnings(Content(reserve).warnings)
@@ -172,20 +203,25 @@ def backtest(
     as_json: AsJson = False,
 ) -> None:
     """Fit models at past dates, and rank them by how well they predicted what was paid afterwards."""
-    lists = {"valuation_dates": _several(valuation_date), "models": _several(model)}
-    config = load_config(
-        source, _settings(overrides, **lists, until=until, seed=seed, draws=draws, device=device, out=out)
+    settings = _settings(
+        overrides,
+        valuation_dates=_split_at_commas(valuation_date),
+        models=_split_at_commas(model),
+        until=until,
+        seed=seed,
+        draws=draws,
+        device=device,
+        out=out,
     )
-    config = _with_out(config, source)
+    config = _configured(source, settings)
     result = jobs.backtest_config(config, progress=True)
-    rows = result.to_list()
     if as_json:
-        print(json.dumps(rows, indent=2, allow_nan=False))
+        _print_json(result.to_list())
     else:
-        terminal.show_backtest(rows, result.ranking())
+        terminal.show_backtest(result.scores, result.ranking())
     terminal.show_backtest_notes(result.notes())
     terminal.say(f"Wrote backtest.html and its tables to {config.out}")
-    if all(row["error"] for row in rows):
+    if result.scores["error"].notna().all():
         raise InputError("No model could be fitted at any date.")
 
 
@@ -201,10 +237,11 @@ def batch(
 ) -> None:
     """Run many books, dates, models and seeds. Writes one table, and a stored run for each. Run it again to resume."""
     settings = load_batch(config, _settings(overrides, scheduler=scheduler, device=device, draws=draws, out=out))
-    folder = settings.options.out or (DEFAULT_OUT / config.name.split(".")[0]).absolute()
-    table = run_batch(replace(settings, options=settings.options.model_copy(update={"out": folder})), progress=True)
+    folder = settings.options.out or (DEFAULT_OUT / _name_of(config)).absolute()
+    options = settings.options.model_copy(update={"out": folder})
+    table = run_batch(replace(settings, options=options), progress=True)
     if as_json:
-        print(json.dumps(table.astype(object).where(table.notna(), None).to_dict("records"), indent=2, allow_nan=False))
+        _print_json(as_records(table))
     else:
         terminal.show_batch(table)
     terminal.show_batch_notes(table)
@@ -231,9 +268,9 @@ def simulate(
             raise InputError(f"The {scenario} scenario has no exposure table. Leave out --exposure-out.")
         write_table(book.exposure, exposure_out)
     write_table(book.extract(with_future), out)
+    unpaid = book.outcome()["total"]
     terminal.say(
-        f"Wrote {out}. At {book.valuation_date}, {claims:,} claims are reported and "
-        f"{book.outcome()['total']:,.2f} is still to be paid."
+        f"Wrote {out}. At {book.valuation_date}, {claims:,} claims are reported and {unpaid:,.2f} is still to be paid."
     )
 
 
@@ -259,21 +296,27 @@ def demo(
 
 def _repeat_options(words: list[str]) -> list[str]:
     """Let ``backtest`` take several values after one option, which the parser knows only as a repeated option."""
-    result: list[str] = []
+    if words[:1] != ["backtest"]:
+        return words
+    repeated: list[str] = []
     for word in words:
-        follows_value = words[0] == "backtest" and len(result) > 2 and result[-2] in ("--valuation-date", "--model")
-        result += (
-            [result[-2], word] if follows_value and not word.startswith("-") and not Path(word).exists() else [word]
-        )
-    return result
+        last_option = repeated[-2] if len(repeated) > 2 else ""
+        follows_value = last_option in _OPTIONS_WITH_SEVERAL_VALUES
+        # A word that names a file is the command's input, and not one more value.
+        if follows_value and not word.startswith("-") and not Path(word).exists():
+            repeated.append(last_option)
+        repeated.append(word)
+    return repeated
 
 
 def main() -> None:
+    """Run the command that the process was given. Bad input ends it with a message and the exit code 2."""
     gc.freeze()  # what is imported stays to the end, and searching it for garbage takes a second
+    words = sys.argv[1:]
     try:
-        if set(sys.argv[1:2]) & {"run", "backtest", "batch", "demo"}:
+        if words and words[0] in _COMPILING_COMMANDS:
             keep_programs()
-        app(_repeat_options(sys.argv[1:]), prog_name="jaxreserve")
+        app(_repeat_options(words), prog_name="jaxreserve")
     except InputError as error:
         terminal.say(str(error))
-        sys.exit(2)
+        sys.exit(BAD_INPUT)

@@ -2,15 +2,17 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from jaxreserve.config import Config, Input, load_config
 from jaxreserve.errors import InputError
-from jaxreserve.fitting.fit import DrawsFit
+from jaxreserve.fitting.fit import DrawsFit, Fit
 from jaxreserve.fitting.given_draws import GivenDraws
 from jaxreserve.fitting.model import Model, fitted
+from jaxreserve.fitting.request import Request
 from jaxreserve.machine import using
 from jaxreserve.models.registry import MODELS, models_for
 from jaxreserve.portfolio.calendar import Moment
@@ -21,34 +23,70 @@ from jaxreserve.results import run_folder
 from jaxreserve.results.reserve import Reserve
 from jaxreserve.storage.archive import damaged, read_archive
 from jaxreserve.storage.files import locate
-from jaxreserve.studies.backtest import Backtest, run_backtest
+from jaxreserve.studies.backtest import Backtest
 from jaxreserve.studies.folder import prepare_backtest, write_backtest
+from jaxreserve.studies.running import run_backtest
 from jaxreserve.terminal import say
 
 
-def read(source: Input, **settings: Any) -> Portfolio:
-    """Read a claims file, a DataFrame, or the book that a TOML configuration names, up to its last date.
+def read(source: Input, **settings: object) -> Portfolio:
+    """Read a book of claims, up to the last date that it shows.
 
-    Keywords are the settings of a configuration's ``[data]`` section.
+    Args:
+        source: A claims file, a folder of loss runs, a DataFrame, or a TOML configuration that names one. Only a
+            configuration's ``[data]`` section is used.
+        **settings: Keys of that section, such as ``covariates`` or ``date_format``. They win over the file's.
+
+    Returns:
+        The book. Its ``as_of`` gives it as it was known on an earlier date.
+
+    Raises:
+        InputError: The input cannot be read, or a setting is not valid. The message names the rows or the key.
     """
-    return load_config(source, {f"data.{key}": value for key, value in settings.items()}).read_all()
+    overrides = {f"data.{key}": value for key, value in settings.items()}
+    return load_config(source, overrides).read_all()
 
 
-def check(source: Input, *, valuation_date: Moment | None = None, **settings: Any) -> dict[str, Any]:
-    """What ``jaxreserve check --json`` prints. Further keywords are keys or sections of a configuration."""
-    return check_config(load_config(source, _overrides(settings, valuation_date)))
+def _as_setting(date: object) -> str | None:
+    """Write a date of any type as the text that a configuration takes."""
+    return None if date is None else str(date)
+
+
+def check(source: Input, *, valuation_date: Moment | None = None, **settings: object) -> dict[str, Any]:
+    """Read a book, and say how it was read, what it holds and which models can use it. Nothing is fitted.
+
+    Args:
+        source: A claims file, a folder of loss runs, a DataFrame, or a TOML configuration.
+        valuation_date: The date at which to describe the book. By default it is the configuration's, or else the last
+            in the file.
+        **settings: Further keys or sections of a configuration. With ``out``, any rows that were left out are written
+            to that folder.
+
+    Returns:
+        What ``jaxreserve check --json`` prints: ``valuation_date``, ``layout``, ``claims``, ``paid_to_date``,
+        ``paid_by_origin``, ``columns``, ``reconciliation``, ``warnings``, and ``models``, which says of each model
+        whether it is ``usable`` and, if not, the ``reason``.
+
+    Raises:
+        InputError: The input cannot be read, or a setting is not valid.
+    """
+    overrides = settings | {"valuation_date": _as_setting(valuation_date)}
+    return check_config(load_config(source, overrides))
 
 
 def check_config(config: Config) -> dict[str, Any]:
+    """Do what ``check`` does, for a configuration that is loaded already."""
     book = config.read(with_record=False)
-    reasons: dict[str, str | None] = dict.fromkeys(MODELS)
+    verdicts = {}
     for name in MODELS:
+        reason = None
         try:
             config.build_model(name).require(book)
         except InputError as error:
-            reasons[name] = str(error)
+            reason = str(error)
+        verdicts[name] = {"usable": not reason, "reason": reason}
     run_folder.write_left_out(book, config.out)
-    return book.check() | {"models": {name: {"usable": not why, "reason": why} for name, why in reasons.items()}}
+    return {**book.check(), "models": verdicts}
 
 
 def run(
@@ -60,32 +98,77 @@ def run(
     draws: int | None = None,
     out: str | PathLike[str] | None = None,
     progress: bool = False,
-    **settings: Any,
+    **settings: object,
 ) -> Reserve:
-    """Read, fit and simulate. With ``out``, write the summary, report, tables and stored run there.
+    """Read a book, fit a model to it, and simulate what is still to be paid.
 
-    Further keywords are keys or sections of a configuration, such as ``point_process={"form": "printed"}``.
+    An argument that is left as None takes the configuration's value, if there is one, before its default.
+
+    Args:
+        source: A claims file, a folder of loss runs, a DataFrame, or a TOML configuration.
+        model: The name of a registered model. The default is ``projection``; but ``mack`` for a triangle, and
+            ``point-process`` for a claim list or a book with too little history.
+        valuation_date: The model sees only what was known on this date. By default it is the last in the file.
+        seed: Decides every random number. The default is 0.
+        draws: The number of simulated futures. The default is 4,000.
+        out: A folder for the summary, the report, its tables and the stored run. By default nothing is written.
+        progress: Show progress bars on standard error.
+        **settings: Further keys or sections of a configuration, such as ``discount=0.03``, ``device="cpu"`` or
+            ``point_process={"form": "printed"}``.
+
+    Returns:
+        The reserve, on the basis that the settings give.
+
+    Raises:
+        InputError: The input cannot be read, a setting is not valid, the model cannot use the book, or ``out`` cannot
+            be written to.
     """
-    options = {"model": model, "seed": seed, "draws": draws, "out": out}
-    return run_config(load_config(source, _overrides(settings, valuation_date) | options), progress)
+    options = {"valuation_date": _as_setting(valuation_date), "model": model, "seed": seed, "draws": draws, "out": out}
+    return run_config(load_config(source, settings | options), progress)
 
 
-def _overrides(settings: dict[str, Any], valuation_date: Moment | None) -> dict[str, Any]:
-    return settings | {"valuation_date": None if valuation_date is None else str(valuation_date)}
+def fit_and_simulate(
+    config: Config,
+    book: Portfolio,
+    model: Model,
+    request: Request,
+    *,
+    progress: bool = False,
+    while_fitting: AbstractContextManager[object] | None = None,
+) -> tuple[Fit, Reserve]:
+    """Do the work of one run. A run in a batch comes through here too, and so has the same draws as it has alone.
+
+    Args:
+        config: For the seed and the basis.
+        book: The book at its valuation date.
+        model: The model that ``Config.model_for`` gave.
+        request: What it gave as asked of that model.
+        progress: Show progress bars on standard error.
+        while_fitting: A context for the fit alone, such as one that keeps checkpoints.
+
+    Returns:
+        The fit, and its reserve on the configuration's basis.
+
+    Raises:
+        InputError: The model cannot use the book.
+    """
+    with while_fitting or nullcontext():
+        fit = fitted(model, book, config.seed, progress)
+    reserve = fit.simulate(request.draws, layer=request.layer, segment=request.segment, progress=progress)
+    return fit, reserve.with_basis(**config.basis)
 
 
 def run_config(config: Config, progress: bool) -> Reserve:
+    """Do what ``run`` does, for a configuration that is loaded already."""
     start = time.perf_counter()
     book = config.read()
-    reading = time.perf_counter() - start
+    reading_seconds = time.perf_counter() - start
     model, request = config.model_for(book)
     with using(config.device):
         if config.out:
             run_folder.prepare_run(config.out)
-        fit = fitted(model, book, config.seed, progress)
-        reserve = fit.simulate(config.draws, layer=request.layer, segment=request.segment, progress=progress)
-    reserve = reserve.with_basis(**config.basis)
-    reserve.provenance.seconds["read"] = reading
+        fit, reserve = fit_and_simulate(config, book, model, request, progress=progress)
+    reserve.provenance.seconds["read"] = reading_seconds
     if config.out:
         run_folder.write_run(config.out, reserve, fit)
         run_folder.write_left_out(book, config.out)
@@ -125,17 +208,47 @@ def load(path: str | PathLike[str]) -> Any:
     )
 
 
-def report(folder: Path, basis: Mapping[str, Any], out: Path | None = None) -> Reserve:
-    """Write a stored run's files again, perhaps on another basis or in another folder."""
+def report(folder: Path, basis: Mapping[str, object], out: Path | None = None) -> Reserve:
+    """Write a stored run's files again, without fitting or simulating.
+
+    Args:
+        folder: The output folder of the run.
+        basis: New values for any of ``discount``, ``confidence`` and ``booked``.
+        out: Where to write. By default it is the same folder.
+
+    Returns:
+        The stored reserve, on that basis.
+
+    Raises:
+        InputError: The folder holds no sound run, a key is not one of a basis, or the files cannot be written.
+    """
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the --out folder of jaxreserve run.")
-    if unknown := [key for key in basis if key not in Basis.model_fields]:
-        raise InputError(
-            f"A report can change {', '.join(Basis.model_fields)}, but not {unknown[0]}. Run again for that."
-        )
-    reserve, out = load(folder).with_basis(**basis), out or folder
-    run_folder.write_run(out, reserve, None)
+    for key in basis:
+        if key not in Basis.model_fields:
+            raise InputError(f"A report can change {', '.join(Basis.model_fields)}, but not {key}. Run again for that.")
+    reserve = load(folder).with_basis(**basis)
+    run_folder.write_run(out or folder, reserve, None)
     return reserve
+
+
+def _date_settings(dates: object) -> list[str]:
+    """Write one date, or several, as a list of texts."""
+    if isinstance(dates, Iterable) and not isinstance(dates, str):
+        return [str(date) for date in dates]
+    return [str(dates)]
+
+
+def _labelled_models(config: Config, models: str | Sequence[str | Model] | Mapping[str, Model]) -> Mapping[str, Model]:
+    """Build the models that are only named, and label by its name each one that has no label."""
+    if isinstance(models, Mapping):
+        return models
+    entries = [models] if isinstance(models, str) else models
+    built = [config.build_model(entry) if isinstance(entry, str) else entry for entry in entries]
+    labelled = {model.name: model for model in built}
+    if len(labelled) < len(built):
+        raise InputError('Two models have the same name. Give them labels: models={"first": ..., "second": ...}.')
+    return labelled
 
 
 def backtest(
@@ -148,52 +261,87 @@ def backtest(
     draws: int | None = None,
     out: str | PathLike[str] | None = None,
     progress: bool = False,
-    **settings: Any,
+    **settings: object,
 ) -> Backtest:
-    """Fit models at past dates, and score them on what was paid from then up to ``until``.
+    """Fit models to a book as it was on past dates, and score them on what it shows was paid afterwards.
 
-    ``models`` are names or objects, or objects under labels of your own; by default, all that apply.
-    Further keywords are sections of a configuration.
+    Each prediction and outcome covers the payments after the valuation date and up to ``until``, on the claims that had
+    occurred by the valuation date. An argument that is left out takes the configuration's value, if there is one.
+
+    Args:
+        source: A claims file, a folder of loss runs, a DataFrame, a TOML configuration, or a book.
+        valuation_dates: One past date, or several.
+        models: Names or objects of models, or objects under labels of your own. By default they are all the models that
+            can use a book of this layout.
+        until: The end of the window. By default it is the last date in the file. In a loss run or a triangle it moves
+            back to the last evaluation that is in step with those before the valuation.
+        seed: Decides every random number. The default is 0.
+        draws: The number of simulated futures for each model and date. The default is 4,000.
+        out: A folder for the report and its tables. By default nothing is written.
+        progress: Name each case, and show progress bars, on standard error.
+        **settings: Further keys or sections of a configuration. A model's section applies where the model is given by
+            name, and ``inflation`` applies at each date.
+
+    Returns:
+        The scores. A model that fails has a row with the reason, and does not stop the others.
+
+    Raises:
+        InputError: The input cannot be read, a setting is not valid, there is no date or nothing is observed after one,
+            two models have the same label, or ``out`` cannot be written to.
     """
-    several = isinstance(valuation_dates, Iterable) and not isinstance(valuation_dates, str)
-    dates = [str(date) for date in (cast(Iterable[Moment], valuation_dates) if several else [valuation_dates])]
     options = {
-        "valuation_dates": dates or None,
-        "until": None if until is None else str(until),
+        "valuation_dates": _date_settings(valuation_dates) or None,
+        "until": _as_setting(until),
         "seed": seed,
         "draws": draws,
         "out": out,
     }
-    book = source if isinstance(source, Portfolio) else None
-    config = load_config(None if isinstance(source, Portfolio) else source, settings | options)
-    if not isinstance(models, Mapping):
-        chosen = [
-            config.build_model(m) if isinstance(m, str) else m
-            for m in ([models] if isinstance(models, str) else models)
-        ]
-        models = {model.name: model for model in chosen}
-        if len(models) < len(chosen):
-            raise InputError('Two models have the same name. Give them labels: models={"first": ..., "second": ...}.')
-    return backtest_config(config, progress, models, book)
+    if isinstance(source, Portfolio):
+        book = source
+        config = load_config(None, settings | options)
+    else:
+        book = None
+        config = load_config(source, settings | options)
+    return backtest_config(config, progress, _labelled_models(config, models), book)
 
 
 def backtest_config(
     config: Config, progress: bool, models: Mapping[str, Model] | None = None, book: Portfolio | None = None
 ) -> Backtest:
-    book = config.read_all() if book is None else book
+    """Do what ``backtest`` does, for a configuration that is loaded already.
+
+    Args:
+        config: The dates, and all other settings.
+        progress: Name each case, and show progress bars, on standard error.
+        models: Models by label, in place of the configuration's.
+        book: A book that is read already, in place of the configuration's.
+    """
+    if book is None:
+        book = config.read_all()
     if config.out:
         prepare_backtest(config.out)
     run_folder.write_left_out(book, config.out)
-    models = models or {name: config.build_model(name) for name in config.models or models_for(book)}
-    dates = config.valuation_dates or ([] if config.valuation_date is None else [config.valuation_date])
-    inflation = (
-        book.inflation
-        if config.inflation is None
-        else Inflation.of(config.inflation.past, config.inflation.future, book.calendar)
-    )
+
+    if not models:
+        names = config.models or models_for(book)
+        models = {name: config.build_model(name) for name in names}
+    dates = config.valuation_dates
+    if not dates and config.valuation_date is not None:
+        dates = [config.valuation_date]
+    inflation = book.inflation
+    if config.inflation is not None:
+        inflation = Inflation.of(config.inflation.past, config.inflation.future, book.calendar)
+
     with using(config.device):
         result = run_backtest(
-            book.nominal, models, dates, config.until, config.seed, config.draws, say if progress else None, inflation
+            book.nominal,
+            models,
+            dates,
+            until=config.until,
+            seed=config.seed,
+            draws=config.draws,
+            announce=say if progress else None,
+            inflation=inflation,
         )
     if config.out:
         write_backtest(config.out, result)

@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jinja2
 import numpy as np
@@ -32,51 +32,99 @@ _HEADINGS = {
     "inside": "Inside 90%",
     "claim_inside": "Claims inside 90%",
     "claim_id": "Claim",
-} | {name: name.upper() for name in ("rbns", "ibnr", "aic", "bic", "pit", "crps")}
-_PLAIN_INTEGERS = ("origin", "period", "step")
+}
+_ACRONYMS = ("rbns", "ibnr", "aic", "bic", "pit", "crps")
+_PLAIN_INTEGERS = ("origin", "period", "step")  # columns whose numbers are labels, and get no separators
+_WHOLE_AMOUNTS = 1e5  # a page whose amounts reach this size shows no cents
 
 
-def heading(name: Any) -> str:
-    name = str(name)
-    if name not in _HEADINGS and name[:1] == "q" and name[1:].isdigit():
-        return f"{int(name[1:])}%"
-    return _HEADINGS.get(name, name[:1].upper() + name[1:].replace("_", " "))
+class Cells(NamedTuple):
+    """A table as text, for the macro ``table`` of the templates.
+
+    Attributes:
+        headings: The heading of each column.
+        numeric: Whether each column holds figures, which are set to the right.
+        rows: The text of each cell, row by row.
+    """
+
+    headings: list[str]
+    numeric: list[bool]
+    rows: list[tuple[str, ...]]
 
 
-def _text(name: str, column: pd.Series, decimals: int | None) -> list[str]:
-    """Amounts have ``decimals``; in a table of other figures each has about four digits."""
+def _heading(name: str) -> str:
+    """Turn a column's name into words."""
+    if name in _HEADINGS:
+        return _HEADINGS[name]
+    if name in _ACRONYMS:
+        return name.upper()
+    initial = name[:1]
+    rest = name[1:]
+    if initial == "q" and rest.isdigit():
+        return f"{int(rest)}%"
+    return initial.upper() + rest.replace("_", " ")
+
+
+def _holds_figures(name: str, column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and name not in _PLAIN_INTEGERS
+
+
+def _figure_text(value: float, as_share: bool, decimals: int | None) -> str:
+    """Write a share as a percentage, an amount with its decimals, and any other figure to about four digits."""
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else "∞"
+    if as_share:
+        return f"{value:.1%}"
+    if decimals is not None:
+        rounded = round(value, decimals) + 0.0  # adding zero takes the sign off a negative zero
+        return f"{rounded:,.{decimals}f}"
+    if abs(value) >= 1000 or value == round(value):
+        return f"{value:,.0f}"
+    return f"{value:.4g}"
+
+
+def _column_text(name: str, column: pd.Series, decimals: int | None) -> list[str]:
     if pd.api.types.is_bool_dtype(column):
         return ["yes" if value else "no" for value in column]
-    if not pd.api.types.is_numeric_dtype(column) or name in _PLAIN_INTEGERS:
+    if not _holds_figures(name, column):
         return ["" if pd.isna(value) else str(value) for value in column]
-
-    def shown(value: float) -> str:
-        if not np.isfinite(value):
-            return "" if np.isnan(value) else "∞"
-        if is_share(name):
-            return f"{value:.1%}"
-        if decimals is not None and pd.api.types.is_float_dtype(column):
-            return f"{round(value, decimals) + 0.0:,.{decimals}f}"
-        return f"{value:,.0f}" if abs(value) >= 1000 or value == round(value) else f"{value:.4g}"
-
-    return [shown(value) for value in column]
+    if not pd.api.types.is_float_dtype(column):
+        decimals = None  # counts are not amounts
+    return [_figure_text(value, is_share(name), decimals) for value in column]
 
 
-def cells(table: pd.DataFrame, decimals: int | None = None) -> dict[str, Any]:
-    numeric = [pd.api.types.is_numeric_dtype(column) and name not in _PLAIN_INTEGERS for name, column in table.items()]
-    columns = [_text(str(name), column, decimals) for name, column in table.items()]
-    return {"headings": list(map(heading, table.columns)), "numeric": numeric, "rows": list(zip(*columns, strict=True))}
+def cells(table: pd.DataFrame, decimals: int | None = None) -> Cells:
+    """Write a table as text.
+
+    Args:
+        table: Its index is not shown.
+        decimals: The decimals of its amounts. With None it is a table of other figures, each of about four digits.
+
+    Returns:
+        The headings and cells, not yet escaped.
+    """
+    headings = []
+    numeric = []
+    columns = []
+    for label, column in table.items():
+        name = str(label)
+        headings.append(_heading(name))
+        numeric.append(_holds_figures(name, column))
+        columns.append(_column_text(name, column, decimals))
+    return Cells(headings, numeric, rows=list(zip(*columns, strict=True)))
 
 
 def image(figure: "Figure") -> str:
-    import matplotlib
+    """Turn a figure into an SVG inside a data URL. The same figure always gives the same text."""
+    import matplotlib  # with its figures, it would add 0.8 s to a start-up of 3.8 s
 
-    picture = io.BytesIO()
+    svg = io.BytesIO()
+    no_metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
     # The browser sets the text, in any script, so a glyph that matplotlib's font lacks is no loss.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "0"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(picture, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
-    return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
+        figure.savefig(svg, format="svg", metadata=no_metadata)
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
 @cache
@@ -85,9 +133,23 @@ def _environment() -> jinja2.Environment:
     return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
 
 
-def fill(template: str, size: float, **values: Any) -> str:
-    """``size`` is that of the amounts, which decides whether they show cents."""
-    decimals = 0 if abs(size) >= 1e5 else 2
+def decimals_for(size: float) -> int:
+    """Choose the decimals of a page whose amounts are of this size."""
+    return 0 if abs(size) >= _WHOLE_AMOUNTS else 2
+
+
+def fill(template: str, size: float, **values: object) -> str:
+    """Fill in a template, which may call ``money`` on an amount, and ``amounts`` or ``figures`` on a table.
+
+    Args:
+        template: The name of a file in this package.
+        size: The size of the page's amounts, which decides whether they show cents.
+        **values: The template's variables.
+
+    Returns:
+        The HTML.
+    """
+    decimals = decimals_for(size)
     helpers = {
         "money": lambda value: f"{value:,.{decimals}f}",
         "amounts": partial(cells, decimals=decimals),
@@ -96,33 +158,34 @@ def fill(template: str, size: float, **values: Any) -> str:
     return _environment().get_template(template).render(**helpers, **values)
 
 
-def _values(reserve: ReserveRecord) -> dict[str, Any]:
-    total, facts = reserve.summary().loc["total"], reserve.context.facts
-    return {
-        "size": max(facts["paid_to_date"], total["mean"]),
-        "total": total,
-        "facts": facts,
-        "own": reserve.provenance,
-    }
+def _fill_for_reserve(template: str, reserve: ReserveRecord, **values: object) -> str:
+    """Fill in a template that also takes a reserve's ``total``, ``facts`` and ``provenance``."""
+    total = reserve.summary().loc["total"]
+    facts = reserve.context.facts
+    size = max(facts["paid_to_date"], total["mean"])
+    return fill(template, size, total=total, facts=facts, provenance=reserve.provenance, **values)
 
 
 def render(content: Content) -> str:
+    """Make the report of a reserve, as the text of one HTML file."""
     reserve = content.reserve
-    return fill(
+    images = {name: image(draw()) for name, draw in content.pictures.items()}
+    unreported = None if reserve.ibnr_count is None else reserve.ibnr_count.mean()
+    return _fill_for_reserve(
         "page.html.jinja",
-        **_values(reserve),
+        reserve,
         tables=content.tables,
-        pictures={name: image(draw()) for name, draw in content.pictures.items()},
+        pictures=images,
         ladder=content.ladder,
         warnings=content.warnings,
         basis=reserve.basis,
         record=reserve.context.record,
         draws=len(reserve.cube),
-        unreported=None if reserve.ibnr_count is None else reserve.ibnr_count.mean(),
+        unreported=unreported,
     )
 
 
 def in_notebook(reserve: ReserveRecord) -> str:
-    return fill(
-        "notebook.html.jinja", **_values(reserve), table=reserve.summary().reset_index(), warnings=reserve.warnings
-    )
+    """Make the HTML that a notebook shows for a reserve: a sentence, its summary and its warnings."""
+    table = reserve.summary().reset_index()
+    return _fill_for_reserve("notebook.html.jinja", reserve, table=table, warnings=reserve.warnings)
