@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from samplers.arrays import Tensor
 from samplers.distributions import streams
-from samplers.kernel import Key
+from samplers.distributions.streams import Key
 
 _SMALL_RATE = 10.0  # transformed rejection holds from this mean on
 _SMALL_TERMS = 48  # leaves out less than 1e-17 of a Poisson(10)

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from samplers.distributions import streams
-from samplers.kernel import Key
+from samplers.distributions.streams import Key
 
 _DRAWS_PER_RETRY = 16  # a round has room to retry one draw in this many, which is more than are rejected on average
 _TRIES_PER_RETRY = 4  # so that one round is nearly always enough

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from samplers.arrays import Numeric, Tensor
 from samplers.distributions import normal
 from samplers.distributions.elementary import log
-from samplers.kernel import Key
+from samplers.distributions.streams import Key
 
 _LEAST_VARIANCE = 1e-12  # a coordinate that is already fixed has none left to divide by
 

@@ -22,8 +22,8 @@ from samplers.arrays import Tensor
 from samplers.distributions import normal, streams
 from samplers.distributions.elementary import log
 from samplers.distributions.matrices import invert, times, total
+from samplers.distributions.streams import Key
 from samplers.distributions.tables import take
-from samplers.kernel import Key
 
 UNBOUNDED = -12.0  # standard deviations: the chance of falling below it is 2e-33
 

@@ -3,7 +3,7 @@
 Short axes are unrolled into lists of arrays, so that every operation runs along the claims.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -81,8 +81,8 @@ def lay_out(edges: list[Floats], draws: Draws, possible: Bools | None = None, zo
 
 def _log_factors(draws: Draws, column_count: int) -> tuple[Floats, ...]:
     """Give each ordered factor, and then each category, a table (groups, levels, columns)."""
-    ordered = np.moveaxis(draws.tables[:, 1:, ..., :FACTOR_CELLS], 1, 0)
-    categories = np.moveaxis(draws.effects, 1, 0)
+    ordered = np.moveaxis(np.asarray(draws.tables)[:, 1:, ..., :FACTOR_CELLS], 1, 0)
+    categories = np.moveaxis(np.asarray(draws.effects), 1, 0)
     tables = []
     for table in [*ordered, *categories]:
         by_group = table.reshape(-1, column_count, table.shape[-1])
@@ -213,9 +213,9 @@ def choose(uniform: Float[Array, "n"], weights: list[Float[Array, "n"]]) -> Int[
     return band(uniform * sum(weights), accumulate(weights[:-1]))
 
 
-def select(index: Int[Array, "n"], options: list[Shaped[Array, "#n"]]) -> Shaped[Array, "#n"]:
+def select(index: Int[Array, "n"], options: Shaped[Array, "options ..."] | Sequence[Array]) -> Shaped[Array, "..."]:
     """Give each claim its value from the option that its index names."""
     selected = options[0]
-    for number, option in enumerate(options[1:], 1):
-        selected = jnp.where(index == number, option, selected)
+    for number in range(1, len(options)):
+        selected = jnp.where(index == number, options[number], selected)
     return selected

@@ -23,9 +23,10 @@ from jaxtyping import Array, Bool, Float, Shaped
 from scipy import linalg
 
 from jaxreserve.arrays import Floats, Tensor
+from jaxreserve.model_parts.development.hazards import select
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
-from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Owed, chosen, log_shares
+from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Owed, log_shares
 from jaxreserve.model_parts.ultimates.shares import Shares
 from samplers.distributions import skew_normal, streams
 from samplers.distributions.elementary import log
@@ -219,7 +220,7 @@ class Closing(NamedTuple):
         log_lives = lax.optimization_barrier(jnp.concatenate([latent.log_life[None], drawn]))
         log_weights = lax.optimization_barrier(log_shares(log_lives, latent, owed, shares))
         choice = pick(uniform[-1], log_weights)
-        return latent._replace(log_life=chosen(log_lives, choice))
+        return latent._replace(log_life=select(choice, log_lives))
 
 
 class Lives(NamedTuple):

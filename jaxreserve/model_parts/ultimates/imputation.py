@@ -8,15 +8,16 @@ among them, and picks one by weight; that leaves the conditional distribution in
 The optimization barriers change no value. They keep the compiler from fusing steps that run faster apart.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxreserve.arrays import Floats, Tensor
+from jaxreserve.model_parts.development.hazards import select
 from jaxreserve.model_parts.ultimates.shares import ALL, NOTHING, Shares, band
 from jaxreserve.records import stored_as
 from samplers.distributions import normal, streams
@@ -132,16 +133,6 @@ class _WeightedAmounts(NamedTuple):
     ultimates: Float[Array, "coverages files"]
 
 
-def chosen(
-    candidates: Shaped[Array, "candidates ..."] | Sequence[Array], choice: Int[Array, "files"]
-) -> Shaped[Array, "..."]:
-    """Give each file the candidate that its choice names."""
-    result = candidates[0]
-    for number in range(1, len(candidates)):
-        result = jnp.where(choice == number, candidates[number], result)
-    return result
-
-
 def truncated_amounts(
     key: Key, scores: Float[Array, "scores files"], latent: Latent, owed: Owed, law: Law, finished: Bool[Array, "..."]
 ) -> tuple[Float[Array, "scores files"], Latent]:
@@ -253,9 +244,9 @@ def weighted_amounts(
         log_weight += jnp.where(is_nothing_more, at_paid, 0.0)
 
         choice = pick(uniform[-1], lax.optimization_barrier(log_weight))
-        score = chosen([*drawn, paid_score], choice)
-        log_ultimate = chosen(log_amounts, choice)
-        ultimate = jnp.where(present, chosen(amounts, choice), 0.0)
+        score = select(choice, [*drawn, paid_score])
+        log_ultimate = select(choice, log_amounts)
+        ultimate = jnp.where(present, select(choice, amounts), 0.0)
         return _WeightedAmounts(
             scores=state.scores.at[coverage].set(score),
             log_ultimate=state.log_ultimate.at[coverage].set(log_ultimate),

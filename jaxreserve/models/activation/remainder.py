@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxreserve.arrays import Tensor
+from jaxreserve.model_parts.development.hazards import select
 from jaxreserve.model_parts.regression.severity import Prior
 from jaxreserve.model_parts.ultimates import imputation
 from jaxreserve.model_parts.ultimates.closing import Closing
@@ -138,13 +139,14 @@ class Remainder(NamedTuple):
         shape = self.odds.shape
         present = streams.uniform(paying_key, shape) * (1 + jnp.exp(-self.odds)) < 1
         log_ultimate = self.predictor + margins.residuals(normal.draw(amount_key, shape))
-        latent = lax.optimization_barrier(Latent(log_ultimate, present, None))
+        log_ultimate, present = lax.optimization_barrier((log_ultimate, present))
+        latent = Latent(log_ultimate, present, log_life=jnp.zeros(shape[1:]))
         log_life = self.lives.draw(streams.uniform(life_key, shape[1:]), total(latent.ultimates), present)
         return latent._replace(log_life=log_life)
 
     def _law_of_scores(self, margins: Margins, owed: Owed) -> Law:
         """Describe the severities' normal scores, which are independent and standard."""
-        residual = owed.log_paid - self.predictor
+        residual = jnp.asarray(owed.log_paid) - self.predictor
         paid_score = margins.scores(residual)
         log_slope = margins.law.log_density(residual) - normal.log_density(paid_score)
         paid_score, log_slope = lax.optimization_barrier((paid_score, log_slope))
@@ -185,7 +187,7 @@ class Remainder(NamedTuple):
             _, latent = imputation.weighted_amounts(amount_key, scores, latent, owed, law, shares, log_closing)
             candidates = jnp.concatenate([latent.present[None], lax.optimization_barrier(proposed)])
             choice = imputation.choose_presence(presence_key, candidates, latent, owed, shares, log_closing)
-            present = lax.optimization_barrier(imputation.chosen(candidates, choice))
+            present = lax.optimization_barrier(select(choice, candidates))
             return self.lives.redraw_life(life_key, latent._replace(present=present), owed, shares)
 
         return lax.fori_loop(0, rounds, one_round, latent)

@@ -129,4 +129,5 @@ def fit(data: Outcomes) -> Laplace:
         ]
         return linalg.block_diag(*blocks) + np.diag(hurdle.prior.sd.ravel() ** -2.0)
 
-    return find_mode(log_posterior, hurdle.prior.centre.ravel(), data, curvature=curvature, tolerance=TOLERANCE)
+    start = np.ravel(hurdle.prior.centre)
+    return find_mode(log_posterior, start, data, curvature=curvature, tolerance=TOLERANCE)

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxreserve.arrays import Tensor
+from jaxreserve.model_parts.development.hazards import select
 from jaxreserve.model_parts.ultimates import imputation
 from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, Owed
 from jaxreserve.model_parts.ultimates.shares import Shares
@@ -171,8 +172,8 @@ class Joint(NamedTuple):
         of_hurdle = lax.optimization_barrier(total(log_odds * latent.present[:, None] - softplus(log_odds)))
         log_weights = lax.optimization_barrier(of_hurdle + imputation.log_shares(lives, latent, owed, shares))
         choice = pick(uniform[0], log_weights)
-        scores = scores.at[time].set(imputation.chosen([scores[time], *fresh_scores], choice))
-        return _Imputation(scores, latent._replace(log_life=imputation.chosen(lives, choice)))
+        scores = scores.at[time].set(select(choice, [scores[time], *fresh_scores]))
+        return _Imputation(scores, latent._replace(log_life=select(choice, lives)))
 
     def redraw(
         self, key: Key, claims: OpenClaims, latent: Latent, shares: Shares | None, rounds: int | Array

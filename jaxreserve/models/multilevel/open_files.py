@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxreserve.arrays import Tensor
+from jaxreserve.model_parts.development.hazards import select
 from jaxreserve.model_parts.ultimates import imputation
 from jaxreserve.model_parts.ultimates.closing import Closing
 from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, Owed
@@ -89,7 +90,7 @@ def _redraw_pattern(
     present = take(masks, candidates).swapaxes(0, 1)
     log_closing = partial(lives.log_density, latent.log_life)
     choice = imputation.choose_presence(choose_key, present, latent, given.owed, shares, log_closing)
-    return imputation.chosen(candidates, choice)
+    return select(choice, candidates)
 
 
 def impute_open(

@@ -164,7 +164,7 @@ def tabulate_sizes(development: Development, covariates: pd.DataFrame, settings:
     """
     spells = development.spells.where(development.spells.amount > 0)
     log_scale = settings.size_scale == "log"
-    kind_of, kinds = _kinds(spells.history.stratum, spells.risk)
+    kind_of, kinds = _kinds(np.asarray(spells.history.stratum), spells.risk)
     kind = kind_of[spells.history.stratum, spells.risk]
 
     ordered = np.sort(spells.amount)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxreserve.arrays import Bools
@@ -102,7 +103,8 @@ def tabulate_timing(development: Development, covariates: pd.DataFrame, settings
         strata.append(stratum)
 
     placed = factors.place(spells.claim, spells.history, spells.wait)
-    observations = Observations(stratum=spells.history.stratum, at=spells.wait, risk=spells.risk, factors=placed)
+    stratum_of_spell = np.asarray(spells.history.stratum)
+    observations = Observations(stratum=stratum_of_spell, at=spells.wait, risk=spells.risk, factors=placed)
     return Timing(
         components=tabulate(strata, observations, settings, CLOCK_CELLS, at_risk.possible),
         factors=factors,
