@@ -22,6 +22,8 @@ from jaxreserve.models.registry import register
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.results.reserve import Reserve
 
+__sealed__ = True  # what our functions trace depends on no file, clock or variable: see samplers.seals
+
 __all__ = [
     "Activation",
     "AntonioPlat",

@@ -16,12 +16,16 @@ from samplers.kernel import block, gibbs
 from samplers.metropolis import Impute, Independence, Langevin, RandomWalk, accept
 from samplers.optimize import find_mode
 from samplers.pool import Pool
+from samplers.problems import ConvergenceWarning
 from samplers.steps import stack
 from samplers.walker import Walker, walkers
+
+__sealed__ = True  # see samplers.seals
 
 __all__ = [
     "Between",
     "Constrained",
+    "ConvergenceWarning",
     "Correlation",
     "Diagnostics",
     "Impute",

@@ -1,17 +1,15 @@
 """Programs kept on disk from one process to the next.
 
 JAX's own cache saves compiling, but finds a program only once it has been traced, which takes nearly as long. So the
-traced program is kept too, under a name made of the source code, the static arguments and the shapes.
+traced program is kept too, under a name made of its seal, the source code and the shapes. Only sealed code can be
+named like that. Any other is traced in every process, and JAX's cache then finds it by its trace.
 """
 
-import dataclasses
-import hashlib
 import json
 import os
 import platform
 import stat
 import sys
-import types
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -23,12 +21,14 @@ import jax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
+from samplers.descriptions import is_sealed
 from samplers.devices import on_cpu
 from samplers.files import replace_file
+from samplers.seals import Seal, seal
+from samplers.traces import digest
 
 LARGEST_BYTES = 2**30  # of all programs in the folder; beyond this, the oldest are deleted
 
-_DIGEST_DIGITS = 32  # hexadecimal
 _MACHINE_DIGITS = 8  # hexadecimal, in the name of a subfolder
 _SHORTEST_COMPILE = 0.1  # seconds; a program that compiles faster is not worth a file
 _LIBRARIES = ("jaxlib", "numpy", "optax", "scipy")  # beside JAX, those whose versions can change a traced program
@@ -50,15 +50,10 @@ class _Trace(NamedTuple):
 
 
 class _Uncacheable(Exception):
-    """Raised for a value whose meaning the source code does not settle."""
+    """Raised for a result whose containers another process could not build again."""
 
 
 _stores: list[_Store] = []  # the one in use, if any
-
-
-def _digest(*parts: object) -> str:
-    """A hash of values that their ``repr`` describes fully."""
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:_DIGEST_DIGITS]
 
 
 def _machine_digest() -> str:
@@ -67,7 +62,7 @@ def _machine_digest() -> str:
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         feature_lines = (line for line in lines if line.startswith(("flags", "Features")))
         features.append(next(feature_lines, ""))
-    return _digest(features)[:_MACHINE_DIGITS]
+    return digest(features)[:_MACHINE_DIGITS]
 
 
 def _code_digest(packages: Sequence[str]) -> str:
@@ -77,7 +72,7 @@ def _code_digest(packages: Sequence[str]) -> str:
         root = Path(import_module(package).__path__[0])
         sources += [path.read_bytes() for path in sorted(root.rglob("*.py"))]
     versions = [metadata.version(library) for library in _LIBRARIES]
-    return _digest(versions, *sources)
+    return digest(versions, *sources)
 
 
 def _make_private(folder: Path) -> None:
@@ -123,70 +118,35 @@ def use_cache(folder: str | os.PathLike[str], packages: Sequence[str] = ("sample
     Args:
         folder: Where to keep them, in a subfolder for each version of JAX and kind of processor. It is made if need
             be, for this user alone.
-        packages: Tracing is saved only for programs that are made wholly of functions from these packages. After any
-            change to their source, every program is traced again.
+        packages: Tracing is saved only for programs that are made wholly of sealed code from these packages, as the
+            engine's own is. A program with any other code is traced in every process, since that code may read
+            anything, but it is not compiled again.
 
     Raises:
+        TypeError: If ``packages`` is a single string.
+        ModuleNotFoundError: If one of them cannot be imported.
         PermissionError: If another user owns the folder or can write to it. Whoever can write to it can run code as
             its user.
         OSError: If the folder cannot be made.
     """
+    if isinstance(packages, str):
+        raise TypeError(f"packages must be a sequence of names, not {packages!r}. Write packages=[{packages!r}].")
+    sealed = tuple(package for package in packages if is_sealed(import_module(package).__name__))
     root = Path(folder)
     subfolder = root / f"jax-{jax.__version__}-{_machine_digest()}"
     _make_private(root)
     _make_private(subfolder)
     _prune(root)
-    _stores[:] = [_Store(subfolder, tuple(packages), _code_digest(packages))]
+    _stores[:] = [_Store(subfolder, sealed, _code_digest(sealed))]
     _configure_jax(subfolder)
 
 
-def _qualified_name(definition: type | types.FunctionType, store: _Store) -> list[str]:
-    """The module and name of a class or function, which must come from the packages whose source is hashed."""
-    package, _, _ = definition.__module__.partition(".")
+def _qualified_name(kind: type, store: _Store) -> list[str]:
+    """The module and name of a class, which must come from the packages whose source is hashed."""
+    package, _, _ = kind.__module__.partition(".")
     if package not in store.packages:
         raise _Uncacheable
-    return [definition.__module__, definition.__qualname__]
-
-
-def _describe_function(function: types.FunctionType, store: _Store) -> list[object]:
-    """Describe a function by where it is written, and by the values that it has captured."""
-    code = function.__code__
-    place = (code.co_firstlineno, list(code.co_positions())[-2:])  # lambdas share a name
-    closure = [cell.cell_contents for cell in function.__closure__ or ()]
-    return [_qualified_name(function, store), place, _describe((closure, function.__defaults__), store)]
-
-
-def _describe(value: object, store: _Store) -> object:
-    """Reduce a static argument to plain values, whose ``repr`` is the same in every process."""
-    match value:
-        case None | bool() | int() | float() | str():
-            return value
-        case tuple() | list():
-            kind = type(value)
-            name = kind.__name__ if kind in (tuple, list) else _qualified_name(kind, store)
-            return [name, *(_describe(element, store) for element in value)]
-        case dict():
-            return _describe(list(value.items()), store)
-        case partial():
-            return _describe((value.func, value.args, value.keywords), store)
-        case types.FunctionType():
-            return _describe_function(value, store)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return [_qualified_name(type(value), store), _describe(vars(value), store)]
-    raise _Uncacheable
-
-
-def _container_names(structure: PyTreeDef, store: _Store) -> list[str]:
-    """Name the classes in a pytree. Their methods may be traced, so they too must come from the packages."""
-    names = []
-    node = structure.node_data()
-    if node is not None:
-        kind, _ = node
-        if kind.__module__ != "builtins":
-            names += _qualified_name(kind, store)
-    for child in structure.children():
-        names += _container_names(child, store)
-    return names
+    return [kind.__module__, kind.__qualname__]
 
 
 def _platform() -> str:
@@ -194,12 +154,10 @@ def _platform() -> str:
     return "cpu" if on_cpu() else jax.export.default_export_platform()
 
 
-def _trace_path(function: Callable[..., PyTree], args: tuple[PyTree, ...], store: _Store) -> Path:
+def _trace_path(own_seal: Seal, args: tuple[PyTree, ...], store: _Store) -> Path:
     """The file of a program, named for all that its trace depends on."""
-    leaves, structure = jax.tree.flatten(args)
-    containers = (structure, _container_names(structure, store))
-    array_types = [jax.typeof(leaf) for leaf in leaves]
-    name = _digest(store.code_digest, _platform(), _describe(function, store), containers, array_types)
+    array_types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]
+    name = digest(store.code_digest, _platform(), own_seal.name, array_types)
     return store.folder / f"traced-{name}"
 
 
@@ -237,7 +195,7 @@ def _read_trace(path: Path) -> _Trace | None:
     with suppress(Exception):  # whatever went wrong, the program is traced again
         first_line, _, body = path.read_bytes().partition(b"\n")
         header = json.loads(first_line)
-        if header["digest"] == _digest(body):
+        if header["digest"] == digest(body):
             program = jax.export.deserialize(bytearray(body))
             return _Trace(program, jax.tree.structure(_from_outline(header["result"])))
     return None
@@ -249,7 +207,7 @@ def _write_trace(path: Path, trace: _Trace, store: _Store) -> None:
     placeholders = [jax.ShapeDtypeStruct((), float)] * structure.num_leaves
     with suppress(OSError, _Uncacheable):
         body = bytes(trace.program.serialize())
-        header = {"digest": _digest(body), "result": _outline(structure.unflatten(placeholders), store)}
+        header = {"digest": digest(body), "result": _outline(structure.unflatten(placeholders), store)}
         first_line = json.dumps(header).encode()
         replace_file(path, lambda file: file.write(first_line + b"\n" + body))
 
@@ -280,16 +238,16 @@ def traceable(
 
     Returns:
         A function of arguments like ``args``. After ``use_cache`` it calls the trace that is kept on disk, which is
-        made now if need be. Without a cache, or for a program that cannot be named, it is the plain function.
+        made now if need be. Without a cache, or for a program that is not sealed, it is the plain function.
     """
     bound = partial(function, *static)
     if not _stores:
         return bound
     store = _stores[0]
-    try:
-        path = _trace_path(bound, args, store)
-    except _Uncacheable:
+    own_seal = seal((function, static), args)
+    if own_seal is None or own_seal.local or not own_seal.packages.issubset(store.packages):
         return bound
+    path = _trace_path(own_seal, args, store)
     trace = _read_trace(path)
     if trace is None:
         trace = _make_trace(bound, args)

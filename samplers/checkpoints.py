@@ -1,8 +1,8 @@
 """A long run's progress on disk, so that it can go on after a crash and give the same draws."""
 
-import hashlib
 import os
 import time
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +15,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from samplers.files import replace_file
+from samplers.run_arguments import check_amount
 from samplers.steps import Segment
+from samplers.traces import array_digest, digest
 
 FORMAT = 1  # of the file; one of any other format is passed over
 FIRST_STINT = 2  # chunks, before their speed is known
@@ -38,15 +40,26 @@ _saving: ContextVar[_Saving | None] = ContextVar("saving", default=None)
 def checkpointing(folder: str | os.PathLike[str], seconds: float = 60.0) -> Iterator[None]:
     """Have every ``sample`` within this context save its progress, and start from what was saved before.
 
-    A run that is resumed gives the same draws as one that was never stopped. Its file is named for its data, starting
-    points, seed and lengths, but not for its kernel: so empty the folder after changing a kernel. A damaged file is
-    passed over, and files stay when their runs end.
+    A run that is resumed gives the same draws as one that was never stopped. Its file is named for what its kernel
+    and its record do, and for its data, starting points, seed and lengths, so any runs may share a folder. A damaged
+    file is passed over, and files stay when their runs end. A kernel that calls back into Python cannot be told from
+    another, so its runs are not saved, and warn of that.
 
     Args:
         folder: Where to keep the files, one for each run. It is made when the first is saved.
         seconds: About how long to run between saves. With zero, a run is saved after nearly every chunk.
+
+    Raises:
+        TypeError: If ``folder`` is not a path, or ``seconds`` not a number.
+        ValueError: If ``folder`` is a file or lies within one, or ``seconds`` is negative.
     """
-    token = _saving.set(_Saving(Path(folder), seconds))
+    if not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"folder must be a path, not {folder!r}.")
+    path = Path(folder).absolute()
+    nearest = next(filter(os.path.exists, (path, *path.parents)))
+    if nearest.is_file():
+        raise ValueError(f"folder must be a folder, but {nearest} is a file. Name a folder, which need not exist.")
+    token = _saving.set(_Saving(path, check_amount("seconds", seconds, "seconds")))
     try:
         yield
     finally:
@@ -62,7 +75,7 @@ class Reached(NamedTuple):
         thin: The steps from one draw to the next, at present.
         state: Where the chains stand.
         kept: The draws so far, in consecutive parts that are each shaped (chains, draws, ...).
-        info: The kernel's info summed over the steps since warm-up, as the only entry; empty until there are some.
+        info: The steps' notes summed over the steps since warm-up, as the only entry; empty until there are some.
     """
 
     steps: int
@@ -75,10 +88,8 @@ class Reached(NamedTuple):
 
 def _file_name(settings: tuple[object, ...], arrays: PyTree) -> str:
     """A name that only the same run would have."""
-    digest = hashlib.sha256(repr(settings).encode())
-    for leaf in jax.tree.leaves(arrays):
-        digest.update(np.ascontiguousarray(leaf).tobytes())
-    return f"chains-{digest.hexdigest()[:_NAME_DIGITS]}.npz"
+    name = digest(settings, [array_digest(leaf) for leaf in jax.tree.leaves(arrays)])
+    return f"chains-{name[:_NAME_DIGITS]}.npz"
 
 
 def _write(path: Path, reached: Reached) -> None:
@@ -107,16 +118,20 @@ class Checkpoint:
     """The file of one run, and the clock that says when to save it. Outside ``checkpointing`` it does nothing.
 
     Args:
-        settings: The seed and the lengths of the run. Their ``repr`` goes into the file's name.
-        arrays: The starting points and the data, whose bytes go into the name too.
+        program: The name of what the run's loop does, or None if it has none.
+        settings: The lengths of the run. Their ``repr`` goes into the file's name.
+        arrays: The seeds, the starting points and the data, whose bytes go into the name too.
     """
 
-    def __init__(self, settings: tuple[object, ...], arrays: PyTree) -> None:
+    def __init__(self, program: str | None, settings: tuple[object, ...], arrays: PyTree) -> None:
         self._path: Path | None = None
         self._seconds = np.inf
         saving = _saving.get()
-        if saving is not None:
-            self._path = saving.folder / _file_name(settings, arrays)
+        if saving is not None and program is None:
+            message = "This run is not checkpointed, since its kernel calls back into Python. Write it wholly in JAX."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        elif saving is not None:
+            self._path = saving.folder / _file_name((program, *settings), arrays)
             self._seconds = saving.seconds
         self._started = time.perf_counter()
         self._last_saved = self._started

@@ -4,6 +4,7 @@ A program has a fixed number of lanes, one for each run, divided among the devic
 gives its lane to one that waits, so that none is held up by the slowest.
 """
 
+import sys
 import threading
 import time
 from collections import deque
@@ -21,7 +22,8 @@ from jaxtyping import PyTree, UInt32
 
 from samplers.devices import cores, devices, jax_settings, on_cpu
 from samplers.programs import compiled, shapes_of, size_in_bytes
-from samplers.steps import Layout, Loop, Segment, Stint, add_up, chunk_of_runs, is_large, join, stack
+from samplers.run_arguments import check_amount
+from samplers.steps import Layout, Loop, Pinned, Segment, Stint, add_up, chunk_of_runs, is_large, join, stack
 
 # Beyond either of these, a wider program only spills out of a core's cache.
 CPU_LANES = 4  # for one core
@@ -40,6 +42,7 @@ _BACKLOG = 8  # times the calls that a program holds: when so many wait, widenin
 class _Call:
     """One stint of one run, and what it has given so far."""
 
+    loop: Loop
     seeds: UInt32[np.ndarray, "chains 2"]
     state: PyTree
     data: PyTree
@@ -55,11 +58,11 @@ class _Call:
 class _Queue:
     """The calls that wait for one program, and the width of that program in lanes on each device."""
 
-    loop: Loop
     max_lanes: int
     lanes: int = 0  # zero until its first run
     lanes_that_fit: int = 1  # the most that are known to fit in memory
     calls: deque[_Call] = field(default_factory=deque)
+    programs: dict[int, jax.stages.Compiled] = field(default_factory=dict)  # by lanes
 
 
 class _Batch(NamedTuple):
@@ -70,7 +73,7 @@ class _Batch(NamedTuple):
 
 
 class Pool:
-    """A context in which runs with the same kernel and shapes share one program, and so fill a device.
+    """A context in which runs whose kernels do the same, on the same shapes, share one program and fill a device.
 
     Each thread does its work within ``member()``, and calls ``sample`` as usual. Every run gets the draws that it
     would have had alone, to rounding. An error in a program is raised in the threads whose runs were in it.
@@ -78,6 +81,10 @@ class Pool:
     Args:
         memory: The most bytes for the programs that run at one time on a device. A program that needs more is given
             fewer lanes, but always one.
+
+    Raises:
+        TypeError: If ``memory`` is not a number.
+        ValueError: If it is not positive.
 
     Example:
         ::
@@ -91,6 +98,8 @@ class Pool:
     """
 
     def __init__(self, memory: float = 2e9) -> None:
+        if check_amount("memory", memory, "bytes") == 0:
+            raise ValueError("memory must be a positive number of bytes, such as 2e9, not 0.")
         self._devices = devices()
         worker_count = cores() if on_cpu() and len(self._devices) == 1 else 1
         self._memory = memory / worker_count  # bytes for each worker's program
@@ -104,6 +113,8 @@ class Pool:
         self._closed = False
 
     def __enter__(self) -> "Pool":
+        if self._has_started():
+            raise RuntimeError("A pool can be entered only once. Make a new Pool().")
         for worker in self._workers:
             worker.start()
         return self
@@ -112,6 +123,10 @@ class Pool:
         self.close()
         for worker in self._workers:
             worker.join()
+
+    def _has_started(self) -> bool:
+        """Whether the pool has been entered."""
+        return self._workers[0].ident is not None
 
     def close(self) -> None:
         """Stop the pool, so that every ``sample`` that waits for it, or comes later, raises CancelledError."""
@@ -132,6 +147,10 @@ class Pool:
         Raises:
             concurrent.futures.CancelledError: If the pool is closed.
         """
+        outer = current_member()
+        if outer is not None and outer._pool is self:  # it has a turn already, and could wait for ever for another
+            yield
+            return
         self._take_turn()
         token = _member.set(Member(self))
         try:
@@ -157,20 +176,23 @@ class Pool:
 
     def _guess_max_lanes(self, run_bytes: int) -> int:
         """How many runs of this size a device should take, before the program's true needs are known."""
-        lanes = int(self._memory / (WORKSPACE * run_bytes))
+        run_bytes = max(run_bytes, 1)
+        lanes = int(min(self._memory / (WORKSPACE * run_bytes), sys.maxsize))  # the memory may be infinite
         if on_cpu():
             lanes = min(lanes, CPU_LANES, CPU_BYTES // run_bytes)
         return max(lanes, 1)
 
-    def _submit(self, loop: Loop, call: _Call) -> None:
+    def _submit(self, fingerprint: Hashable, call: _Call) -> None:
         """Put a call in the queue of its program."""
+        if not self._has_started():
+            raise RuntimeError("The pool is not running, so this run would wait for ever. Write: with Pool() as pool:")
         arrays = (call.state, call.data)
-        signature = (loop, shapes_of(arrays))
+        signature = (fingerprint, shapes_of(arrays))
         max_lanes = self._guess_max_lanes(size_in_bytes(arrays))
         with self._changed:
             if self._closed:
                 raise CancelledError
-            queue = self._queues.setdefault(signature, _Queue(loop, max_lanes))
+            queue = self._queues.setdefault(signature, _Queue(max_lanes))
             queue.calls.append(call)
             self._last_call_time = time.perf_counter()
             self._changed.notify_all()
@@ -244,9 +266,14 @@ class Pool:
         inputs = [(call.seeds, call.state, call.data) for call in padded]
         seeds, state, data = jax.device_put(stack(inputs), layout.split)
 
-        static = (queue.loop, layout.mesh)
-        large = is_large(calls[0].state)
-        program = compiled(chunk_of_runs, static, seeds, state, data, first, warming, thorough=large).program
+        loop = calls[0].loop  # that of a run which has ended may hold an array that has changed since
+        arguments = (seeds, state, data, first, warming)
+        if lanes not in queue.programs:
+            static = (loop, layout.mesh)
+            large = is_large(calls[0].state)
+            compilation = compiled(chunk_of_runs, static, *arguments, thorough=large, replayed=loop.is_replayed)
+            queue.programs[lanes] = compilation.program
+        program = queue.programs[lanes]
         if lanes > queue.lanes_that_fit and _bytes_needed(program) > self._memory:
             queue.lanes = queue.max_lanes = lanes // 2
             return
@@ -257,12 +284,12 @@ class Pool:
         for number in range(min(call.chunks_left for call in calls)):
             if self._closed:
                 break
-            chunk = program(seeds, layout.split_again(state), data, first + number * queue.loop.length, warming)
+            chunk = program(seeds, layout.split_again(state), data, first + number * loop.length, warming)
             state = chunk.state
             jax.block_until_ready((chunk.draws, chunk.info))
             draws.append(chunk.draws)
             info.append(chunk.info)
-        _share_out(calls, jax.device_get(Segment(state, draws, info)), queue.loop.length)
+        _share_out(calls, jax.device_get(Segment(state, draws, info)), loop.length)
 
 
 def _share_out(calls: list[_Call], results: Segment, chunk_length: int) -> None:
@@ -309,7 +336,7 @@ class Member:
                     self._pool._take_turn()
 
     def run(
-        self, loop: Loop, seeds: UInt32[np.ndarray, "chains 2"], state: PyTree, data: PyTree, stint: Stint
+        self, pinned: Pinned, seeds: UInt32[np.ndarray, "chains 2"], state: PyTree, data: PyTree, stint: Stint
     ) -> Segment:
         """Have the pool run a stint, and wait for it.
 
@@ -319,13 +346,12 @@ class Member:
             concurrent.futures.CancelledError: If the pool is closed first.
         """
         unthinned_chunks = stint.chunks * stint.thin
-        call = _Call(seeds, state, data, next_step=stint.first, chunks_left=unthinned_chunks, warming=stint.warming)
-        self._pool._submit(loop, call)
+        call = _Call(pinned.loop, seeds, state, data, stint.first, chunks_left=unthinned_chunks, warming=stint.warming)
+        self._pool._submit(pinned.fingerprint, call)
         with self._turn_given_up():
             call.done.result()
         # Views would keep the unthinned draws and the other lanes' states in memory.
-        kept = slice(stint.thin - 1, None, stint.thin)
-        draws = jax.tree.map(lambda array: array[:, kept].copy(), join(call.draws, axis=1))
+        draws = join(call.draws, axis=1).thinned(stint.thin)
         return Segment(state=jax.tree.map(np.copy, call.state), draws=draws, info=add_up(call.info))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -17,6 +17,8 @@ from jaxtyping import PyTree
 from samplers.cache import traceable
 from samplers.devices import cores as cores
 from samplers.devices import jax_settings, on_cpu
+from samplers.seals import edition, seal
+from samplers.traces import Fingerprint, Replay, Trace, on_occasion, replay_of, trace_afresh
 
 _Input = TypeVar("_Input")
 _Result = TypeVar("_Result")
@@ -28,7 +30,7 @@ _BUCKET_BITS = 3  # the leading binary digits that a padded size keeps, which gi
 _programs: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
 _compiling: dict[Hashable, threading.Lock] = {}  # a lock for each program that is being compiled
 _lock = threading.Lock()  # it guards those two, and the clock
-_tracing = threading.Lock()  # tracing is Python, and threads that take turns at it only slow each other down
+_tracing = threading.RLock()  # tracing is Python, and threads that take turns at it only slow each other down
 _thread = threading.local()  # `abandoned` holds an event for each `in_threads` that the thread works within
 
 # Our programs are long loops of small operations. On CPU it pays to leave the cores to whole chains rather
@@ -146,19 +148,41 @@ def _sharding(array: object) -> jax.sharding.Sharding | None:
 def shapes_of(tree: PyTree) -> Hashable:
     """Describe all that a program depends on in its arguments: their structure, shapes, dtypes and sharding."""
     leaves, structure = jax.tree.flatten(tree)
-    arrays = tuple((np.shape(leaf), str(jax.typeof(leaf).dtype), _sharding(leaf)) for leaf in leaves)
+    arrays = tuple((np.shape(leaf), jax.typeof(leaf).dtype, _sharding(leaf)) for leaf in leaves)
     return structure, arrays
 
 
 def _lower(
     function: Callable[..., PyTree], static: tuple[Hashable, ...], args: tuple[PyTree, ...]
 ) -> jax.stages.Lowered:
-    """Trace a function, or fetch its trace from the cache on disk."""
-    with _tracing:
+    """Trace a sealed function, or fetch its trace from the cache on disk."""
+    with _tracing, on_occasion(edition()):
         of_arrays = traceable(function, static, args)
-        lowered = jax.jit(lambda *arrays: of_arrays(*arrays)).lower(*args)
-        _clock.programs += 1
-    return lowered
+        return jax.jit(lambda *arrays: of_arrays(*arrays)).lower(*args)
+
+
+def _trace(function: Callable[..., PyTree], args: tuple[PyTree, ...]) -> Trace:
+    """Trace a function that is not sealed, to learn which program it is."""
+    with _clock.running(), _tracing:
+        edition()  # it clears what sealed functions have kept from before a patch
+        return trace_afresh(function, args)
+
+
+def pin(function: Callable[..., PyTree], *args: PyTree) -> tuple[Replay | None, Fingerprint]:
+    """Settle what a function does, for use in programs that are compiled later or by other threads.
+
+    Args:
+        function: A pure function.
+        *args: Examples of its arguments, as arrays or their shapes.
+
+    Returns:
+        A replay to use in its place, or None for sealed code, which needs none. Then the fingerprint.
+    """
+    own_seal = seal(function, args)
+    if own_seal is not None:
+        return None, Fingerprint(own_seal.name, own_seal.local)
+    replay = replay_of(_trace(function, args))
+    return replay, replay.fingerprint
 
 
 def _compile(lowered: jax.stages.Lowered, thorough: bool) -> jax.stages.Compiled:
@@ -185,36 +209,64 @@ class Compilation(NamedTuple):
     seconds: float
 
 
-def compiled(
-    function: Callable[..., PyTree], static: tuple[Hashable, ...], *args: PyTree, thorough: bool = False
-) -> Compilation:
-    """Compile ``function(*static, *args)`` for the shapes of ``args``, unless that has been done already.
-
-    Several threads may call this at once. It keeps to the caller's precision, so enter 64-bit mode first.
-
-    Args:
-        function: A pure function. Only the same function object finds the program again.
-        static: Its first arguments, which are built into the program.
-        *args: Examples of its other arguments, which are those that the program takes.
-        thorough: On CPU, take longer to compile faster code. A program that will run for minutes repays it.
-    """
-    signature = (function, static, shapes_of(args), thorough, on_cpu())
+def _kept_or_compiled(signature: Hashable, lower: Callable[[], jax.stages.Lowered], thorough: bool) -> Compilation:
+    """Find a program in memory, or else compile it and keep it there."""
     with _lock:
         if signature in _programs:
             _programs.move_to_end(signature)
             return Compilation(_programs[signature], seconds=0.0)
         program_lock = _compiling.setdefault(signature, threading.Lock())
     start = time.perf_counter()
-    with _clock.running(), program_lock:  # a thread that wants the same program waits for it
-        program = _programs.get(signature)
-        if program is None:
-            program = _compile(_lower(function, static, args), thorough)
+    try:
+        with _clock.running(), program_lock:  # a thread that wants the same program waits for it
+            program = _programs.get(signature)
+            if program is None:
+                program = _compile(lower(), thorough)
+                _keep(signature, program)
+    finally:
         with _lock:
-            _programs[signature] = program
             _compiling.pop(signature, None)
-            if len(_programs) > _KEPT_PROGRAMS:
-                _programs.popitem(last=False)
     return Compilation(program, seconds=time.perf_counter() - start)
+
+
+def _keep(signature: Hashable, program: jax.stages.Compiled) -> None:
+    """Count a new program, and keep it in memory."""
+    with _lock:
+        _clock.programs += 1
+        _programs[signature] = program
+        if len(_programs) > _KEPT_PROGRAMS:
+            _programs.popitem(last=False)
+
+
+def compiled(
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    *args: PyTree,
+    thorough: bool = False,
+    replayed: bool = False,
+) -> Compilation:
+    """Compile ``function(*static, *args)`` for the shapes of ``args``, unless that has been done already.
+
+    A program of sealed code is found again by its seal. Any other is traced at every call and found by its trace, so
+    it follows whatever the function reads: call this once, and keep the program, where that is too slow.
+
+    Several threads may call this at once. It keeps to the caller's precision, so enter 64-bit mode first.
+
+    Args:
+        function: A pure function.
+        static: Its first arguments, which are built into the program.
+        *args: Examples of its other arguments, which are those that the program takes.
+        thorough: On CPU, take longer to compile faster code. A program that will run for minutes repays it.
+        replayed: Says that only replays in ``static`` look into the arguments, whose classes then need no seal.
+    """
+    setting = (shapes_of(args), thorough, on_cpu())
+    own_seal = seal((function, static), None if replayed else args)
+    if own_seal is not None:
+        return _kept_or_compiled((own_seal, setting), partial(_lower, function, static, args), thorough)
+    start = time.perf_counter()
+    trace = _trace(partial(function, *static), args)
+    program, seconds = _kept_or_compiled((trace.fingerprint, setting), lambda: trace.lowered, thorough)
+    return Compilation(program, seconds=time.perf_counter() - start if seconds else 0.0)
 
 
 def call(

@@ -11,7 +11,7 @@ from jaxtyping import Int, PyTree, UInt32
 from samplers.devices import devices, on_cpu
 from samplers.pool import Member
 from samplers.programs import compiled, in_threads, stop_if_abandoned
-from samplers.steps import Layout, Loop, Segment, Stint, add_up, chunk_of_chains, is_large, join
+from samplers.steps import Layout, Loop, Pinned, Segment, Stint, add_up, chunk_of_chains, is_large, join
 
 # Stand-ins for the number of the first step, the thinning and whether it is warm-up, where only their types matter.
 _ANY_STEP = (np.int64(0), np.int64(1), np.True_)
@@ -73,7 +73,9 @@ class LocalRunner:
         self._data = jax.device_put(data, self._layout.shared)
         example = (*self._place(self._groups[0], state), self._data, *_ANY_STEP)
         static = (loop, self._layout.mesh)
-        self._program, self.compile_seconds = compiled(chunk_of_chains, static, *example, thorough=large)
+        compilation = compiled(chunk_of_chains, static, *example, thorough=large, replayed=loop.is_replayed)
+        self._program = compilation.program
+        self.compile_seconds = compilation.seconds
 
     def _place(self, chains: Int[np.ndarray, "group"], state: PyTree) -> tuple[jax.Array, PyTree]:
         """Put the seeds and the state of these chains on the devices."""
@@ -116,20 +118,20 @@ class PooledRunner:
 
     Args:
         member: The calling thread's place in the pool.
-        loop: The kernel, what to record, and the length of a chunk.
+        pinned: The loop, and the fingerprint by which the pool groups runs.
         seeds: The words of each chain's key.
         data: What the kernel is given.
     """
 
-    def __init__(self, member: Member, loop: Loop, seeds: UInt32[np.ndarray, "chains 2"], data: PyTree) -> None:
+    def __init__(self, member: Member, pinned: Pinned, seeds: UInt32[np.ndarray, "chains 2"], data: PyTree) -> None:
         self._member = member
-        self._loop = loop
+        self._pinned = pinned
         self._seeds = seeds
         self._data = data
         self.compile_seconds = 0.0
 
     def run(self, state: PyTree, stint: Stint, advance: Callable[[float], None]) -> Segment:
         """Wait until the pool has run the stint, and then report all its steps at once."""
-        segment = self._member.run(self._loop, self._seeds, state, self._data, stint)
-        advance(stint.chunks * self._loop.length * stint.thin)
+        segment = self._member.run(self._pinned, self._seeds, state, self._data, stint)
+        advance(stint.chunks * self._pinned.loop.length * stint.thin)
         return segment

@@ -13,8 +13,10 @@ from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
 from samplers.arrays import Tensor
 from samplers.distributions import streams
-from samplers.kernel import Kernel
-from samplers.programs import size_in_bytes
+from samplers.kernel import Kernel, like_start, take_step
+from samplers.movement import Moves, Watch, watching
+from samplers.programs import pin, size_in_bytes
+from samplers.traces import Fingerprint, Replay
 
 LARGE_STATE = 2**20  # bytes of one chain. From here on, on CPU, it runs by itself and is compiled thoroughly.
 
@@ -30,14 +32,28 @@ class Loop(NamedTuple):
     """All that is static in the program of a chunk.
 
     Attributes:
-        kernel: Takes one step of one chain.
+        kernel: Takes one step of one chain. A replay stands for the driver's whole step, with its key and adaptation.
         record: Gives what a draw keeps.
         length: The number of draws in a chunk.
+        draw_info: Whether each draw keeps the kernel's info too.
     """
 
-    kernel: Kernel
+    kernel: Kernel | Replay
     record: Record
     length: int
+    draw_info: bool = False
+
+    @property
+    def is_replayed(self) -> bool:
+        """Whether the loop runs no code of the kernel, the record or the classes of the state and the data."""
+        return isinstance(self.kernel, Replay) and isinstance(self.record, Replay)
+
+
+class Pinned(NamedTuple):
+    """A loop that no longer depends on the variables that its code reads, and what tells it from any other."""
+
+    loop: Loop
+    fingerprint: Fingerprint
 
 
 class Stint(NamedTuple):
@@ -56,13 +72,45 @@ class Stint(NamedTuple):
     warming: bool
 
 
+class Kept(NamedTuple):
+    """What the draws keep. Every array is shaped (chains, draws, ...).
+
+    Attributes:
+        recorded: What ``record`` returned.
+        info: The kernel's info, averaged over the steps since the draw before, or None if that is not wanted.
+    """
+
+    recorded: PyTree
+    info: PyTree
+
+    def thinned(self, factor: int) -> "Kept":
+        """Keep the last of each so many draws, with the mean of their info, in new NumPy arrays."""
+
+        def last_of_each(array: np.ndarray) -> np.ndarray:
+            return array[:, factor - 1 :: factor].copy()
+
+        def mean_of_each(array: np.ndarray) -> np.ndarray:
+            chains, draws, *shape = array.shape
+            groups = draws // factor
+            return array[:, : groups * factor].reshape(chains, groups, factor, *shape).mean(axis=2)
+
+        return Kept(jax.tree.map(last_of_each, self.recorded), jax.tree.map(mean_of_each, self.info))
+
+
+class Notes(NamedTuple):
+    """What a step reports, or the sum of that over steps: the kernel's info, and which parts of the state moved."""
+
+    info: PyTree
+    moves: Moves
+
+
 class Segment(NamedTuple):
     """What the chains give over some consecutive steps. Every array leads with the chain.
 
     Attributes:
         state: Where the chains ended.
-        draws: What was recorded, shaped (chains, draws, ...).
-        info: The kernel's info, summed over the steps.
+        draws: What was ``Kept``.
+        info: The ``Notes``, summed over the steps.
     """
 
     state: PyTree
@@ -100,10 +148,10 @@ class Layout(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    """The state, and the kernel's info summed over the steps so far."""
+    """The state, and the notes summed over the steps so far."""
 
     state: PyTree
-    info: PyTree
+    notes: Notes
 
 
 def leading_length(tree: PyTree) -> int:
@@ -137,11 +185,39 @@ def _step(
     data: PyTree,
     number: Int[Array, ""],
     warming: Bool[Array, ""],
-) -> tuple[PyTree, PyTree]:
+) -> tuple[PyTree, Notes]:
     """One step of one chain. Its key depends on the chain's seed and the step's number, and on nothing else."""
     chain_key = random.wrap_key_data(seed, impl="threefry2x32")
-    state, info = kernel(streams.fold_in(chain_key, number), state, data)
-    return _adapt(state, number, warming), info
+    watch = Watch(state)
+    with watching(watch):
+        stepped, info = take_step("The kernel", kernel, streams.fold_in(chain_key, number), state, data)
+    stepped = like_start(state, stepped)
+    return _adapt(stepped, number, warming), Notes(info, watch.moves(stepped))
+
+
+def _whole_step(loop: Loop) -> Callable[..., tuple[PyTree, Notes]]:
+    """The loop's ``step(seed, state, data, number, warming)``."""
+    return loop.kernel if isinstance(loop.kernel, Replay) else partial(_step, loop.kernel)
+
+
+def pin_loop(loop: Loop, state: PyTree, data: PyTree) -> Pinned:
+    """Settle what a loop does now, by tracing one step and one record of one chain unless they are sealed.
+
+    Args:
+        loop: With the caller's own functions.
+        state: The starting points, whose arrays lead with the chain.
+        data: What the kernel is given.
+    """
+    one_state = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), state)
+    any_data = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), data)
+    any_seed = np.zeros(2, np.uint32)
+    step, of_step = pin(_whole_step(loop), any_seed, one_state, any_data, np.int64(0), np.True_)
+    record, of_record = pin(loop.record, one_state, any_data)
+
+    is_named = of_step.name is not None and of_record.name is not None
+    name = f"{of_step.name}-{of_record.name}-{loop.length}-{loop.draw_info}" if is_named else None
+    pinned = loop._replace(kernel=step or loop.kernel, record=record or loop.record)
+    return Pinned(pinned, Fingerprint(name, local=(of_step, of_record)))
 
 
 def _map_first(function: Callable[..., _Tree], count: int) -> Callable[..., _Tree]:
@@ -160,30 +236,34 @@ def _map_first(function: Callable[..., _Tree], count: int) -> Callable[..., _Tre
 
 
 def _scan_draws(
-    advance: Callable[[PyTree, Array], tuple[PyTree, PyTree]],
+    loop: Loop,
+    advance: Callable[[PyTree, Array], tuple[PyTree, Notes]],
     record: Callable[[PyTree], PyTree],
     state: PyTree,
     *,
     first: Int[Array, "..."],
-    length: int,
     thin: int | Int[Array, ""],
     draw_axis: int,
 ) -> Segment:
-    """Record ``length`` draws, ``thin`` steps apart. ``advance(state, step_number)`` gives a state and its info."""
+    """Record a chunk of draws, ``thin`` steps apart. ``advance(state, step_number)`` gives a state and its notes."""
+    _, note_shapes = jax.eval_shape(advance, state, first)
+    no_notes = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), note_shapes)
 
-    def next_draw(carry: _Carry, draw: Int[Array, ""]) -> tuple[_Carry, PyTree]:
+    def next_draw(carry: _Carry, draw: Int[Array, ""]) -> tuple[_Carry, Kept]:
         def next_step(step: Int[Array, ""], carry: _Carry) -> _Carry:
-            state, info = advance(carry.state, first + draw * thin + step)
-            return _Carry(state, jax.tree.map(jnp.add, carry.info, info))
+            state, notes = advance(carry.state, first + draw * thin + step)
+            return _Carry(state, jax.tree.map(jnp.add, carry.notes, notes))
 
-        carry = lax.fori_loop(0, thin, next_step, carry)
-        return carry, record(carry.state)
+        if not loop.draw_info:
+            carry = lax.fori_loop(0, thin, next_step, carry)
+            return carry, Kept(record(carry.state), info=None)
+        state, notes = lax.fori_loop(0, thin, next_step, _Carry(carry.state, no_notes))
+        mean_info = jax.tree.map(lambda total: total / thin, notes.info)
+        return _Carry(state, jax.tree.map(jnp.add, carry.notes, notes)), Kept(record(state), mean_info)
 
-    _, info_shapes = jax.eval_shape(advance, state, first)
-    no_info = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), info_shapes)
-    end, draws = lax.scan(next_draw, _Carry(state, no_info), jnp.arange(length))
+    end, draws = lax.scan(next_draw, _Carry(state, no_notes), jnp.arange(loop.length))
     draws = jax.tree.map(lambda array: jnp.moveaxis(array, 0, draw_axis), draws)
-    return Segment(state=end.state, draws=draws, info=end.info)
+    return Segment(state=end.state, draws=draws, info=end.notes)
 
 
 def _on_mesh(
@@ -223,15 +303,13 @@ def chunk_of_chains(
 
     def on_one_device(seeds: Array, state: PyTree, data: PyTree, first: Array, thin: Array, warming: Array) -> Segment:
         # Mapping the step rather than the loops around it, and jitting it, has the kernel traced just once.
-        step = jax.jit(_map_first(partial(_step, loop.kernel), 2))
+        step = jax.jit(_map_first(_whole_step(loop), 2))
         record = jax.vmap(loop.record, (0, None))
 
         def advance(state: PyTree, number: Array) -> tuple[PyTree, PyTree]:
             return step(seeds, state, data, number, warming)
 
-        return _scan_draws(
-            advance, lambda state: record(state, data), state, first=first, length=loop.length, thin=thin, draw_axis=1
-        )
+        return _scan_draws(loop, advance, lambda state: record(state, data), state, first=first, thin=thin, draw_axis=1)
 
     return _on_mesh(on_one_device, mesh, split=(seeds, state), shared=(data, first, thin, warming))
 
@@ -252,16 +330,14 @@ def chunk_of_runs(
     """
 
     def on_one_device(seeds: Array, state: PyTree, data: PyTree, first: Array, warming: Array) -> Segment:
-        step_of_one_run = _map_first(partial(_step, loop.kernel), 2)
+        step_of_one_run = _map_first(_whole_step(loop), 2)
         step = jax.jit(_map_first(step_of_one_run, 5))
         record = jax.vmap(jax.vmap(loop.record, (0, None)))
 
         def advance(state: PyTree, number: Array) -> tuple[PyTree, PyTree]:
             return step(seeds, state, data, number, warming)
 
-        return _scan_draws(
-            advance, lambda state: record(state, data), state, first=first, length=loop.length, thin=1, draw_axis=2
-        )
+        return _scan_draws(loop, advance, lambda state: record(state, data), state, first=first, thin=1, draw_axis=2)
 
     return _on_mesh(on_one_device, mesh, split=(seeds, state, data, first, warming))
 

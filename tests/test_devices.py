@@ -15,7 +15,7 @@ from jaxreserve.models.copula import bayes
 from jaxreserve.models.copula.likelihood import flatten
 from jaxreserve.models.multilevel import sweep
 from jaxreserve.synthetic.scenarios import synthetic_book
-from samplers import Langevin, programs, stack, steps, walkers
+from samplers import Langevin, programs, seals, stack, steps, walkers
 
 KEPT = Path(__file__).parent / "storage" / "format-1"
 
@@ -85,6 +85,7 @@ def test_a_batch_of_each_models_steps_lowers_for_cuda(kernels):
             steps.Loop(kernel, lambda state, data: None, 2),
             (np.zeros((2, 2), np.uint32), stack([state] * 2), data, 0, True),
         )
+        seals.seal_or_raise((steps.chunk_of_runs, kernel), (state, data))  # or a batch would trace it for every book
         with jax.enable_x64():
             assert_lowers(lambda *own, loop=loop: steps.chunk_of_runs(loop, None, *own), *stack([run] * 2))
 

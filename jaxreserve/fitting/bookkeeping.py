@@ -25,6 +25,8 @@ class ChainOptions(TypedDict):
     max_steps: int
     seed: tuple[int, ...]
     progress: str | None
+    stream: int
+    warn: bool
 
 
 class Fitting(Generic[ModelSettings]):
@@ -58,6 +60,8 @@ class Fitting(Generic[ModelSettings]):
             max_steps=self.settings.max_steps,
             seed=self.seeds.words(stream),
             progress=f"Sampling {name}" if self.progress else None,
+            stream=0,  # or the random numbers would depend on the starts, and so on the unit of money
+            warn=False,  # ``sampled`` words the warnings
         )
 
     def sampled(self, name: str, run: Samples, log_density: Floats) -> None:

@@ -28,6 +28,7 @@ _HEADINGS = {
     "tvar99": "TVaR 99%",
     "max_rhat": "Largest R-hat",
     "min_ess": "Smallest ESS",
+    "min_tail_ess": "Smallest tail ESS",
     "relative_crps": "CRPS over actual",
     "inside": "Inside 90%",
     "claim_inside": "Claims inside 90%",

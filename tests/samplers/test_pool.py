@@ -13,6 +13,8 @@ import pytest
 from samplers import Langevin, Pool, checkpointing, pool, sample, walkers
 from samplers.programs import Stopwatch, in_threads
 
+pytestmark = pytest.mark.filterwarnings("ignore::samplers.ConvergenceWarning")  # the runs are short on purpose
+
 ENVIRONMENT = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.pathsep.join(sys.path)}
 
 
@@ -145,14 +147,14 @@ def test_a_damaged_checkpoint_or_that_of_other_data_is_passed_over(alone, tmp_pa
 
 CACHED = """
 import sys, numpy as np, samplers
-from samplers import reversible_jump as rj, steps
+from samplers import cache, reversible_jump as rj
 samplers.use_cache(sys.argv[1])
-traced, step = [], steps._step
-steps._step = lambda *args: traced.append(1) or step(*args)
+traced, make = [], cache._make_trace
+cache._make_trace = lambda *args: traced.append(1) or make(*args)
 levels = rj.RandomWalk(rj.Normal(0.0, 1.0), rj.Variance(0.5, 4, 0.5))
 start = samplers.stack([rj.Intensity(rj.step_function(6, 3, 0.0), levels)] * 2)
 data = rj.Counts(np.arange(6.0), np.ones(6), rj.learned_jumps(6, 3))
-run = samplers.sample(rj.ReversibleJump(int(sys.argv[2]), False), start, data, warmup=0, draws=50)
+run = samplers.sample(rj.ReversibleJump(int(sys.argv[2]), False), start, data, warmup=0, draws=50, warn=False)
 print(bool(traced), run.draws.function.log_level.sum(), type(run.info).__name__)
 """
 

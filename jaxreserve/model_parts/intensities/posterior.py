@@ -153,4 +153,6 @@ class Block:
             max_steps=settings.max_steps,
             threads=1 if is_small else None,
             progress=f"Sampling {self.name}" if progress else None,
+            stream=0,  # or the random numbers would depend on the starts, and so on the units
+            warn=False,  # the fit words its own warnings
         )

@@ -172,6 +172,8 @@ def prepare(problem: Problem, chains: int, seeds: Seeds) -> Prepared:
         warmup=0,
         draws=PILOT_STEPS,
         chunk=PILOT_STEPS,
+        stream=0,  # or the random numbers would depend on the starts, and so on the unit of money
+        warn=False,  # only the imputed values are kept
         record=record,
     )
     given = _block_data(data, _of_first_chain(pilot.state.files), censored, log_age)
