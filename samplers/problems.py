@@ -93,7 +93,7 @@ def _stuck_blocks(moves: Moves, parts: dict[str, Part], still: dict[str, _ByChai
             continue
         all_still = np.all([still[name] for name in names], axis=0)
         if all_still.any():
-            stuck |= dict.fromkeys(names, all_still)
+            stuck.update((name, all_still) for name in names)
     return stuck
 
 
