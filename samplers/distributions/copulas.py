@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from samplers.arrays import Numeric, Tensor
+from samplers.distributions import checks
 from samplers.distributions.elementary import log
 from samplers.distributions.matrices import invert, invert_parts, times, total
 from samplers.distributions.student import Student
@@ -21,6 +22,7 @@ from samplers.distributions.tables import take
 
 def bivariate_log_density(first: Array, second: Array, correlation: Array) -> Array:
     """Return the log density of the bivariate Gaussian copula, at pairs of normal scores."""
+    checks.require("correlation", correlation, checks.Rule("between -1 and 1", lambda x: abs(x) < 1))
     variance = 1 - correlation**2  # of the second score, given the first
     residual = second - correlation * first
     return (second**2 - residual**2 * (1 / variance) - log(variance)) / 2
@@ -41,6 +43,7 @@ def gaussian_log_density(
         pattern: Each unit's column of ``masks``.
     """
     copula = Nested(within=correlation, between=jnp.zeros(()), masks=masks, groups=Groups.singles())
+    copula._check(scores, pattern)
     forms = _forms(copula, scores, pattern)
     return (total(scores**2) - forms.squares - forms.log_determinant) / 2
 
@@ -186,6 +189,18 @@ class Nested(NamedTuple):
         """How many units belong to large groups. They come first."""
         return len(self.groups.of_further) + len(self.groups.large)
 
+    def _check(self, scores: Array, pattern: Array) -> None:
+        """Check the shapes, and whatever values are known. Look-ups take indices on trust."""
+        size, patterns = self.masks.shape
+        checks.require_correlation("the correlation matrix", self.within, size)
+        checks.require("between", self.between, checks.Rule("below 1 and above -1", lambda x: abs(x) < 1))
+        checks.require_shape("scores", scores, (size, len(pattern)), "a column for each unit")
+        checks.require("pattern", pattern, checks.index_below(patterns))
+        checks.require("groups.of_further", self.groups.of_further, checks.index_below(len(self.groups.large)))
+        if checks.is_known((self.masks, pattern)):
+            present = np.asarray(self.masks, bool)[:, np.asarray(pattern)]
+            checks.require("scores", scores, checks.Rule("zero where absent", lambda x: present | (x == 0)))
+
     def _count_patterns(self, pattern: Array) -> Float[Array, "patterns large"]:
         """How many units of each pattern each large group has."""
         has_pattern = pattern[: self._units_in_large] == jnp.arange(self.masks.shape[1])[:, None]
@@ -201,6 +216,7 @@ class Nested(NamedTuple):
         Returns:
             Each group's quadratic form and log determinant, and the terms that ``given_others`` uses again.
         """
+        self._check(scores, pattern)
         groups = self.groups
         tables = _tabulate(self.within, self.between, self.masks)
         solved_alone = lax.optimization_barrier(_times_by_pattern(tables.inverses, pattern, scores))
@@ -280,6 +296,7 @@ class Nested(NamedTuple):
             pattern: Each unit's column of ``masks``.
             law: The t distribution, with tables for as many dimensions as the largest group has scores.
         """
+        self._check(scores, pattern)
         forms = lax.optimization_barrier(_forms(self, scores, pattern))
 
         # One logarithm serves all of a unit's margins.
@@ -356,6 +373,8 @@ def correlation_log_prior(
         degrees: The inverse-Wishart's degrees of freedom.
         centre: Its scale matrix.
     """
+    checks.require_correlation("correlation", correlation, len(log_scales))
+    checks.require("degrees", degrees, checks.POSITIVE)
     inverse, log_determinant = invert(correlation[:, :, None])
     inverse_scales = jnp.exp(-log_scales)
     trace = inverse_scales @ (centre * inverse[:, :, 0]) @ inverse_scales

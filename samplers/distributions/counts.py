@@ -8,12 +8,13 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from samplers.arrays import Tensor
-from samplers.distributions import streams
+from samplers.distributions import checks, streams
 from samplers.distributions.streams import Key
 
 _SMALL_RATE = 10.0  # transformed rejection holds from this mean on
 _SMALL_TERMS = 48  # leaves out less than 1e-17 of a Poisson(10)
 _LEAST_RATE = 1e-6  # per interval; below it times are as good as uniform, and the formula for their mean cancels
+_NOT_BELOW_ZERO = checks.Rule("at least 0", lambda x: ~(x < 0))
 
 
 class _Inversion(NamedTuple):
@@ -79,8 +80,14 @@ def poisson(key: Key, rate: Array) -> Array:
 
     Returns:
         A count for each mean, as a float. A mean that is infinite or NaN comes back as it is.
+
+    Raises:
+        ValueError: If a mean is negative. Within a compiled program, its count is NaN.
     """
     small_key, large_key = streams.split(key)
+    checks.require("rate", rate, _NOT_BELOW_ZERO)
+    rate = jnp.asarray(rate, float)
+    rate = jnp.where(rate < 0, jnp.nan, rate)
     small = _by_inversion(small_key, jnp.minimum(rate, _SMALL_RATE))
     large = _by_rejection(large_key, rate)
     return jnp.where(rate < _SMALL_RATE, small, large)
@@ -99,7 +106,11 @@ def sum_of_event_times(uniform: Array, rate: Array, count: Tensor) -> Array:
     Returns:
         The sums, from 0 to ``count``.
     """
-    rate = jnp.maximum(rate, _LEAST_RATE)
+    checks.require_64_bits()
+    checks.require("uniform", uniform, checks.CHANCE)
+    checks.require("rate", rate, _NOT_BELOW_ZERO)
+    checks.require("count", count, checks.NOT_NEGATIVE)
+    rate = jnp.maximum(jnp.asarray(rate, float), _LEAST_RATE)
     chance = -jnp.expm1(-rate)
     time = -jnp.log1p(-uniform * chance) / rate
     mean = 1 / rate - (1 - chance) / chance

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from samplers.arrays import Numeric
+from samplers.distributions import checks
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1 / 2)
 _MANTISSA_BITS = 52
@@ -17,6 +18,7 @@ _SOFTPLUS_LINEAR = 40.0  # beyond this, softplus(x) is x in 64 bits
 @jax.custom_jvp
 def log(x: Numeric) -> Array:
     """Return the natural logarithm of 64-bit floats, to within two units in the last place."""
+    checks.require_64_bits()
     x = jnp.asarray(x, jnp.float64)
 
     # Write x as mantissa * 2 ** exponent, with the mantissa between sqrt(1 / 2) and sqrt(2).

@@ -17,7 +17,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from samplers.arrays import Tensor
-from samplers.distributions import normal
+from samplers.distributions import checks, normal
 from samplers.distributions.elementary import log, softplus
 from samplers.distributions.matrices import total
 from samplers.distributions.tables import Cubic
@@ -116,6 +116,9 @@ class Law(NamedTuple):
                 root of the Pareto's index, or the inverse of the Weibull's or log-logistic's shape. The other two are
                 the logs of the GB2's p and q.
         """
+        checks.require("family", family, checks.index_below(len(FAMILIES)), "Use FAMILIES.index(name).")
+        if np.shape(free)[:1] != (SHAPES,):
+            raise ValueError(f"free must have {SHAPES} numbers on its first axis, but has the shape {np.shape(free)}.")
         xp = free.__array_namespace__()
         spread = xp.exp(xp.clip(free[0], *_LOG_SPREAD_RANGE))
         p = xp.exp(xp.clip(free[1], *_LOG_SHAPE_RANGE))
@@ -265,6 +268,9 @@ class Margins(NamedTuple):
             free: Each law's unconstrained numbers, as ``Law.of`` takes them.
             quantiles: Whether to build the tables that ``residual`` and ``residuals`` need.
         """
+        checks.require_64_bits()
+        checks.require("families", families, checks.index_below(len(FAMILIES)), "Use FAMILIES.index(name).")
+        checks.require_shape("free", free, (len(families), SHAPES), "a row for each law")
 
         def tabulate(family: Tensor, numbers: Tensor) -> tuple[Law, _Grid, Tensor, Tensor | None]:
             law = Law.of(family, numbers)
@@ -281,20 +287,30 @@ class Margins(NamedTuple):
             to_standard = Cubic(-_LARGEST_SCORE, step, quantile_pieces)
         return cls(law=law, grid=grid, to_score=Cubic(0.0, 1 / _CELLS, score_pieces), to_standard=to_standard)
 
+    def _check_rows(self, name: str, values: Array) -> None:
+        """With a row too few, every law would silently read the first one's table."""
+        checks.require_shape(name, values, (len(self.law.spread), values.shape[-1]), "a row for each law")
+
+    def _quantiles(self) -> Cubic:
+        """The table of W by its normal score."""
+        if self.to_standard is None:
+            raise ValueError("These margins have no quantiles. Build them with Margins.of(..., quantiles=True).")
+        return self.to_standard
+
     def scores(self, residuals: Float[Array, "laws rows"]) -> Float[Array, "laws rows"]:
         """Return the normal score of each residual under its law."""
+        self._check_rows("residuals", residuals)
         place = self.grid.place(self.law.standard(residuals))
         return self.to_score(place, np.arange(len(residuals))[:, None])
 
     def residual(self, number: Array | int, score: Array) -> Array:
         """Return the residuals that have these normal scores under one law, which is given by its index."""
-        assert self.to_standard is not None
-        return self.to_standard(score, number) * self.law.spread[number] + self.law.shift[number]
+        return self._quantiles()(score, number) * self.law.spread[number] + self.law.shift[number]
 
     def residuals(self, scores: Float[Array, "laws rows"]) -> Float[Array, "laws rows"]:
         """Return the residual that has each normal score under its law."""
-        assert self.to_standard is not None
-        w = self.to_standard(scores, np.arange(len(scores))[:, None])
+        self._check_rows("scores", scores)
+        w = self._quantiles()(scores, np.arange(len(scores))[:, None])
         return w * self.law.spread + self.law.shift
 
 
@@ -309,6 +325,8 @@ def natural(family: str, free: Float[Tensor, "SHAPES ..."]) -> tuple[dict[str, n
         The shapes by their usual names, and what to add to the predictor for the log of the usual scale. That scale
         is the median of a log-normal and the mean of a gamma.
     """
+    if family not in FAMILIES:
+        raise ValueError(f"family must be one of {', '.join(FAMILIES)}, not {family!r}.")
     law = Law.of(FAMILIES.index(family), np.asarray(free))
     power = 1 / law.spread
     shapes = {

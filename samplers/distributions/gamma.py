@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from samplers.arrays import Tensor
 from samplers.distributions import streams
 from samplers.distributions.streams import Key
 
@@ -17,7 +18,7 @@ class _Retries(NamedTuple):
     """The rounds of retries so far, and the draws, which are NaN where every attempt was rejected."""
 
     rounds: Int[Array, ""]
-    draws: Float[Array, "n"]
+    draws: Float[Array, "..."]
 
 
 def _attempt(key: Key, shape: Array) -> Array:
@@ -47,6 +48,28 @@ def _until_accepted(first_key: Key, retry_key: Key, shape: Float[Array, "n"]) ->
     return lax.while_loop(lambda state: jnp.isnan(state.draws).any(), retry, start).draws
 
 
+def chi_squared(key: Key, degrees: Float[Tensor, ""]) -> Float[Array, ""]:
+    """Draw one chi-squared variable. It compiles to less than ``gamma``, and does no work for zero degrees.
+
+    Args:
+        key: The random key.
+        degrees: The degrees of freedom, whole or not.
+
+    Returns:
+        The draw. It is zero for zero degrees, and NaN for degrees that are negative or not finite.
+    """
+    shape = jnp.asarray(degrees, float) / 2
+    wanted = (shape > 0) & jnp.isfinite(shape)
+
+    def attempt(state: _Retries) -> _Retries:
+        attempt_key, shrink_key = streams.split(streams.fold_in(key, state.rounds))
+        shrink = jnp.exp(jnp.log(streams.uniform(shrink_key)) / shape)
+        return _Retries(state.rounds + 1, 2 * _attempt(attempt_key, shape + 1) * shrink)
+
+    start = _Retries(jnp.int32(0), jnp.where(shape == 0, 0.0, jnp.nan))
+    return lax.while_loop(lambda state: wanted & jnp.isnan(state.draws), attempt, start).draws
+
+
 def gamma(key: Key, shape: Array) -> Array:
     """Draw gamma variables of unit scale.
 
@@ -58,6 +81,7 @@ def gamma(key: Key, shape: Array) -> Array:
         A draw for each. It is zero for a shape of zero, and NaN for one that is negative or not finite.
     """
     first_key, retry_key, shrink_key = streams.split(key, 3)
+    shape = jnp.asarray(shape, float)
     flat = jnp.ravel(shape)
     valid = jnp.isfinite(flat) & (flat >= 0)
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from samplers.arrays import Numeric, Tensor
-from samplers.distributions import normal
+from samplers.distributions import checks, normal
 from samplers.distributions.elementary import log
 from samplers.distributions.streams import Key
 
@@ -25,6 +25,8 @@ def total(values: Array | Sequence[Array]) -> Array:
 
 def times(matrices: Float[Array, "k k n"], vectors: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """Return the product of each matrix with its vector."""
+    if matrices.shape[1] != len(vectors):
+        raise ValueError(f"matrices of shape {matrices.shape} cannot multiply vectors of shape {vectors.shape}.")
     return total([matrices[:, k] * vectors[k] for k in range(len(vectors))])
 
 
@@ -35,6 +37,9 @@ def invert(matrices: Float[Array, "k k n"]) -> tuple[Float[Array, "k k n"], Floa
         The inverses and the log determinants. The latter is NaN for a matrix that is not positive definite.
     """
     size = len(matrices)
+    checks.require_shape(
+        "matrices", matrices, (size, size, matrices.shape[-1]), "with the matrices along the last axis"
+    )
     if size == 2:
         (a, b), (_, d) = matrices
         determinant = a * d - b * b
@@ -63,6 +68,7 @@ def invert_parts(
     Returns:
         The inverse of each submatrix, in its place among zeros, and its log determinant.
     """
+    checks.require_shape("kept", kept, (len(matrix), kept.shape[-1]), "a column for each submatrix")
     both_kept = kept[:, None] & kept
     identity = jnp.eye(len(matrix))
     inverse, log_determinant = invert(jnp.where(both_kept, matrix[:, :, None], identity[:, :, None]))
@@ -92,6 +98,9 @@ def complete(
         The vectors, with draws in place of their unknown coordinates.
     """
     size = len(values)
+    checks.require_shape("covariance", covariance, (size, size, covariance.shape[-1]), "with vectors on the last axis")
+    if len(known) != size:
+        raise ValueError(f"known must have a row for each of the {size} coordinates, but has {len(known)}.")
     noise = normal.draw(key, values.shape)
     observed = jnp.asarray(values)
     is_known = jnp.asarray(known)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 from scipy import special
 
-from samplers.distributions import streams
+from samplers.distributions import checks, streams
 from samplers.distributions.elementary import log
 from samplers.distributions.tables import Cubic
 
@@ -29,7 +29,7 @@ def log_density(x: Array) -> Array:
 
 def tail(x: Array) -> Array:
     """Return the upper tail, P(Z > x)."""
-    return lax.erfc(x * math.sqrt(0.5)) / 2
+    return lax.erfc(jnp.asarray(x, float) * math.sqrt(0.5)) / 2
 
 
 @cache
@@ -47,6 +47,8 @@ def upper_quantile(tail: Array) -> Array:
 
     It reads a table in sqrt(-2 log tail), which is three times as fast as ``ndtri``.
     """
+    checks.require("tail", tail, checks.CHANCE)
+    tail = jnp.asarray(tail, float)
     smaller = jnp.maximum(jnp.minimum(tail, 1 - tail), _SMALLEST_TAIL)
     depth = jnp.sqrt(-2 * log(smaller))
     magnitude = _score_of_depth()(depth)
@@ -66,6 +68,7 @@ def _mills_series(x: Array) -> Array:
 
 def log_tail(x: Array) -> Array:
     """Return log P(Z > x). It and its gradient stay finite long after the tail itself has rounded to zero."""
+    x = jnp.asarray(x, float)
     is_far = x > _FAR
     # Each branch gets a harmless argument where it is not used, since `where` does not hide a NaN from a gradient.
     far = jnp.maximum(x, _FAR)
@@ -84,6 +87,8 @@ def above(uniform: Array, bound: Array) -> Array:
     Returns:
         The draws, in the shape to which the arguments broadcast.
     """
+    checks.require("uniform", uniform, checks.CHANCE)
+    bound = jnp.asarray(bound, float)
     tail_beyond = uniform * tail(jnp.minimum(bound, _FURTHEST))
     # A look-up keeps whatever is fused with it from vectorising.
     near_draw = lax.optimization_barrier(upper_quantile(tail_beyond))
@@ -107,6 +112,12 @@ def between(uniform: Array, low: Array, high: Array) -> Array:
     Returns:
         The draws, in the shape to which the arguments broadcast.
     """
+    checks.require_64_bits()
+    checks.require("uniform", uniform, checks.CHANCE)
+    if checks.is_known((low, high)):
+        checks.require("low", low, checks.Rule("at most high", lambda x: x <= np.asarray(high)))
+    high = jnp.asarray(high, float)
+
     # Work on the side of zero where the tail is exact.
     mirrored = low + high < 0
     inner = jnp.where(mirrored, -high, low)

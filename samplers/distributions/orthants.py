@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
 from samplers.arrays import Tensor
-from samplers.distributions import normal, streams
+from samplers.distributions import checks, normal, streams
 from samplers.distributions.elementary import log
 from samplers.distributions.matrices import invert, times, total
 from samplers.distributions.streams import Key
@@ -31,11 +31,22 @@ _HERMITE_NODES = {1: (14,), 2: (8, 6), 3: (6, 4, 4)}  # by the dimensions integr
 _SOBOL_POINTS = 256
 _NEWTON_STEPS_TO_INTEGRATE = 4  # any tilt gives the right integral, so a rough one will do
 _NEWTON_STEPS_TO_DRAW = 12  # rejection is exact only at the saddle point
-_MOST_ATTEMPTS = 1000  # of rejection; a row that is still not accepted keeps its last proposal
+_MOST_ATTEMPTS = 10_000  # of rejection, so that the loop ends; a row that is still not accepted is NaN
+_MOST_EXCESS = 0.5  # of a log weight over its supposed greatest; beyond, Newton's method has missed the saddle point
 _BATCH_ROWS = 256  # integrated together in four dimensions or more
 _LEAST_VARIANCE = 1e-10  # keeps the Cholesky factor of a nearly singular matrix finite
 _LEAST_HAZARD_SLOPE = 1e-12  # Newton's method divides by it, and it vanishes for a bound far below zero
 _LARGEST_EXPONENT = 600.0  # its exponential is still finite
+
+
+def _checked_bounds(bounds: Float[Array, "k rows"], correlation: Float[Array, "k k"]) -> Float[Array, "k rows"]:
+    """Check the arguments, and put ``UNBOUNDED`` for a bound of minus infinity."""
+    checks.require_64_bits()
+    if np.ndim(bounds) != 2:
+        raise ValueError(f"bounds must have a column for each vector, but has the shape {np.shape(bounds)}.")
+    checks.require("bounds", bounds, checks.LOG_TERM)
+    checks.require_correlation("correlation", correlation, len(bounds))
+    return jnp.where(bounds == -jnp.inf, UNBOUNDED, jnp.asarray(bounds, float))
 
 
 def _hazard(x: Array) -> Array:
@@ -209,7 +220,11 @@ def log_orthant(bounds: Float[Array, "k rows"], correlation: Float[Array, "k k"]
 
     Returns:
         The log probabilities. Their error is about 1e-4 in two dimensions, and grows to about 1e-2 in seven.
+
+    Raises:
+        ValueError: If the shapes do not agree, a bound is NaN or plus infinity, or the matrix is no correlation matrix.
     """
+    bounds = _checked_bounds(bounds, correlation)
     size, rows = bounds.shape
     if size == 1:
         return normal.log_tail(bounds[0])
@@ -242,8 +257,13 @@ def draw_above(key: Key, bounds: Float[Array, "k rows"], correlation: Float[Arra
         correlation: The correlation matrix before truncation, which all rows share.
 
     Returns:
-        One vector for each row.
+        One vector for each row. Within a compiled program, it is NaN if rejection found no exact draw.
+
+    Raises:
+        ValueError: If the shapes do not agree, a bound is NaN or plus infinity, the matrix is no correlation matrix,
+            or rejection found no exact draw for some row.
     """
+    bounds = _checked_bounds(bounds, correlation)
     size, rows = bounds.shape
     tilted = _Tilted.of(bounds, correlation, _NEWTON_STEPS_TO_DRAW)
     # The log weight is greatest at the saddle point.
@@ -254,13 +274,21 @@ def draw_above(key: Key, bounds: Float[Array, "k rows"], correlation: Float[Arra
         uniforms = streams.uniform(streams.fold_in(key, state.attempts), (size + 1, rows))
         log_weight, proposed = tilted.propose(list(uniforms[:-1]))
         rejected = log(uniforms[-1]) > log_weight - ceiling  # false for a NaN, which would never be accepted
-        draws = jnp.where(state.done, state.draws, jnp.stack(proposed))
+        trusted = jnp.where(log_weight - ceiling > _MOST_EXCESS, jnp.nan, jnp.stack(proposed))
+        draws = jnp.where(state.done, state.draws, trusted)
         return _Rejection(state.attempts + 1, draws, state.done | ~rejected)
 
     def unfinished(state: _Rejection) -> Array:
         return ~state.done.all() & (state.attempts < _MOST_ATTEMPTS)
 
     start = _Rejection(attempts=jnp.int32(0), draws=jnp.zeros(bounds.shape), done=jnp.zeros(rows, bool))
-    separated = lax.while_loop(unfinished, attempt, start).draws
+    end = lax.while_loop(unfinished, attempt, start)
+    separated = jnp.where(end.done, end.draws, jnp.nan)
+    if checks.is_known(separated) and np.isnan(separated).any():
+        row = np.isnan(separated).any(axis=0).argmax()
+        raise ValueError(
+            f"Rejection found no exact draw above the bounds of row {row}. "
+            "The correlation matrix may be nearly singular: shrink it towards the identity."
+        )
     correlated = tilted.scales * (separated + times(tilted.slopes, separated))
     return jnp.take_along_axis(correlated, tilted.rank, axis=0)

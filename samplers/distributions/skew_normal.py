@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from samplers.distributions import normal
+from samplers.distributions import checks, normal
 from samplers.distributions.elementary import log
 
 _FAR = 30.0  # standard deviations of the right half; beyond, a share of the tail is close to rounding to zero
@@ -27,9 +27,10 @@ class _Half(NamedTuple):
 
 def _raw_moments(skew: Array) -> tuple[Array, Array]:
     """The mean and standard deviation before standardising, when the mode is at zero."""
+    checks.require("skew", skew, checks.POSITIVE, "A skew of 1 gives the normal.")
     mean = (skew - 1 / skew) * math.sqrt(2 / math.pi)
     variance = (1 - 2 / math.pi) * (skew**2 + skew**-2) + 4 / math.pi - 1
-    return mean, jnp.sqrt(variance)
+    return mean, jnp.sqrt(jnp.where(skew > 0, variance, jnp.nan))
 
 
 def distance(x: Array, skew: Array) -> Array:
@@ -88,6 +89,7 @@ def quantile(tail: Array, upper: Array | bool, skew: Array) -> Array:
         skew: The skew.
     """
     mean, sd = _raw_moments(skew)
+    checks.require("tail", tail, checks.CHANCE)
     right_mass = 1 / (1 + skew**-2)
     is_right = jnp.where(upper, tail < right_mass, tail > 1 - right_mass)
     away_from_mode = jnp.where(is_right == upper, tail, 1 - tail)
@@ -108,6 +110,7 @@ def above(uniform: Array, bound: Array, skew: Array) -> Array:
     Returns:
         The draws, in the shape to which the arguments broadcast.
     """
+    checks.require("uniform", uniform, checks.CHANCE)
     half = _half(bound, skew)
     mean, sd = _raw_moments(skew)
     tail, upper = smaller_tail(bound, skew)

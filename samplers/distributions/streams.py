@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array
 
+from samplers.distributions import checks
+
 Key: TypeAlias = Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the generator's increment: 2 ** 64 over the golden ratio
@@ -19,6 +21,7 @@ _SPLIT_DOMAIN = np.uint64(0xD1B54A32D192ED03)  # keeps a key's children apart fr
 _BITS_OF_ONE = np.uint64(0x3FF0000000000000)  # the float 1.0, whose mantissa is empty
 _SIGN_AND_EXPONENT = np.uint64(12)  # bits of a 64-bit float that are not its mantissa
 _WORD = np.uint64(32)  # bits in each of the two words of a JAX key
+_WHOLE = checks.Rule("a whole number", lambda x: x % 1 == 0)
 
 
 def _mix(z: Array) -> Array:
@@ -30,7 +33,10 @@ def _mix(z: Array) -> Array:
 
 def _seed(key: Key) -> Array:
     """The generator's starting state for a key."""
+    checks.require_64_bits()
     words = random.key_data(key).astype(jnp.uint64)
+    if words.ndim != 1:
+        raise ValueError(f"key must be one key, not an array of shape {words.shape[:-1]}. Map over keys with vmap.")
     return _mix((words[0] << _WORD) | words[1])
 
 
@@ -44,21 +50,25 @@ def fold_in(key: Key, number: Array | int) -> Key:
     Returns:
         A key, or an array of keys with the shape of ``number``.
     """
+    seed = _seed(key)
+    checks.require("number", number, _WHOLE)
     counter = jnp.asarray(number).astype(jnp.uint64)
-    bits = _mix((_seed(key) ^ _SPLIT_DOMAIN) + _GOLDEN * counter)
+    bits = _mix((seed ^ _SPLIT_DOMAIN) + _GOLDEN * counter)
     words = jnp.stack([bits >> _WORD, bits], axis=-1).astype(jnp.uint32)
     return random.wrap_key_data(words, impl="threefry2x32")
 
 
 def split(key: Key, count: int = 2) -> Key:
     """Derive an array of ``count`` independent keys. They are those that ``fold_in`` gives for 0, 1, 2 and so on."""
+    checks.require_count("count", count, least=0)
     return fold_in(key, jnp.arange(count))
 
 
 def uniform(key: Key, shape: tuple[int, ...] = ()) -> Array:
     """Draw an array of uniform numbers strictly between 0 and 1, with 52 random bits each."""
+    seed = _seed(key)
     counter = lax.iota(jnp.uint64, math.prod(shape)).reshape(shape)
-    bits = _mix(_seed(key) + _GOLDEN * (counter + np.uint64(1)))
+    bits = _mix(seed + _GOLDEN * (counter + np.uint64(1)))
     mantissa = bits >> _SIGN_AND_EXPONENT
     one_to_two = lax.bitcast_convert_type(mantissa | _BITS_OF_ONE, jnp.float64)
     return one_to_two - (1 - 2.0**-53)  # half a step short of 1, so that neither end is reached

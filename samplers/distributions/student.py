@@ -10,12 +10,14 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from samplers.arrays import Numeric, Tensor
+from samplers.distributions import checks
 from samplers.distributions.elementary import log
-from samplers.distributions.tables import Cubic, take
+from samplers.distributions.tables import Cubic
 
 _SMALLEST_TAIL = 1e-100  # where the table of quantiles ends
 _LONGEST_REACH = 32.0  # in log(1 + |t|): where the table of tails ends, if the smallest tail lies further out
 _NODES = 2049  # in each table
+_SMALLER_TAIL = checks.Rule("from 0 to 0.5", lambda x: (x >= 0) & (x <= 0.5))
 
 
 class Student(NamedTuple):
@@ -37,7 +39,8 @@ class Student(NamedTuple):
 
     def score(self, tail: Array, upper: Array) -> Array:
         """Return the point that has this tail, of at most a half, above it (if ``upper``) or below it."""
-        depth = jnp.sqrt(-2 * log(jnp.maximum(tail, _SMALLEST_TAIL)))
+        checks.require("tail", tail, _SMALLER_TAIL, "For a larger one, pass 1 - tail and the other side.")
+        depth = jnp.sqrt(-2 * log(jnp.maximum(jnp.asarray(tail, float), _SMALLEST_TAIL)))
         magnitude = self.score_of_depth(depth)
         return jnp.where(upper, magnitude, -magnitude)
 
@@ -53,8 +56,12 @@ class Student(NamedTuple):
             squares: Each vector's sum of squares.
             dimension: Its number of coordinates, up to the ``most_dimensions`` of the tables.
         """
+        tabulated = checks.index_below(self.log_constants.shape[-1])
+        checks.require("dimension", dimension, tabulated, "Pass a larger most_dimensions to student.")
+        checks.require("squares", squares, checks.Rule("at least 0", lambda x: ~(x < 0)), "Square the scores.")
         falling = (self.degrees + dimension) / 2 * log(1 + squares / self.degrees)
-        return lax.optimization_barrier(take(self.log_constants, dimension)) - falling
+        constant = jnp.take(self.log_constants, dimension, axis=-1, fill_value=np.nan)
+        return lax.optimization_barrier(constant) - falling
 
 
 def _quantile_table(degrees: float) -> tuple[Cubic, float]:
@@ -85,12 +92,17 @@ def student(degrees: float, most_dimensions: int = 255) -> Student:
     """Tabulate a t distribution, out to tails of 1e-100.
 
     Args:
-        degrees: The degrees of freedom, from 2.
+        degrees: The degrees of freedom. Below 2 the tables lose digits, and below 1 their furthest tails.
         most_dimensions: The most coordinates that a vector given to ``log_density`` will have.
 
     Returns:
         The tables, in NumPy arrays, to pass into a compiled program as data.
+
+    Raises:
+        ValueError: If ``degrees`` is not positive and finite, or ``most_dimensions`` is below 1.
     """
+    checks.require("degrees", degrees, checks.POSITIVE, "For infinitely many, use the module normal.")
+    checks.require_count("most_dimensions", most_dimensions, least=1)
     score_of_depth, largest_score = _quantile_table(degrees)
     dimension = np.arange(most_dimensions + 1)
     log_gamma_ratio = special.gammaln((degrees + dimension) / 2) - special.gammaln(degrees / 2)

@@ -1,5 +1,6 @@
 """Smooth functions as tables of cubic pieces, in place of special functions that are slow or missing."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from samplers.arrays import Numeric, Tensor
+from samplers.distributions import checks
 
 
 def take(values: Tensor, index: Tensor | int) -> Array:
@@ -40,6 +42,8 @@ class Cubic(NamedTuple):
             values: The functions at the nodes. The table is NumPy's or JAX's, as these are.
             slopes: Their derivatives there.
         """
+        checks.require("step", step, checks.POSITIVE)
+        checks.require_shape("slopes", slopes, values.shape, "that of values")
         xp = values.__array_namespace__()
         per_cell = slopes * step
         rise = xp.diff(values)
@@ -54,6 +58,8 @@ class Cubic(NamedTuple):
 
     def _locate(self, x: Array, function: Tensor | int) -> tuple[list[Array], Array]:
         """The coefficients of each point's cell, and how far across that cell it lies."""
+        checks.require_64_bits()
+        checks.require("function", function, checks.index_below(math.prod(self.pieces.shape[1:-1])))
         cells = self.pieces.shape[-1]
         place = (x - self.start) * (1 / self.step) + 1
         cell = jnp.clip(jnp.floor(lax.stop_gradient(place)), 0, cells - 1)
