@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from samplers.arrays import Tensor
-from samplers.distributions import streams
+from samplers.distributions import checks, streams
 from samplers.kernel import Key
 from samplers.reversible_jump import proposals
 from samplers.reversible_jump.levels import Normal, Variance
@@ -16,6 +17,7 @@ from samplers.reversible_jump.step_function import poisson_terms
 _STEPS = 2  # Metropolis-Hastings steps for each level in one update
 
 
+@checks.checked
 class Effects(NamedTuple):
     """The effects of one category's levels.
 
@@ -26,6 +28,12 @@ class Effects(NamedTuple):
 
     value: Float[Tensor, "levels"]
     spread: Variance
+
+    def check(self) -> None:
+        """Raise an error unless the effects are finite, and their spread is a sound ``Variance``."""
+        checks.require("Effects' value", self.value, checks.FINITE)
+        checks.require_kind("Effects' spread", self.spread, Variance, "Write Variance(value) for a fixed one.")
+        self.spread.check()
 
 
 def _update_log_rates(key: Key, log_rate: Array, conditional: proposals.Conditional) -> Array:
@@ -69,7 +77,13 @@ def update_effects(
 
     Returns:
         The new effects and the new intercept.
+
+    Raises:
+        ValueError: If events or exposure are negative, or are not one for each level.
     """
+    for name, values in {"events": events, "exposure": exposure}.items():
+        checks.require_shape(name, values, np.shape(effects.value), "one for each level")
+        checks.require(name, values, checks.NOT_NEGATIVE)
     rate_key, intercept_key, spread_key, unexposed_key = streams.split(key, 4)
     exposed = exposure > 0
     precision = jnp.asarray(1 / effects.spread.value)

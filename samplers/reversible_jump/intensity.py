@@ -6,21 +6,23 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from samplers.arrays import Tensor
-from samplers.distributions import streams
+from samplers.distributions import checks, streams
 from samplers.kernel import Key
 from samplers.reversible_jump.level_updates import LevelUpdate, update_level_block, update_levels
-from samplers.reversible_jump.levels import LevelPrior
+from samplers.reversible_jump.levels import LevelPrior, check_level_prior
 from samplers.reversible_jump.moves import BIRTH, DEATH, NOT_A_NUMBER, SHIFT, UNIFORMS_PER_MOVE, move_jump
-from samplers.reversible_jump.positions import Positions
+from samplers.reversible_jump.positions import Positions, check_grid
 from samplers.reversible_jump.step_function import StepFunction, Table
 
 _TALLIED_OUTCOMES = (NOT_A_NUMBER, BIRTH, DEATH, SHIFT)
+_MISSING_CELLS = "For a missing cell, give zero events and zero exposure."
 
 
+@checks.checked
 class Intensity(NamedTuple):
     """The state of a reversible-jump chain.
 
@@ -33,7 +35,30 @@ class Intensity(NamedTuple):
     function: StepFunction
     prior: LevelPrior
 
+    def check(self) -> None:
+        """Raise an error unless the fields are a sound step function and a sound prior."""
+        checks.require_kind("Intensity's function", self.function, StepFunction, "Make it with step_function.")
+        self.function.check()
+        check_level_prior(self.prior)
 
+
+def check_covers(function: StepFunction, has_data: Bool[np.ndarray, "... cells"]) -> None:
+    """Raise a ValueError if a step function is longer than its data, or ends before they do.
+
+    Args:
+        function: Step functions on the host, whose leading axes broadcast against those of the data.
+        has_data: Whether each cell has events or exposure. Cells without either may pad the data.
+    """
+    cells = has_data.shape[-1]
+    ends = np.asarray(function.edges)[..., -1:]
+    dropped = has_data & (np.arange(cells) >= ends)
+    wrong = dropped.any(axis=-1, keepdims=True) | (ends > cells)
+    if wrong.any():
+        found = np.broadcast_to(ends, wrong.shape)[wrong][0]
+        raise ValueError(f"The step function has cells={found}, but its data have {cells}. Make it with cells={cells}.")
+
+
+@checks.checked
 class Counts(NamedTuple):
     """The data of a reversible-jump chain: a cell's events are Poisson, with a mean of its exposure times its level.
 
@@ -47,6 +72,39 @@ class Counts(NamedTuple):
     events: Float[Tensor, "cells"]
     exposure: Float[Tensor, "cells"]
     positions: Positions
+
+    def check(self) -> None:
+        """Raise an error unless events and exposure are sound, and on the same grid as the positions."""
+        checks.require_kind("positions", self.positions, Positions, "Make them with learned_jumps, for example.")
+        checks.require("events", self.events, checks.NOT_NEGATIVE, _MISSING_CELLS)
+        checks.require("exposure", self.exposure, checks.NOT_NEGATIVE, _MISSING_CELLS)
+        if np.ndim(self.events) == 0 or np.shape(self.events)[-1:] != np.shape(self.exposure)[-1:]:
+            shapes = f"{np.shape(self.events)} and {np.shape(self.exposure)}"
+            raise ValueError(
+                f"events and exposure must each have a number for every cell, but their shapes are {shapes}."
+            )
+        cells = np.shape(self.events)[-1]
+        needed = 0
+        if checks.is_known((self.events, self.exposure)):
+            exposed = np.asarray(self.exposure) > 0
+            none_unexposed = checks.Rule("zero where there is no exposure", lambda x: exposed | (x == 0))
+            checks.require("events", self.events, none_unexposed, _MISSING_CELLS)
+            needed = int(np.max(exposed * np.arange(1, cells + 1), initial=0))
+        for size in self.positions.grid_sizes():
+            if not needed <= size <= cells:
+                raise ValueError(
+                    f"The positions have cells={size}, but the data have {cells}. Make them with cells={cells}."
+                )
+
+    def suit(self, function: StepFunction) -> Bool[Array, ""]:
+        """Say, within a compiled program, whether the data are sound and the function and positions cover them."""
+        cells = self.events.shape[-1]
+        end = function.edges[-1]
+        exposed = self.exposure > 0
+        needed = jnp.max(exposed * jnp.arange(1, cells + 1))
+        sound = checks.obeys(self.events, checks.NOT_NEGATIVE) & checks.obeys(self.exposure, checks.NOT_NEGATIVE)
+        room = min([cells, *self.positions.grid_sizes()])
+        return sound & jnp.all(exposed | (self.events == 0)) & (needed <= end) & (end <= room)
 
 
 class JumpInfo(NamedTuple):
@@ -84,12 +142,18 @@ def step_function(cells: int, max_jumps: int, log_level: ArrayLike, jumps: Array
         The function, in NumPy arrays, which keep their 64 bits whatever mode JAX is in.
 
     Raises:
-        ValueError: If there are more than ``max_jumps`` jumps, or one is not from 1 to ``cells - 1``.
+        ValueError: If there are more than ``max_jumps`` jumps, or one is not from 1 to ``cells - 1``, or the levels
+            are not finite or not one for each segment.
     """
+    check_grid(cells, max_jumps)
+    checks.require("jumps", jumps, checks.Rule("whole numbers", lambda x: x % 1 == 0), "They count cells, from 0.")
+    checks.require("log_level", log_level, checks.FINITE)
     inner = np.unique(np.asarray(jumps, np.int32))
     off_grid = (inner < 1) | (inner >= cells)
     if inner.size > max_jumps or off_grid.any():
-        raise ValueError(f"jumps must be at most {max_jumps} edges from 1 to {cells - 1}")
+        raise ValueError(f"jumps must be at most {max_jumps} edges from 1 to {cells - 1}, but are {inner.tolist()}.")
+    if np.size(log_level) != 1:
+        checks.require_shape("log_level", log_level, (inner.size + 1,), "one for each segment")
     spare = max_jumps - inner.size
     edges = np.concatenate([[0], inner, np.full(spare + 1, cells)]).astype(np.int32)
     levels = np.broadcast_to(np.asarray(log_level, float), inner.size + 1)
@@ -98,11 +162,25 @@ def step_function(cells: int, max_jumps: int, log_level: ArrayLike, jumps: Array
     return StepFunction(*fields)
 
 
+def check_effort(moves: int, block: bool) -> None:
+    """Raise an error unless a kernel's ``moves`` is an integer from 0, and its ``block`` true or false."""
+    checks.require_count("moves", moves, least=0)
+    if not isinstance(block, bool | np.bool_ | int):
+        raise TypeError(f"block must be True or False, not {block!r}.")
+
+
 class _Moves(NamedTuple):
     """The function after some moves, and how many had each of ``_TALLIED_OUTCOMES``."""
 
     function: StepFunction
     tally: Int[Array, "4"]
+
+
+def _check_kinds(state: object, data: object) -> None:
+    """Tell someone who has mixed up the two kernels which is which."""
+    remedy = "ReversibleJump takes an Intensity and Counts. For a Curve and a Series, use ChangePoints."
+    checks.require_kind("state", state, Intensity, remedy)
+    checks.require_kind("data", data, Counts, remedy)
 
 
 @dataclass(frozen=True)
@@ -123,6 +201,16 @@ class ReversibleJump:
     moves: int = 16
     block: bool = True
 
+    def __post_init__(self) -> None:
+        check_effort(self.moves, self.block)
+
+    def check_start(self, state: Intensity, data: Counts) -> None:
+        """Raise an error unless the chains' starting points suit the data. ``sample`` calls this on the host."""
+        _check_kinds(state, data)
+        state.check()
+        data.check()
+        check_covers(state.function, np.asarray(data.exposure) > 0)
+
     def __call__(self, key: Key, state: Intensity, data: Counts) -> tuple[Intensity, JumpInfo]:
         """Take one step of one chain.
 
@@ -132,8 +220,15 @@ class ReversibleJump:
             data: Each cell's events and exposure, and the prior on jumps.
 
         Returns:
-            The new state, and what was accepted.
+            The new state, and what was accepted. Data that are computed within a sweep cannot raise an error. If they
+            are unsound, or on another grid than the function, the levels become NaN and count in ``nan_ratios``.
+
+        Raises:
+            ValueError: If the state and the positions differ in ``max_jumps``, or the data are not one row of cells.
         """
+        _check_kinds(state, data)
+        log_level = jnp.where(data.suit(state.function), state.function.log_level, jnp.nan)
+        state = state._replace(function=state.function._replace(log_level=log_level))
         return self.update(key, state, data, self.moves, self.block)
 
     def update(
@@ -153,8 +248,11 @@ class ReversibleJump:
         """
         move_key, level_key, block_key, accept_key, prior_key = streams.split(key, 5)
         prior = state.prior
-        table = Table.of(data.events, data.exposure)
         slots = state.function.log_level.size
+        data.positions.check_room(slots)
+        checks.require_shape("events", data.events, data.events.shape[-1:], "one for each cell")
+        checks.require_shape("exposure", data.exposure, data.events.shape, "one for each cell")
+        table = Table.of(jnp.asarray(data.events, float), jnp.asarray(data.exposure, float))
         move_uniforms = streams.uniform(move_key, (max(self.moves, 1), UNIFORMS_PER_MOVE))
 
         def move(number: Array, carry: _Moves) -> _Moves:

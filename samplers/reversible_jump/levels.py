@@ -1,20 +1,28 @@
-"""Priors on the levels of a step function. All densities are of log levels."""
+"""Priors on the levels of a step function.
+
+A level is on the scale on which the function is stored: the log of an intensity or of a positive mean, the log odds of
+a chance, a normal mean as it is, or a slope of any of these. Under Poisson counts, all densities are of log levels.
+"""
 
 from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
 from samplers.arrays import Numeric
-from samplers.distributions import streams
+from samplers.distributions import checks, streams
+from samplers.distributions.gamma import chi_squared
 from samplers.kernel import Key
 from samplers.reversible_jump.step_function import StepFunction, poisson_terms
 
-MAX_DEGREES = 16  # of freedom in a variance's hyperprior: each takes one more normal number at every step
+MAX_DEGREES = 16  # of a hyperprior's degrees of freedom, up to this many whole ones are drawn as squares of normals
+_LEAST_CHI_SQUARED = 1e-150  # with a small fraction of a degree a draw can round to zero, and is divided by
 _BASE_STEP = 4  # the longest step of a log base, in rough standard deviations of its full conditional
 
 
+@checks.checked
 class Normal(NamedTuple):
     """A normal prior on a log level. The default is flat.
 
@@ -25,6 +33,11 @@ class Normal(NamedTuple):
 
     mean: Numeric = 0.0
     precision: Numeric = 0.0
+
+    def check(self) -> None:
+        """Raise a ValueError unless the mean is finite, and the precision finite and not negative."""
+        checks.require("Normal's mean", self.mean, checks.FINITE)
+        checks.require("Normal's precision", self.precision, checks.NOT_NEGATIVE, "It is one over the variance.")
 
     def log_kernel(self, level: Array) -> Array:
         """Return the log density at a log level, up to a constant."""
@@ -39,12 +52,23 @@ class Guide(NamedTuple):
         coupling: The precision of a step between neighbouring log levels.
         shape: The events that the prior adds to every segment.
         rate: The exposure that the prior adds to every segment.
+        each: A normal kernel on every level, or None. Where it is given, likelihoods other than ``Counts`` follow it
+            in place of ``shape`` and ``rate``.
     """
 
     first: Normal = Normal()
     coupling: Numeric = 0.0
     shape: Numeric = 0.0
     rate: Numeric = 0.0
+    each: Normal | None = None
+
+    def on_each_level(self) -> Normal:
+        """Return a normal kernel for what the prior says of every level by itself. It is flat if that is nothing."""
+        if self.each is not None:
+            return self.each
+        is_gamma = jnp.logical_and(self.shape > 0, self.rate > 0)
+        mode = jnp.log(jnp.where(is_gamma, self.shape, 1.0) / jnp.where(is_gamma, self.rate, 1.0))
+        return Normal(mode, jnp.where(is_gamma, self.shape, 0.0))
 
 
 class LevelPrior(Protocol):
@@ -69,18 +93,49 @@ class LevelPrior(Protocol):
         """Return the prior after a Gibbs or Metropolis update of its hyperparameters, given the function."""
 
 
+def check_level_prior(prior: object) -> None:
+    """Raise a TypeError unless this has the methods of ``LevelPrior``, and check the values of a built-in prior."""
+    if not all(hasattr(prior, method) for method in ("log_first", "log_next", "guide", "learn")):
+        raise TypeError(
+            f"The prior on levels cannot be a {type(prior).__name__}. Use RandomWalk, IndependentNormal, "
+            "IndependentGamma, GammaAroundBase, or a named tuple with the methods of LevelPrior."
+        )
+    if isinstance(prior, RandomWalk | IndependentNormal | IndependentGamma | GammaAroundBase):
+        prior.check()
+
+
+@checks.checked
+@checks.learns("value")
 class Variance(NamedTuple):
     """A variance that is fixed, or is learned under a scaled inverse chi-squared hyperprior.
 
     Attributes:
         value: The current variance.
-        degrees: The hyperprior's degrees of freedom, a whole number up to ``MAX_DEGREES``. Zero fixes the variance.
+        degrees: The hyperprior's degrees of freedom, whole or not. Zero fixes the variance.
         scale: The hyperprior's scale, which is a guess at the variance.
     """
 
     value: Numeric
     degrees: Numeric = 0
     scale: Numeric = 1.0
+
+    def check(self) -> None:
+        """Raise a ValueError unless the value is positive, the degrees not negative, and the scale positive if used."""
+        checks.require("Variance's value", self.value, checks.POSITIVE)
+        checks.require("Variance's degrees", self.degrees, checks.NOT_NEGATIVE, "Zero fixes the variance.")
+        if checks.is_known(self.degrees):
+            fixed = np.asarray(self.degrees) == 0
+            positive_if_used = checks.Rule(checks.POSITIVE.wanted, lambda x: fixed | checks.POSITIVE.holds(x))
+            checks.require("Variance's scale", self.scale, positive_if_used, "It is a guess at the variance.")
+
+    def _with_draw(self, squares: Array, draw: Array) -> "Variance":
+        """The record after a draw, given the residuals' sum of squares and a chi-squared on all the degrees."""
+        variance = (self.degrees * self.scale + squares) / jnp.maximum(draw, _LEAST_CHI_SQUARED)
+        return self._replace(value=jnp.where(self.degrees == 0, self.value, variance))
+
+    def learn_from_squares(self, key: Key, squares: Float[Array, ""], count: Array) -> "Variance":
+        """Do as ``learn`` does, given only the sum of squares of the residuals and their number."""
+        return self._with_draw(squares, chi_squared(key, self.degrees + count))
 
     def learn(self, key: Key, residuals: Float[Array, "n"], used: Bool[Array, "n"]) -> "Variance":
         """Draw the variance from its full conditional.
@@ -93,14 +148,15 @@ class Variance(NamedTuple):
         Returns:
             The record with its new ``value``, or with the same one if it is fixed.
         """
-        # A chi-squared draw as a sum of squares: far cheaper to compile and run than a gamma draw.
+        # A sum of squares is far cheaper than a gamma draw, which is left with only the degrees that it cannot cover.
+        whole_degrees = jnp.minimum(jnp.floor(self.degrees), MAX_DEGREES)
         normals = streams.normal(key, (residuals.size + MAX_DEGREES,))
-        counted = jnp.arange(normals.size) < self.degrees + used.sum()
-        chi_squared = jnp.sum(jnp.where(counted, normals**2, 0))
-        squares = self.degrees * self.scale + jnp.sum(jnp.where(used, residuals**2, 0))
-        return self._replace(value=jnp.where(self.degrees > 0, squares / chi_squared, self.value))
+        counted = jnp.arange(normals.size) < whole_degrees + used.sum()
+        draw = jnp.sum(jnp.where(counted, normals**2, 0)) + chi_squared(key, self.degrees - whole_degrees)
+        return self._with_draw(jnp.sum(jnp.where(used, residuals**2, 0)), draw)
 
 
+@checks.checked
 class RandomWalk(NamedTuple):
     """A prior under which log levels take independent normal steps, and so stay near their neighbours.
 
@@ -113,6 +169,16 @@ class RandomWalk(NamedTuple):
 
     first: Normal
     step: Variance
+
+    def check(self) -> None:
+        """Raise an error unless the fields are a sound ``Normal`` and a sound ``Variance``."""
+        if not hasattr(self.first, "log_kernel"):
+            raise TypeError(f"RandomWalk's first must be a Normal(mean, precision), not {self.first!r}.")
+        if not hasattr(self.step, "learn"):
+            raise TypeError(f"RandomWalk's step must be a Variance, such as Variance(0.5), not {self.step!r}.")
+        for part in self:
+            if isinstance(part, Normal | Variance):
+                part.check()
 
     def log_first(self, level: Array) -> Array:
         """Return the normal log density of the first log level, up to a constant."""
@@ -133,11 +199,47 @@ class RandomWalk(NamedTuple):
         return self._replace(step=self.step.learn(key, steps, function.used[1:]))
 
 
+@checks.checked
+class IndependentNormal(NamedTuple):
+    """A prior under which the levels are independent normal variables.
+
+    Attributes:
+        mean: Their mean.
+        precision: One over their variance. It cannot be zero: a flat prior would decide the number of jumps.
+    """
+
+    mean: Numeric
+    precision: Numeric
+
+    def check(self) -> None:
+        """Raise a ValueError unless the mean is finite and the precision positive."""
+        checks.require("IndependentNormal's mean", self.mean, checks.FINITE)
+        checks.require("IndependentNormal's precision", self.precision, checks.POSITIVE, "It is one over the variance.")
+
+    def log_first(self, level: Array) -> Array:
+        """Return the log density of a level."""
+        return 0.5 * (jnp.log(self.precision / (2 * jnp.pi)) - self.precision * (level - self.mean) ** 2)
+
+    def log_next(self, previous: Array, level: Array) -> Array:
+        """Return the log density of a level, which does not depend on the one before it."""
+        return self.log_first(level)
+
+    def guide(self) -> Guide:
+        """Return the outline for proposals. For ``Counts``, it is the gamma with the same mode and curvature."""
+        rate = self.precision * jnp.exp(-self.mean)
+        return Guide(shape=self.precision, rate=rate, each=Normal(self.mean, self.precision))
+
+    def learn(self, key: Key, function: StepFunction) -> "IndependentNormal":
+        """Return the prior as it is, since it has nothing to learn."""
+        return self
+
+
 def _log_gamma(level: Array, shape: Numeric, rate: Numeric) -> Array:
     """The log density of the log of a Gamma(shape, rate) variable."""
     return poisson_terms(level, shape, rate) + shape * jnp.log(rate) - gammaln(shape)
 
 
+@checks.checked
 class IndependentGamma(NamedTuple):
     """A prior under which the levels are independent gamma variables, as in Green (1995).
 
@@ -148,6 +250,11 @@ class IndependentGamma(NamedTuple):
 
     shape: Numeric
     rate: Numeric
+
+    def check(self) -> None:
+        """Raise a ValueError unless both fields are positive."""
+        checks.require("IndependentGamma's shape", self.shape, checks.POSITIVE)
+        checks.require("IndependentGamma's rate", self.rate, checks.POSITIVE)
 
     def log_first(self, level: Array) -> Array:
         """Return the log density of a log level."""
@@ -166,6 +273,8 @@ class IndependentGamma(NamedTuple):
         return self
 
 
+@checks.checked
+@checks.learns("base")
 class GammaAroundBase(NamedTuple):
     """A stationary prior under which each level is a learned base times a gamma variable of mean one.
 
@@ -182,6 +291,13 @@ class GammaAroundBase(NamedTuple):
     base: Numeric
     base_shape: Numeric
     base_rate: Numeric
+
+    def check(self) -> None:
+        """Raise a ValueError unless the shape and base are positive, and the hyperprior's fields not negative."""
+        checks.require("GammaAroundBase's shape", self.shape, checks.POSITIVE)
+        checks.require("GammaAroundBase's base", self.base, checks.POSITIVE, "It is a level, and not its log.")
+        checks.require("GammaAroundBase's base_shape", self.base_shape, checks.NOT_NEGATIVE)
+        checks.require("GammaAroundBase's base_rate", self.base_rate, checks.NOT_NEGATIVE)
 
     def log_first(self, level: Array) -> Array:
         """Return the log density of a log level, given the base."""

@@ -7,7 +7,8 @@ code serves them all, and chains that choose different moves still run together 
 New levels are drawn without regard to the old ones, so the ratio of Green (1995) needs no Jacobian.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from samplers.reversible_jump import proposals
-from samplers.reversible_jump.levels import Guide, LevelPrior
+from samplers.reversible_jump.levels import Guide, LevelPrior, Normal
 from samplers.reversible_jump.positions import Positions
 from samplers.reversible_jump.step_function import StepFunction, Table, poisson_terms, take
+from samplers.reversible_jump.sufficient import SummedTable
 
 UNIFORMS_PER_MOVE = 6  # for the kind, the place, the length of a shift, two levels, and acceptance
 BIRTH_CHANCE = 0.3  # and the same for a death; the rest are shifts
@@ -28,6 +30,8 @@ REJECTED = 0
 BIRTH = 1
 DEATH = 2
 SHIFT = 3
+
+_Sums: TypeAlias = tuple[Float[Array, "2"], Float[Array, "2"]]  # the events and exposure of a window's two segments
 
 
 class _Pair(NamedTuple):
@@ -137,34 +141,42 @@ def _choose_window(place_uniform: Array, shift_uniform: Array, kind: _Kind, func
     )
 
 
+def _outline(
+    table: Table | SummedTable, sums: _Sums, outside: Normal, guide: Guide
+) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
+    """The precision of a normal kernel for each segment's data and own prior, and that precision times its mean."""
+    if isinstance(table, SummedTable):
+        return table.outline(sums, outside, guide.on_each_level())
+
+    # Expanded about the rough level, the Poisson likelihood has the expected number of events as its precision.
+    events = sums[0] + guide.shape
+    exposure = sums[1] + guide.rate
+    rough = proposals.rough_level(proposals.Conditional(events, exposure, *map(jnp.asarray, outside)))
+    expected = exposure * rough
+    return expected, events - expected + expected * jnp.log(rough)
+
+
 def _approximate(
-    events: Float[Array, "2"], exposure: Float[Array, "2"], split: Array, around: _Surroundings, guide: Guide
+    table: Table | SummedTable, sums: _Sums, split: Array, around: _Surroundings, guide: Guide
 ) -> _Approximation:
-    """Approximate the full conditional of a window's levels, by a Newton step from events over exposure."""
+    """Approximate the full conditional of a window's levels, by a Newton step from each segment's rough level."""
     left_mean = jnp.where(around.has_left, around.left, guide.first.mean)
     left_precision = jnp.where(around.has_left, guide.coupling, guide.first.precision)
     right_precision = jnp.where(around.has_right, guide.coupling, 0.0)
-    outside_mean, outside_precision = proposals.combine(left_mean, left_precision, around.right, right_precision)
-
-    # Expanded about the rough level, the likelihood is normal: its precision is the expected number of events,
-    # and its information is that precision times its mean.
-    events += guide.shape
-    exposure += guide.rate
-    rough = proposals.rough_level(proposals.Conditional(events, exposure, outside_mean, outside_precision))
-    expected = exposure * rough
-    information = events - expected + expected * jnp.log(rough)
+    outside = Normal(*proposals.combine(left_mean, left_precision, around.right, right_precision))
+    precision, information = _outline(table, sums, outside, guide)
 
     # The right neighbour is tied to the window's last level. A dummy second level is tied to it too, to stay finite.
     inner_tie = jnp.where(split, guide.coupling, 0.0)
     first_right_tie = jnp.where(split, 0.0, right_precision)
     second_right_tie = jnp.where(split, right_precision, 1.0)
 
-    second_precision = expected[1] + inner_tie + second_right_tie
+    second_precision = precision[1] + inner_tie + second_right_tie
     slope = inner_tie / second_precision
     second_intercept = (information[1] + second_right_tie * around.right) / second_precision
 
     # The first level, with the second integrated out.
-    first_precision = expected[0] + left_precision + first_right_tie + inner_tie * (1 - slope)
+    first_precision = precision[0] + left_precision + first_right_tie + inner_tie * (1 - slope)
     first_information = information[0] + left_precision * left_mean + first_right_tie * around.right
     first_mean = (first_information + inner_tie * second_intercept) / first_precision
     return _Approximation(
@@ -193,10 +205,12 @@ def _log_proposal(levels: _Pair, split: Array, normal: _Approximation) -> Array:
     return exponent + jnp.log(factor)
 
 
-def _log_likelihood(levels: _Pair, split: Array, events: Float[Array, "2"], exposure: Float[Array, "2"]) -> Array:
+def _log_likelihood(levels: _Pair, split: Array, sums: _Sums, table: Table | SummedTable) -> Array:
     """The log likelihood of the data within a window."""
-    first = poisson_terms(levels.first, events[0], exposure[0])
-    second = poisson_terms(levels.second, events[1], exposure[1])
+    log_terms = table.family.log_terms if isinstance(table, SummedTable) else poisson_terms
+    totals, sizes = sums
+    first = log_terms(levels.first, totals[0], sizes[0])
+    second = log_terms(levels.second, totals[1], sizes[1])
     return first + jnp.where(split, second, 0.0)
 
 
@@ -221,7 +235,7 @@ def _propose_levels(
     kind: _Kind,
     choice: _Choice,
     n_jumps: Array,
-    table: Table,
+    table: Table | SummedTable,
     prior: LevelPrior,
     positions: Positions,
 ) -> tuple[_Pair, Float[Array, ""]]:
@@ -235,10 +249,10 @@ def _propose_levels(
     place = jnp.arange(3)
     later_edges = jnp.where(place == 1, middle[:, None], window.right)
     edges = jnp.where(place == 0, window.left, later_edges)
-    events, exposure = jax.vmap(table.between)(edges)
+    sums = jax.vmap(table.between)(edges)
 
-    approximate_both = jax.vmap(_approximate, (0, 0, 0, None, None))
-    normal = approximate_both(events, exposure, split, window.around, prior.guide())
+    approximate_both = jax.vmap(partial(_approximate, table), (0, 0, None, None))
+    normal = approximate_both(sums, split, window.around, prior.guide())
     drawn = jax.vmap(_draw, (0, None))(normal, proposals.noise(uniform))
     levels = _Pair(
         first=jnp.where(is_new, drawn.first, choice.old_levels.first),
@@ -249,7 +263,7 @@ def _propose_levels(
     log_split_prior = jnp.where(split, positions.log_split(window.left, middle, window.right), 0.0)
     log_count_prior = take(positions.log_count, n_jumps + is_new * kind.change)
 
-    old_log_likelihood, new_log_likelihood = jax.vmap(_log_likelihood)(levels, split, events, exposure)
+    old_log_likelihood, new_log_likelihood = jax.vmap(partial(_log_likelihood, table=table))(levels, split, sums)
     old_log_prior, new_log_prior = log_level_prior + log_split_prior + log_count_prior
     old_log_proposal, new_log_proposal = _log_proposal(levels, split, normal)
 
@@ -280,7 +294,11 @@ def _splice(values: Array, start: Array, change: Array, new: _Pair, split: Array
 
 
 def move_jump(
-    uniform: Float[Array, "6"], function: StepFunction, table: Table, prior: LevelPrior, positions: Positions
+    uniform: Float[Array, "6"],
+    function: StepFunction,
+    table: Table | SummedTable,
+    prior: LevelPrior,
+    positions: Positions,
 ) -> tuple[StepFunction, Int[Array, ""]]:
     """Try one birth, death or shift of a jump.
 
@@ -309,3 +327,52 @@ def move_jump(
         log_level=_splice(function.log_level, start, kind.change, new_levels, ~kind.death),
     )
     return moved, outcome
+
+
+class Rearrangement(NamedTuple):
+    """A birth, death or shift as far as it concerns the jumps, for a caller that deals with the levels itself.
+
+    Attributes:
+        kind: Which of the three it is.
+        segment: The first of the one or two segments that are replaced.
+        window: Their left edge, old middle, new middle and right edge. A middle at the right edge is no jump.
+        possible: Whether the move can be made.
+        log_ratio: The terms of the log ratio from the prior on positions and from the choice of the move.
+    """
+
+    kind: _Kind
+    segment: Int[Array, ""]
+    window: tuple[Array, Array, Array, Array]
+    possible: Bool[Array, ""]
+    log_ratio: Float[Array, ""]
+
+    @property
+    def change(self) -> Int[Array, ""]:
+        """The change in the number of jumps, which is zero if the move cannot be made."""
+        return jnp.where(self.possible, self.kind.change, 0)
+
+    def decide(self, uniform: Array, log_ratio: Array) -> Int[Array, ""]:
+        """Accept or reject the move by its whole log ratio, and give its outcome as ``move_jump`` does."""
+        return _decide(uniform, log_ratio, self.kind, self.possible)
+
+    def applied(self, edges: Int[Array, "max_jumps+2"], wanted: Bool[Array, ""]) -> Int[Array, "max_jumps+2"]:
+        """Return the edges after the move if it is wanted, and otherwise as they are."""
+        left, _, new_middle, _ = self.window
+        start = jnp.where(wanted, self.segment, edges.size)
+        return _splice(edges, start, self.kind.change, _Pair(left, new_middle), ~self.kind.death)
+
+
+def rearrange(uniform: Float[Array, "3"], function: StepFunction, positions: Positions) -> Rearrangement:
+    """Propose a birth, death or shift of a jump, as ``move_jump`` does from its first three uniform numbers."""
+    kind = _choose_kind(uniform[0], function)
+    choice = _choose_window(uniform[1], uniform[2], kind, function)
+    left, old_middle, new_middle, right, _ = choice.window
+
+    def log_prior(middle: Array, n_jumps: Array) -> Array:
+        log_split = jnp.where(middle < right, positions.log_split(left, middle, right), 0.0)
+        return log_split + take(positions.log_count, n_jumps)
+
+    n_jumps = function.n_jumps
+    log_prior_ratio = log_prior(new_middle, n_jumps + kind.change) - log_prior(old_middle, n_jumps)
+    log_ratio = log_prior_ratio + _log_choice_ratio(kind, n_jumps, choice.free_edges)
+    return Rearrangement(kind, choice.segment, (left, old_middle, new_middle, right), choice.possible, log_ratio)

@@ -9,10 +9,20 @@ from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln
 
 from samplers.arrays import Tensor
+from samplers.distributions import checks
 from samplers.reversible_jump.step_function import take
 
 
-class Positions(NamedTuple):
+class _Terms(NamedTuple):
+    """The fields of ``Positions``."""
+
+    log_count: Float[Tensor, "max_jumps+1"]
+    log_edge: Any = None  # (cells + 1,); callers pad it on the host, knowing which priors have one
+    log_length: Float[Tensor, "cells+1"] | None = None
+
+
+@checks.checked
+class Positions(_Terms):
     """A prior on jumps whose log is a term in their number, plus one per jump, plus one per segment.
 
     Build it with ``independent_jumps``, ``learned_jumps`` or ``spaced_jumps``, or from tables of your own. It need
@@ -24,9 +34,31 @@ class Positions(NamedTuple):
         log_length: The term for a segment of each number of cells, or None if all lengths are alike.
     """
 
-    log_count: Float[Tensor, "max_jumps+1"]
-    log_edge: Any = None  # (cells + 1,); callers pad it on the host, knowing which priors have one
-    log_length: Float[Tensor, "cells+1"] | None = None
+    # The grid of a prior that has no table to tell it by. It is no field, so that priors on unlike grids still stack.
+    _cells: int | None = None
+
+    def check(self) -> None:
+        """Raise a ValueError if a term is NaN or plus infinity, or if every number of jumps is forbidden."""
+        for name, terms in zip(self._fields, self, strict=True):
+            if terms is not None:
+                checks.require(name, terms, checks.LOG_TERM)
+        if checks.is_known(self.log_count) and np.all(np.asarray(self.log_count) == -np.inf):
+            raise ValueError("log_count forbids every number of jumps. At least one term must be finite.")
+
+    def grid_sizes(self) -> set[int]:
+        """Return the numbers of cells that the prior is known to be made for. There is at most one in a sound prior."""
+        tables = [table for table in (self.log_edge, self.log_length) if table is not None]
+        sizes = {np.shape(table)[-1] - 1 for table in tables if np.ndim(table)}
+        return sizes if self._cells is None else sizes | {self._cells}
+
+    def check_room(self, slots: int) -> None:
+        """Raise a ValueError unless the prior is for step functions with this many slots for levels."""
+        terms = np.shape(self.log_count)[-1]
+        if terms != slots:
+            raise ValueError(
+                f"The step function has max_jumps={slots - 1}, but its positions have max_jumps={terms - 1}. "
+                "Make both with the same."
+            )
 
     def log_split(self, left: Array, middle: Array, right: Array) -> Array:
         """Return what a jump that splits a segment adds to the log prior, apart from the term in the count.
@@ -43,6 +75,12 @@ class Positions(NamedTuple):
         return total
 
 
+def check_grid(cells: int, max_jumps: int) -> None:
+    """Raise an error unless ``cells`` is an integer from 1, and ``max_jumps`` one from 0."""
+    checks.require_count("cells", cells, least=1)
+    checks.require_count("max_jumps", max_jumps, least=0)
+
+
 def independent_jumps(probability: ArrayLike, cells: int, max_jumps: int) -> Positions:
     """Make the prior under which each inner edge has a jump independently of the others.
 
@@ -57,11 +95,15 @@ def independent_jumps(probability: ArrayLike, cells: int, max_jumps: int) -> Pos
         The prior, for ``Counts.positions``.
 
     Raises:
-        ValueError: If a probability is negative, or is 1 or more.
+        ValueError: If a probability is negative, NaN, or 1 or more, or there is not one for each inner edge.
     """
+    check_grid(cells, max_jumps)
+    checks.require(
+        "a jump probability", probability, checks.Rule("at least 0 and below 1", lambda x: (x >= 0) & (x < 1))
+    )
+    if np.size(probability) != 1:
+        checks.require_shape("probability", probability, (cells - 1,), "one for each edge between two cells")
     chance = np.broadcast_to(np.asarray(probability, float), cells - 1)
-    if ((chance < 0) | (chance >= 1)).any():
-        raise ValueError("a jump probability must be at least 0 and below 1")
     with np.errstate(divide="ignore"):
         log_odds = np.log(chance) - np.log1p(-chance)
     return Positions(log_count=np.zeros(max_jumps + 1), log_edge=np.pad(log_odds, 1))
@@ -80,11 +122,19 @@ def learned_jumps(cells: int, max_jumps: int, a: float = 1.0, b: float = 2.0) ->
 
     Returns:
         The prior, for ``Counts.positions``.
+
+    Raises:
+        ValueError: If ``a`` or ``b`` is not positive, ``cells`` is below 1 or ``max_jumps`` is negative.
     """
+    check_grid(cells, max_jumps)
+    checks.require("a", a, checks.POSITIVE)
+    checks.require("b", b, checks.POSITIVE)
     count = np.arange(max_jumps + 1)
     free_edges = np.maximum(cells - 1 - count, 0)
     log_count = betaln(a + count, b + free_edges)
-    return Positions(log_count=np.where(count < cells, log_count, -np.inf))
+    positions = Positions(log_count=np.where(count < cells, log_count, -np.inf))
+    positions._cells = int(cells)
+    return positions
 
 
 def spaced_jumps(mean_count: float, cells: int, max_jumps: int) -> Positions:
@@ -100,7 +150,13 @@ def spaced_jumps(mean_count: float, cells: int, max_jumps: int) -> Positions:
 
     Returns:
         The prior, for ``Counts.positions``.
+
+    Raises:
+        ValueError: If ``mean_count`` is not positive, ``cells`` is below 2 or ``max_jumps`` is negative.
     """
+    check_grid(cells, max_jumps)
+    checks.require_count("cells", cells, least=2)
+    checks.require("mean_count", mean_count, checks.POSITIVE)
     count = np.arange(max_jumps + 1)
     unchosen = cells - 2 * count - 2
     log_choices = gammaln(cells) - gammaln(2 * count + 2) - gammaln(np.maximum(unchosen, 0) + 1)

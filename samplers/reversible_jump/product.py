@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from samplers.arrays import Tensor
-from samplers.distributions import streams
+from samplers.distributions import checks, streams
 from samplers.distributions.counts import sum_of_event_times
 from samplers.distributions.matrices import total
 from samplers.kernel import Key
@@ -24,6 +24,7 @@ from samplers.reversible_jump.effects import Effects, update_effects
 from samplers.reversible_jump.intensity import Counts, Intensity, JumpInfo, ReversibleJump
 from samplers.reversible_jump.levels import Normal, RandomWalk
 from samplers.reversible_jump.positions import Positions
+from samplers.reversible_jump.product_checks import check_lanes, check_product, check_product_data, check_product_shapes
 from samplers.reversible_jump.rows import Rows, look_up, sum_by, sum_by_cell
 from samplers.reversible_jump.step_function import StepFunction, take
 
@@ -48,6 +49,7 @@ class Product(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
+@checks.checked
 class Extra(NamedTuple):
     """Exposure in single cells, on top of the data's. It is the part that differs between chains.
 
@@ -61,7 +63,12 @@ class Extra(NamedTuple):
     cell: Int[Tensor, "lanes"]
     amount: Float[Tensor, "lanes"]
 
+    def check(self) -> None:
+        """Raise a ValueError unless the fields have one shape, and none is negative."""
+        check_lanes(self)
 
+
+@checks.checked
 class ProductData(NamedTuple):
     """The data of a product, and the parts of its prior that are not learned.
 
@@ -88,7 +95,12 @@ class ProductData(NamedTuple):
     moves: Int[Tensor, "factors"]
     extra: Extra | None = None
 
+    def check(self) -> None:
+        """Raise an error unless the data are sound. See ``product_checks``."""
+        check_product_data(self)
 
+
+@checks.checked
 class Intervals(NamedTuple):
     """Events known only to lie within one unit of exposure, which is left out of the data's exposure.
 
@@ -101,6 +113,10 @@ class Intervals(NamedTuple):
     row: Int[Tensor, "lanes"]
     cell: Int[Tensor, "lanes"]
     count: Float[Tensor, "lanes"]  # type: ignore[assignment]  # hides tuple.count
+
+    def check(self) -> None:
+        """Raise a ValueError unless the fields have one shape, and none is negative."""
+        check_lanes(self)
 
 
 def _select(stacked: _Tree, index: Array | int) -> _Tree:
@@ -333,6 +349,13 @@ class UpdateProduct:
 
     jump: ReversibleJump = ReversibleJump(32)  # noqa: RUF009 - it is frozen too
 
+    def __post_init__(self) -> None:
+        checks.require_kind("jump", self.jump, ReversibleJump, "Write UpdateProduct(ReversibleJump(moves)).")
+
+    def check_start(self, state: Product, data: ProductData) -> None:
+        """Raise an error unless the chains' starting points suit the data. ``sample`` calls this on the host."""
+        check_product(state, data)
+
     def __call__(self, key: Key, state: Product, data: ProductData) -> tuple[Product, JumpInfo]:
         """Take one sweep of one chain.
 
@@ -344,6 +367,7 @@ class UpdateProduct:
         Returns:
             The new state with its log likelihood, and what was accepted, in arrays of (factors, strata, risks).
         """
+        check_product_shapes(state, data)
         factor_key, effect_key = streams.split(key)
         n_factors, strata, risks, _ = data.events.shape
         n_categories = len(data.category_events)

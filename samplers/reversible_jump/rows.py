@@ -10,11 +10,13 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
 from samplers.arrays import Tensor
+from samplers.distributions import checks
 from samplers.programs import bucket
 
 MAX_TILE = 128  # rows; each stratum is padded to a whole number of tiles
 _FEW_TILES = 256  # up to this many, padding to a power of two costs less than compiling again
 _LARGEST_CODE = 2**62  # a row's code must fit in a signed 64-bit integer
+_CODE = checks.Rule("a whole number from 0", lambda x: x >= 0 if x.dtype.kind != "f" else (x >= 0) & (x % 1 == 0))
 
 
 class Rows(NamedTuple):
@@ -49,7 +51,15 @@ def distinct(columns: Sequence[NDArray[np.integer]]) -> tuple[NDArray[np.intp], 
 
     Returns:
         The index of each group's first row, and each row's group. Groups are in lexicographic order.
+
+    Raises:
+        ValueError: If there is no column, their lengths differ, or a number is negative or not whole.
     """
+    if not len(columns):
+        raise ValueError("columns must hold at least one column.")
+    for number, column in enumerate(columns):
+        checks.require_shape(f"column {number}", column, (len(columns[0]),), "that of the first")
+        checks.require(f"column {number}", column, _CODE, "Number the values from 0, with one for those missing.")
     code = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         radix = int(column.max(initial=0)) + 1
@@ -90,8 +100,17 @@ def collapse(
 
     Returns:
         The rows, padded so that like sizes share a program, and each observation's row.
+
+    Raises:
+        ValueError: If the columns differ in length, or a cell or level is off its grid.
     """
+    checks.require_count("cells", cells, least=1)
+    checks.require_count("levels", levels, least=0)
     example, group = distinct([stratum, *cell, *level])
+    for number, column in enumerate(cell):
+        checks.require(f"cell[{number}]", column[example], checks.index_below(cells), "Pass a larger cells.")
+    for number, column in enumerate(level):
+        checks.require(f"level[{number}]", column[example], checks.index_below(levels), "Pass a larger levels.")
     group_stratum = stratum[example].astype(np.intp)
     counts = np.bincount(group_stratum, minlength=1)
     tile = min(MAX_TILE, bucket(int(counts.max()), 1, MAX_TILE))

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from samplers.arrays import Numeric, Tensor
+from samplers.distributions import checks
 
 # Cells. Up to this many, a masked sum is one small operation, where a cumulative sum compiles to many.
 _SHORT_GRID = 64
@@ -31,6 +33,19 @@ class StepFunction(NamedTuple):
     edges: Int[Array, "max_jumps+2"]
     log_level: Float[Array, "max_jumps+1"]
 
+    def check(self) -> None:
+        """Raise a ValueError unless the edges and levels make step functions, with any leading axes."""
+        slots = np.shape(self.log_level)[-1]
+        leading = np.shape(self.n_jumps)
+        checks.require_shape("edges", self.edges, (*leading, slots + 1), "one more than there are levels")
+        checks.require("log_level", self.log_level, checks.FINITE)
+        checks.require("n_jumps", self.n_jumps, checks.index_below(slots))
+        if checks.is_known(self):
+            used = np.arange(slots) <= np.asarray(self.n_jumps)[..., None]
+            edges = np.asarray(self.edges)
+            if edges[..., 0].any() or (np.sign(np.diff(edges)) != used).any():
+                raise ValueError("edges must rise from 0 through the jumps, and then stay level. Use step_function.")
+
     @property
     def used(self) -> Bool[Array, "max_jumps+1"]:
         """Whether each slot of ``log_level`` is a segment, and not padding."""
@@ -38,6 +53,8 @@ class StepFunction(NamedTuple):
 
     def log_at(self, cells: Int[Array, "points"]) -> Float[Array, "points"]:
         """Return the log levels at these cells. The last level continues beyond the grid."""
+        if self.edges.ndim != 1:
+            raise ValueError("log_at reads one function. For draws or chains, use read_changes, or map with vmap.")
         segment = jnp.sum(self.edges[1:, None] <= cells, axis=0)
         return self.log_level[jnp.minimum(segment, self.n_jumps)]
 
