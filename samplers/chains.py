@@ -276,6 +276,8 @@ def sample(
         data = as_arrays("data", data)
         chains = count_chains(state)
         check_start(state)
+        if hasattr(kernel, "check_start"):  # only here can a kernel see values, and raise an error about them
+            kernel.check_start(state, data)
         constant = check_constant(constant, state)
         streams = chain_streams(state, chains) if stream is None else [check_count("stream", stream, least=0)] * chains
         seeds = chain_seeds(seed, streams)
