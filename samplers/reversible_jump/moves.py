@@ -263,7 +263,8 @@ def _propose_levels(
     log_split_prior = jnp.where(split, positions.log_split(window.left, middle, window.right), 0.0)
     log_count_prior = take(positions.log_count, n_jumps + is_new * kind.change)
 
-    old_log_likelihood, new_log_likelihood = jax.vmap(partial(_log_likelihood, table=table))(levels, split, sums)
+    log_likelihood_of_both = jax.vmap(lambda levels, split, sums: _log_likelihood(levels, split, sums, table))
+    old_log_likelihood, new_log_likelihood = log_likelihood_of_both(levels, split, sums)
     old_log_prior, new_log_prior = log_level_prior + log_split_prior + log_count_prior
     old_log_proposal, new_log_proposal = _log_proposal(levels, split, normal)
 
