@@ -24,7 +24,7 @@ STUDIES = [
     *("paper_sizes.multilevel", "paper_sizes.activation", "paper_sizes.copula"),
     *("scale", "reading", "report", "cache", "growth"),
     *("batches.beside_a_loop", "batches.every_model", "batches.two_devices"),
-    *("coal", "nile", "multilevel_sampler", "pattern_fit", "copula_study.speed", "bootstrap"),
+    *("coal", "nuts", "nile", "multilevel_sampler", "pattern_fit", "copula_study.speed", "bootstrap"),
     *("copula_study.replicated", "copula_study.dependence", "calibration"),
     *("unbiased.multilevel", "unbiased.activation", "unbiased.copula"),
     *("accuracy", "accuracy.ablations", "replay", "panel", "panel.by_coverage"),

@@ -3,7 +3,7 @@
 A kernel is a pure function for one chain, ``step(key, state, data) -> (state, info)``. ``gibbs`` and ``block`` compose
 kernels into a sweep, and ``sample`` compiles the sweep, warms it up and runs it on all cores or devices.
 
-Metropolis kernels for blocks of a fixed size are exported here. Kernels for step functions are in
+Metropolis kernels and NUTS, for blocks of a fixed size, are exported here. Kernels for step functions are in
 ``samplers.reversible_jump``, and densities and random numbers in ``samplers.distributions``.
 """
 
@@ -12,8 +12,10 @@ from samplers.chains import Samples, sample
 from samplers.checkpoints import checkpointing
 from samplers.constraints import Between, Constrained, Correlation, Positive, Real
 from samplers.diagnostics import Diagnostics, diagnose
+from samplers.invariance import check_invariance
 from samplers.kernel import block, gibbs
 from samplers.metropolis import Impute, Independence, Langevin, RandomWalk, accept
+from samplers.nuts import NUTS
 from samplers.optimize import find_mode
 from samplers.pool import Pool
 from samplers.problems import ConvergenceWarning
@@ -23,6 +25,7 @@ from samplers.walker import Walker, walkers
 __sealed__ = True  # see samplers.seals
 
 __all__ = [
+    "NUTS",
     "Between",
     "Constrained",
     "ConvergenceWarning",
@@ -39,6 +42,7 @@ __all__ = [
     "Walker",
     "accept",
     "block",
+    "check_invariance",
     "checkpointing",
     "diagnose",
     "find_mode",

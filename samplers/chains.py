@@ -15,7 +15,7 @@ from samplers.continuation import Seed, chain_seeds, chain_streams, hand_on
 from samplers.devices import cores
 from samplers.diagnostics import Diagnostics, diagnose
 from samplers.kernel import KERNEL_CALL, Kernel, State
-from samplers.names import by_name, with_parameters
+from samplers.names import by_name, has_method, with_parameters
 from samplers.pool import current_member
 from samplers.problems import ConvergenceWarning, Problem, of_diagnostics, of_info, of_state, unmonitored
 from samplers.progress import Progress, progress_bar
@@ -199,8 +199,12 @@ def _find_problems(
 
 
 def _whole_state(state: State, data: PyTree) -> State:
-    """What a draw keeps by default."""
-    return state
+    """What a draw keeps by default. A part with a method ``recorded()`` is replaced by its result."""
+
+    def chooses(part: object) -> bool:
+        return has_method(part, "recorded")
+
+    return jax.tree.map(lambda part: part.recorded() if chooses(part) else part, state, is_leaf=chooses)
 
 
 def sample(

@@ -1,38 +1,22 @@
 """Constrained parameters, as functions of free ones. Each map returns the value and the log of its Jacobian."""
 
+import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass, is_dataclass
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
-from samplers.arrays import Tensor
-
-_Vector = TypeVar("_Vector", bound=Tensor)
-
-
-def pieces(vector: _Vector, *shapes: tuple[int, ...]) -> list[_Vector]:
-    """Cut the last axis of an array into consecutive pieces.
-
-    Args:
-        vector: A NumPy or JAX array. Every piece keeps its leading axes.
-        *shapes: The shape that each piece takes in place of the last axis.
-
-    Raises:
-        ValueError: If the shapes do not use up the last axis exactly.
-    """
-    *leading, length = vector.shape
-    edges = np.cumsum([0, *map(math.prod, shapes)])
-    if edges[-1] != length:
-        raise ValueError(f"Shapes {shapes} take {edges[-1]} numbers, not {length}")
-    parts: list = []
-    for start, end, shape in zip(edges[:-1], edges[1:], shapes, strict=True):
-        parts.append(vector[..., start:end].reshape((*leading, *shape)))
-    return parts
+from samplers.arguments import is_traced, require_count, require_function
+from samplers.arrays import Floats, Tensor
+from samplers.positions import as_scalar
+from samplers.positions import pieces as pieces
 
 
 class Transformed(NamedTuple):
@@ -48,7 +32,10 @@ class Transformed(NamedTuple):
 
 
 class Constraint(Protocol):
-    """A smooth one-to-one map from free numbers to the values that a parameter may take."""
+    """A smooth one-to-one map from free numbers to the values that a parameter may take.
+
+    With a method ``free(value)``, its inverse in NumPy, a parameter can also be started from a value.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,6 +43,15 @@ class Constraint(Protocol):
 
     def __call__(self, free: Array, /) -> tuple[Array, Array]:
         """Give the value, and the log of the Jacobian."""
+
+
+def _settle_shape(constraint: Constraint) -> None:
+    """Check a new constraint's shape, and make it a tuple. A whole number stands for a vector."""
+    given = constraint.shape
+    shape = tuple(given) if isinstance(given, tuple | list) else (given,)
+    for length in shape:
+        require_count(f"Each length in the shape of {type(constraint).__name__}", length, least=0)
+    object.__setattr__(constraint, "shape", shape)
 
 
 @dataclass(frozen=True)
@@ -68,9 +64,16 @@ class Real:
 
     shape: tuple[int, ...] = ()
 
+    def __post_init__(self) -> None:
+        _settle_shape(self)
+
     def __call__(self, free: Array) -> Transformed:
         """Give the free numbers back, with a log Jacobian of zero."""
         return Transformed(free, jnp.zeros(()))
+
+    def free(self, value: ArrayLike) -> Floats:
+        """Find the free numbers that give a value, in NumPy."""
+        return np.asarray(value, float)
 
 
 @dataclass(frozen=True)
@@ -83,9 +86,16 @@ class Positive:
 
     shape: tuple[int, ...] = ()
 
+    def __post_init__(self) -> None:
+        _settle_shape(self)
+
     def __call__(self, free: Array) -> Transformed:
         """Give the exponentials of the free numbers, and the log of the Jacobian."""
         return Transformed(jnp.exp(free), free.sum())
+
+    def free(self, value: ArrayLike) -> Floats:
+        """Find the free numbers that give a value, in NumPy."""
+        return np.log(np.asarray(value, float))
 
 
 @dataclass(frozen=True)
@@ -96,18 +106,42 @@ class Between:
         low: The lower end, which broadcasts to ``shape``.
         high: The upper end, likewise.
         shape: The shape of the parameter. By default it is a scalar.
+
+    Raises:
+        ValueError: If an end is not finite, or ``low`` is not below ``high``.
     """
 
     low: float | Tensor
     high: float | Tensor
     shape: tuple[int, ...] = ()
 
+    def __post_init__(self) -> None:
+        _settle_shape(self)
+        for name in ("low", "high"):
+            end = getattr(self, name)
+            if isinstance(end, list | tuple):
+                object.__setattr__(self, name, np.asarray(end, float))
+            if not is_traced(end) and not np.isfinite(np.asarray(end, float)).all():
+                raise ValueError(f"{name} must be finite, not {end}. For one end alone, shift a Positive parameter.")
+        if not (is_traced(self.low) or is_traced(self.high) or np.less(self.low, self.high).all()):
+            raise ValueError(f"low must be below high, but they are {self.low} and {self.high}.")
+
     def __call__(self, free: Array) -> Transformed:
         """Give the points of the interval, and the log of the Jacobian."""
         width = self.high - self.low
+        if np.broadcast_shapes(jnp.shape(width), jnp.shape(free)) != jnp.shape(free):
+            raise ValueError(
+                f"The ends of Between have the shape {jnp.shape(width)}, but its parameter has {jnp.shape(free)}. "
+                f"Pass shape={jnp.shape(width)}."
+            )
         log_slope = jnp.log(width) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
         value = jax.nn.sigmoid(free) * width + self.low
         return Transformed(value, log_slope.sum())
+
+    def free(self, value: ArrayLike) -> Floats:
+        """Find the free numbers that give a value, in NumPy."""
+        point = np.asarray(value, float)
+        return np.log(point - np.asarray(self.low)) - np.log(np.asarray(self.high) - point)
 
 
 @dataclass(frozen=True)
@@ -123,6 +157,9 @@ class Correlation:
 
     size: int
 
+    def __post_init__(self) -> None:
+        require_count("The size of Correlation", self.size, least=1)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the free numbers, of which there is one for each pair of rows."""
@@ -130,6 +167,8 @@ class Correlation:
 
     def __call__(self, free: Float[Array, "pairs"]) -> Transformed:
         """Give the matrix, and the log of the Jacobian of the map to its entries below the diagonal."""
+        if jnp.size(free) != self.shape[0]:
+            raise ValueError(f"{self} takes {self.shape[0]} free numbers, not an array of shape {jnp.shape(free)}.")
         # Entries on and above the diagonal look up a zero, which is put before the free numbers.
         source = np.zeros((self.size, self.size), int)
         source[np.tril_indices(self.size, -1)] = 1 + np.arange(self.shape[0])
@@ -146,17 +185,111 @@ class Correlation:
         """Find the free numbers that give a correlation matrix, in NumPy.
 
         Raises:
-            numpy.linalg.LinAlgError: If the matrix is not positive definite.
+            ValueError: If the matrix has another size.
+            numpy.linalg.LinAlgError: If it is not positive definite.
         """
+        if np.shape(matrix) != (self.size, self.size):
+            raise ValueError(f"matrix must have the shape {(self.size, self.size)}, not {np.shape(matrix)}.")
         factor = np.linalg.cholesky(matrix)
         rows = factor / np.diag(factor)[:, None]
         return np.arcsinh(rows)[np.tril_indices(self.size, -1)]
 
 
+def _described(value: object) -> object:
+    """What tells a constraint, or one of its settings, from any other."""
+    if is_traced(value):
+        return id(value)
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.shape, tuple(value.ravel().tolist())
+    if is_dataclass(value) and hasattr(value, "__dict__"):
+        return type(value), tuple(map(_described, vars(value).values()))
+    return value
+
+
+@jax.tree_util.register_static
+class Constraints:
+    """The named constraints of one free vector. In a pytree they are structure, so a walker can carry them along.
+
+    Attributes:
+        by_name: The constraints, in the order of the free vector.
+        size: The length of that vector.
+    """
+
+    def __init__(self, by_name: dict[str, Constraint]) -> None:
+        self.by_name = by_name
+        self.size = sum(math.prod(constraint.shape) for constraint in by_name.values())
+
+    def _description(self) -> object:
+        return tuple((name, _described(constraint)) for name, constraint in self.by_name.items())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constraints) and self._description() == other._description()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.by_name))
+
+    def __repr__(self) -> str:
+        return f"Constraints({self.by_name})"
+
+    def transformed(self, position: Float[Tensor, "size"]) -> dict[str, Transformed]:
+        """Apply each constraint to its part of one free vector."""
+        if getattr(position, "shape", None) != (self.size,):
+            raise ValueError(
+                f"The position of this Constrained density is a vector of {self.size} free numbers, but it was given "
+                f"{jax.tree.map(jnp.shape, position)}. Start from walkers(density, chains), or from density.at(...)."
+            )
+        shapes = [constraint.shape for constraint in self.by_name.values()]
+        parts = zip(self.by_name.items(), pieces(jnp.asarray(position), *shapes), strict=True)
+        return {name: Transformed(*constraint(free)) for (name, constraint), free in parts}
+
+    def values(self, position: Float[Tensor, "*batch size"]) -> dict[str, Array]:
+        """Give the parameters at free vectors, by name and with the vectors' leading axes."""
+        if getattr(position, "ndim", 0) > 1:
+            values = jax.vmap(self.values)(position)
+            return {name: values[name] for name in self.by_name}
+        return {name: parameter.value for name, parameter in self.transformed(position).items()}
+
+
+@dataclass(frozen=True)
+class FreePoint:
+    """A free vector that knows its constraints, as a start for ``walkers`` or ``find_mode``."""
+
+    free_vector: Float[np.ndarray, "size"]
+    constraints: Constraints
+
+
+def _free_numbers(name: str, constraint: Constraint, value: ArrayLike) -> Floats:
+    """The free numbers of a parameter's value."""
+    if not hasattr(constraint, "free"):
+        raise TypeError(f"The constraint of {name} has no method free(value), so it cannot start from a value.")
+    try:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            free = np.broadcast_to(constraint.free(value), constraint.shape)
+    except ValueError as error:
+        raise ValueError(f"{name}={value!r} does not fit {constraint}: {error}") from None
+    if not np.isfinite(free).all():
+        raise ValueError(f"{name}={value!r} is not within {constraint}. Start strictly inside the constraint.")
+    return free
+
+
+def _require_parameters(log_density: Callable[..., Array], names: list[str]) -> None:
+    """Raise TypeError unless a density can be called with the data and these parameters."""
+    call = ", ".join(["data", *names])
+    require_function("log_density", log_density, call)
+    if not (inspect.isfunction(log_density) or isinstance(log_density, partial)):
+        return
+    signature = inspect.signature(log_density, follow_wrapped=False)
+    try:
+        signature.bind("data", **dict.fromkeys(names))
+    except TypeError:
+        raise TypeError(f"log_density must take ({call}), with the data first, but it takes {signature}.") from None
+
+
 class Constrained:
     """A density of named, constrained parameters, as a density of one free vector.
 
-    An instance is a ``log_density(position, data)``, for any Metropolis kernel and for ``find_mode``.
+    An instance is a ``log_density(position, data)``, for any kernel of a walker and for ``find_mode``. It is also a
+    start for ``walkers``, whose draws then come by name and on their natural scales.
 
     Args:
         log_density: ``log_density(data, **values)``, of the parameters on their natural scales and with no Jacobian.
@@ -164,29 +297,55 @@ class Constrained:
             The free vector holds the parameters in this order.
 
     Attributes:
+        constraints: The constraints, without the density.
         size: The length of the free vector.
+
+    Raises:
+        ValueError: If there is no parameter.
+        TypeError: If a constraint is not one, or the density does not take the data and these parameters.
     """
 
     def __init__(self, log_density: Callable[..., Array], **constraints: Constraint) -> None:
+        if not constraints:
+            raise ValueError("Constrained needs parameters. Name each, as in Constrained(f, scale=Positive()).")
+        for name, constraint in constraints.items():
+            if isinstance(constraint, type) or not (callable(constraint) and hasattr(constraint, "shape")):
+                raise TypeError(f"{name} must be a constraint, not {constraint!r}. Write, say, {name}=Positive().")
+        _require_parameters(log_density, list(constraints))
         self._log_density = log_density
-        self._constraints = constraints
-        self.size = sum(math.prod(constraint.shape) for constraint in constraints.values())
+        self.constraints = Constraints(constraints)
+        self.size = self.constraints.size
 
-    def _transformed(self, position: Float[Array, "size"]) -> dict[str, Transformed]:
-        """Apply each constraint to its part of the free vector."""
-        shapes = [constraint.shape for constraint in self._constraints.values()]
-        parts = zip(self._constraints.items(), pieces(position, *shapes), strict=True)
-        return {name: Transformed(*constraint(free)) for (name, constraint), free in parts}
+    def at(self, /, **values: ArrayLike) -> FreePoint:
+        """Make a start for ``walkers`` or ``find_mode``.
 
-    def values(self, position: Float[Array, "size"]) -> dict[str, Array]:
-        """Give the parameters at a free vector, by name and on their natural scales.
+        Args:
+            **values: Parameters on their natural scales. Those left out have free numbers of zero, which give 0 for
+                ``Real``, 1 for ``Positive``, the middle for ``Between`` and the identity for ``Correlation``.
+
+        Raises:
+            ValueError: If a name is not a parameter's, or a value has another shape or breaks its constraint.
+        """
+        by_name = self.constraints.by_name
+        unknown = sorted(set(values) - set(by_name))
+        if unknown:
+            raise ValueError(f"There is no parameter {unknown[0]!r}. The parameters are {list(by_name)}.")
+        free = {name: np.zeros(constraint.shape) for name, constraint in by_name.items()}
+        for name, value in values.items():
+            free[name] = _free_numbers(name, by_name[name], value)
+        return FreePoint(np.concatenate([part.ravel() for part in free.values()]), self.constraints)
+
+    def values(self, position: Float[Tensor, "*batch size"]) -> dict[str, Array]:
+        """Give the parameters at a free vector, or at draws of it, by name and on their natural scales.
 
         Raises:
             ValueError: If the vector's length is not ``size``.
         """
-        return {name: parameter.value for name, parameter in self._transformed(position).items()}
+        return self.constraints.values(position)
 
     def __call__(self, position: Float[Array, "size"], data: PyTree) -> Float[Array, ""]:
         """Give the log density of the free vector, which includes the Jacobians."""
-        log_jacobian = sum(parameter.log_jacobian for parameter in self._transformed(position).values())
-        return self._log_density(data, **self.values(position)) + log_jacobian
+        parameters = self.constraints.transformed(position)
+        values = {name: parameter.value for name, parameter in parameters.items()}
+        log_jacobian = sum(parameter.log_jacobian for parameter in parameters.values())
+        return as_scalar(self._log_density(data, **values)) + log_jacobian

@@ -1,4 +1,4 @@
-"""Metropolis kernels for one block of a Gibbs sweep, and the steps that impute missing data.
+"""Metropolis kernels for one block of a Gibbs sweep.
 
 A block's state is a ``Walker``, and its data whatever it is conditional on. Kernels only note how a step went:
 the driver tunes them from that, and only during warm-up.
@@ -7,8 +7,7 @@ the driver tunes them from that, and only during warm-up.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from itertools import accumulate
+from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -16,10 +15,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from samplers.arguments import require_between, require_count, require_flag
+from samplers.decisions import Acceptance as Acceptance
+from samplers.decisions import accept as accept
+from samplers.decisions import pick as pick
 from samplers.distributions import streams
+from samplers.impute import Impute as Impute
 from samplers.kernel import Key
-from samplers.optimize import LogDensity
+from samplers.lanes import select, when
+from samplers.positions import LogDensity, OfVector, require_density
+from samplers.roots import Root, left_inverse, slopes, times
 from samplers.walker import Walker as Walker
+from samplers.walker import density_of
 from samplers.walker import walkers as walkers
 
 # The best scale and acceptance rate of a random walk on a normal of many dimensions (Roberts, Gelman and Gilks 1997).
@@ -29,67 +36,27 @@ _WALK_ACCEPTANCE_EXTRA = 0.2  # over the dimension: the best rate rises to about
 
 _LANGEVIN_ACCEPTANCE = 0.7  # warm-up narrows the angle until this share of proposals is accepted
 _SHORT_TURN_PERIOD = 8  # one turn in this many is shortened at random
-_FEW_WEIGHTS = 4  # up to this many, finding their maximum again for each costs less than a barrier
+_WHITENING_ERROR = 1e-6  # in standard deviations; a whitener that errs by more is not the factor's inverse
 
 _Tree = TypeVar("_Tree")
 _Flag: TypeAlias = Bool[Array, ""]
 
 
-class Acceptance(NamedTuple):
-    """The info of a Metropolis step.
+class _Point(NamedTuple):
+    """A position as a vector, and the log density there."""
 
-    Attributes:
-        chance: The probability of acceptance, averaged over the step's proposals.
-        nan_ratios: How many proposals were rejected because their ratio was not a number.
-    """
-
-    chance: Float[Array, ""]
-    nan_ratios: Float[Array, ""]
+    position: Float[Array, "size"]
+    log_density: Float[Array, ""]
 
 
-def accept(key: Key, log_ratio: Float[Array, "*proposals"]) -> tuple[Bool[Array, "*proposals"], Acceptance]:
-    """Decide on proposals by the rule of Metropolis and Hastings (Hastings 1970).
-
-    Args:
-        key: A key that is used for nothing else.
-        log_ratio: The log of each proposal's acceptance ratio. One that is not a number rejects, and is counted.
-
-    Returns:
-        Whether to take each proposal, decided independently, and the info for a kernel to return.
-    """
-    failed = jnp.isnan(log_ratio)
-    chance = jnp.where(failed, 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
-    accepted = streams.uniform(key, chance.shape) < chance
-    return accepted, Acceptance(chance=chance.mean(), nan_ratios=failed.sum().astype(float))
+def _log_target_ratio(new: Float[Array, ""], old: Float[Array, ""]) -> Float[Array, ""]:
+    """The difference of two log densities. An infinite density is a fault, which would hold a chain for ever."""
+    return jnp.where(jnp.maximum(new, old) < jnp.inf, new - old, jnp.nan)
 
 
-def pick(uniform: Float[Array, "*batch"], log_weights: Float[Array, "options *batch"]) -> Int[Array, "*batch"]:
-    """Draw one of a few options, with chances in proportion to their weights.
-
-    The sums over the options are written out, so the size of the program grows with their number.
-
-    Args:
-        uniform: A uniform number for each draw.
-        log_weights: The logs of weights, which need not sum to one. Minus infinity rules an option out.
-
-    Returns:
-        Indices on the first axis of the weights.
-    """
-    largest = reduce(jnp.maximum, log_weights)
-    if len(log_weights) > _FEW_WEIGHTS:
-        largest = lax.optimization_barrier(largest)  # or it is found again for each weight
-    weights = lax.optimization_barrier(jnp.exp(log_weights - largest))
-    *running_sums, total = accumulate(weights)
-    threshold = uniform * total
-    index = jnp.zeros(threshold.shape, jnp.int32)
-    for running_sum in running_sums:
-        index += running_sum < threshold
-    return lax.optimization_barrier(index)
-
-
-def _select(accepted: Bool[Array, "..."], new: _Tree, old: _Tree) -> _Tree:
-    """Choose between two pytrees by one flag, or by one for each place on the arrays' last axis."""
-    return jax.tree.map(lambda new_leaf, old_leaf: jnp.where(accepted, new_leaf, old_leaf), new, old)
+def _moved(walker: Walker, point: _Point) -> Walker:
+    """The walker at the point where its step has ended."""
+    return walker.moved(point.position, point.log_density, jnp.isfinite(point.log_density))
 
 
 def _noise(key: Key, size: int) -> Float[Array, "size"]:
@@ -113,6 +80,14 @@ def _run_moves(
     return state, Acceptance(chance=info.chance[1:].mean(), nan_ratios=info.nan_ratios[1:].sum())
 
 
+class _Walk(NamedTuple):
+    """Where a random walk stands, and how its last proposal went."""
+
+    point: _Point
+    chance: Float[Array, ""]
+    noise: Float[Array, "axes"]
+
+
 @dataclass(frozen=True)
 class RandomWalk:
     """A kernel of normal steps, whose covariance is learned in warm-up. It suits small or skewed blocks.
@@ -123,29 +98,45 @@ class RandomWalk:
     Attributes:
         log_density: ``log_density(position, data)``, up to a constant.
         moves: Proposals in a step. A step takes the density once more than this.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If ``moves`` is less than 1.
     """
 
     log_density: LogDensity
     moves: int = 1
 
+    def __post_init__(self) -> None:
+        require_density(self.log_density)
+        require_count("moves", self.moves, least=1)
+
     def __call__(self, key: Key, walker: Walker, data: PyTree) -> tuple[Walker, Acceptance]:
         """Take one step of one chain, given the data that the block is conditional on."""
+        density = density_of(self.log_density, walker)
         size = len(walker.direction)
-        target_chance = _WALK_ACCEPTANCE + _WALK_ACCEPTANCE_EXTRA / size
 
-        def move(key: Key, walker: Walker, opening: _Flag) -> tuple[Walker, Acceptance]:
+        def move(key: Key, walk: _Walk, opening: _Flag) -> tuple[_Walk, Acceptance]:
             noise_key, accept_key = streams.split(key)
             noise = _noise(noise_key, size)
             step_size = jnp.where(opening, 0.0, _WALK_SCALE) / math.sqrt(size)
-            proposal = walker.position + step_size * (walker.factor @ noise)
-            log_density = self.log_density(proposal, data)
-            accepted, info = accept(accept_key, log_density - walker.log_density)
+            position = walk.point.position + step_size * times(walker.factor, noise)
+            proposal = _Point(position, density(position, data))
+            accepted, info = accept(accept_key, _log_target_ratio(proposal.log_density, walk.point.log_density))
+            return _Walk(select(accepted | opening, proposal, walk.point), info.chance, noise), info
 
-            stayed = walker._replace(surplus=info.chance - target_chance, direction=noise / jnp.linalg.norm(noise))
-            moved = stayed._replace(position=proposal, log_density=log_density)
-            return _select(accepted | opening, moved, stayed), info
+        start = _Walk(_Point(walker.vector, walker.log_density), chance=jnp.zeros(()), noise=jnp.zeros(size))
+        walk, info = _run_moves(key, self.moves, start, move)
+        target_chance = _WALK_ACCEPTANCE + _WALK_ACCEPTANCE_EXTRA / size
+        noted = walker._replace(surplus=walk.chance - target_chance, direction=walk.noise / jnp.linalg.norm(walk.noise))
+        return _moved(noted, walk.point), info
 
-        return _run_moves(key, self.moves, walker, move)
+
+def _undoes(whitener: Root, factor: Root) -> _Flag:
+    """Whether a whitener undoes a factor, tried on one vector whose entries have no simple relation."""
+    probe = jnp.cos(jnp.arange(factor.shape[-1], dtype=float))
+    error = times(whitener, times(factor, probe)) - probe
+    return jnp.all(jnp.abs(error) < _WHITENING_ERROR)
 
 
 @dataclass(frozen=True)
@@ -153,21 +144,31 @@ class Independence:
     """A kernel that proposes the whole block from its mode and curvature. It suits nearly normal blocks.
 
     This is the independence sampler of Tierney (1994). Proposals are normal, or now and then from a Student t with
-    four degrees of freedom, so that a chain does not stick in a tail that is heavier than the normal's. They are
-    never tuned, so start the walkers from ``find_mode``.
+    four degrees of freedom, so that a chain does not stick in a tail that is heavier than the normal's. It does
+    not tune them, so start the walkers from ``find_mode``.
 
     Attributes:
         log_density: ``log_density(position, data)``, up to a constant.
         moves: Proposals in a step.
         heavy_share: The share of proposals that come from the t, strictly between 0 and 1.
-        fixed_target: Says that the block's data never change, which saves taking the density where the chain stands
-            at each step. It gives wrong draws if the block depends on any other.
+        fixed_target: Has no effect. The density is taken afresh at each step, since a kernel cannot tell whether the
+            data or the position have changed. With more ``moves``, that costs less for each.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If ``moves`` is less than 1, or ``heavy_share`` is not strictly between 0 and 1.
     """
 
     log_density: LogDensity
     moves: int = 1
     heavy_share: float = 0.02
     fixed_target: bool = False
+
+    def __post_init__(self) -> None:
+        require_density(self.log_density)
+        require_count("moves", self.moves, least=1)
+        require_between("heavy_share", self.heavy_share, 0, 1)
+        require_flag("fixed_target", self.fixed_target)
 
     def _log_proposal(self, squares: Float[Array, ""], size: int) -> Float[Array, ""]:
         """The log density of the mixture, at a whitened point with this sum of squares."""
@@ -184,39 +185,60 @@ class Independence:
         widening = jnp.where(choice < self.heavy_share, jnp.sqrt(-2 / jnp.log(first * second)), 1.0)
         return lax.optimization_barrier(_noise(noise_key, size) * widening)
 
+    def _move(
+        self, density: OfVector, walker: Walker, data: PyTree, key: Key, point: _Point, opening: _Flag
+    ) -> tuple[_Point, Acceptance]:
+        """Make one proposal from a point."""
+        size = len(walker.direction)
+        noise_key, scale_key, accept_key = streams.split(key, 3)
+        noise = self._whitened_proposal(noise_key, scale_key, size)
+        whitened = times(walker.whitener, point.position - walker.centre)
+        if size == len(walker.centre):
+            position = walker.centre + times(walker.factor, noise)
+        else:  # another step may have moved the chain off the subspace through the centre
+            position = point.position + times(walker.factor, noise - whitened)
+        position = jnp.where(opening, point.position, position)
+        proposal = _Point(position, density(position, data))
+
+        log_reverse = self._log_proposal(whitened @ whitened, size)
+        log_proposal_ratio = log_reverse - self._log_proposal(noise @ noise, size)
+        log_target_ratio = _log_target_ratio(proposal.log_density, point.log_density)
+        accepted, info = accept(accept_key, log_target_ratio + log_proposal_ratio)
+        return select(accepted | opening, proposal, point), info
+
     def __call__(self, key: Key, walker: Walker, data: PyTree) -> tuple[Walker, Acceptance]:
         """Take one step of one chain, given the data that the block is conditional on."""
-        size = len(walker.direction)
+        density = density_of(self.log_density, walker)
+        factor = jnp.asarray(walker.factor)
 
-        def move(key: Key, walker: Walker, opening: _Flag) -> tuple[Walker, Acceptance]:
-            noise_key, scale_key, accept_key = streams.split(key, 3)
-            noise = self._whitened_proposal(noise_key, scale_key, size)
-            proposal = jnp.where(opening, walker.position, walker.centre + walker.factor @ noise)
-            log_density = self.log_density(proposal, data)
+        def inverted(stale: Root) -> Root:
+            whitener = left_inverse(factor)
+            return jnp.where(_undoes(whitener, factor), whitener, jnp.nan)  # a singular factor rejects, and is counted
 
-            whitened = walker.whitener @ (walker.position - walker.centre)
-            log_reverse = self._log_proposal(whitened @ whitened, size)
-            log_proposal_ratio = log_reverse - self._log_proposal(noise @ noise, size)
-            log_target_ratio = log_density - walker.log_density
-            accepted, info = accept(accept_key, log_target_ratio + log_proposal_ratio)
-            moved = walker._replace(position=proposal, log_density=log_density)
-            return _select(accepted | opening, moved, walker), info
-
-        if not self.fixed_target:
-            return _run_moves(key, self.moves, walker, move)
-
-        def move_without_opening(walker: Walker, key: Key) -> tuple[Walker, Acceptance]:
-            return move(key, walker, jnp.array(False))
-
-        walker, info = lax.scan(move_without_opening, walker, streams.split(key, self.moves))
-        return walker, Acceptance(chance=info.chance.mean(), nan_ratios=info.nan_ratios.sum())
+        # Another step may have replaced the factor.
+        walker = walker._replace(whitener=when(~_undoes(walker.whitener, factor), inverted, walker.whitener))
+        start = _Point(walker.vector, walker.log_density)
+        point, info = _run_moves(key, self.moves, start, partial(self._move, density, walker, data))
+        return _moved(walker, point), info
 
 
-class _SlopedWalker(NamedTuple):
-    """A walker, with the gradient of the log density along each column of its factor."""
+@dataclass(frozen=True)
+class TrustingIndependence(Independence):
+    """``Independence`` at one evaluation of the density to a move, for a sweep that keeps the walker up to date.
 
-    walker: Walker
-    slope: Float[Array, "axes"]
+    It believes the walker's ``log_density`` and ``whitener``. The draws are wrong unless every other step that changes
+    the block's position, proposals or data corrects those too.
+    """
+
+    def __call__(self, key: Key, walker: Walker, data: PyTree) -> tuple[Walker, Acceptance]:
+        """Take one step of one chain, given the data that the block is conditional on."""
+        density = density_of(self.log_density, walker)
+
+        def move(point: _Point, key: Key) -> tuple[_Point, Acceptance]:
+            return self._move(density, walker, data, key, point, opening=jnp.array(False))
+
+        point, info = lax.scan(move, _Point(walker.vector, walker.log_density), streams.split(key, self.moves))
+        return _moved(walker, point), Acceptance(chance=info.chance.mean(), nan_ratios=info.nan_ratios.sum())
 
 
 class _PhasePoint(NamedTuple):
@@ -244,6 +266,10 @@ class Langevin:
         moves: Proposals in a step.
         widest: The largest angle of a whole turn, in radians.
         leaps: Leapfrog steps in a turn, each of which takes a gradient. With more, a wider angle is accepted.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If ``moves`` or ``leaps`` is less than 1, or ``widest`` is not positive.
     """
 
     log_density: LogDensity
@@ -251,8 +277,15 @@ class Langevin:
     widest: float = 2.1
     leaps: int = 1
 
+    def __post_init__(self) -> None:
+        require_density(self.log_density)
+        require_count("moves", self.moves, least=1)
+        require_count("leaps", self.leaps, least=1)
+        if not (isinstance(self.widest, float) and self.widest == math.inf):  # which leaves the angle to warm-up
+            require_between("widest", self.widest, 0)
+
     def _turn(
-        self, start: _PhasePoint, factor: Float[Array, "size axes"], angle: Array, opening: _Flag, data: PyTree
+        self, density: OfVector, start: _PhasePoint, factor: Root, angle: Array, opening: _Flag, data: PyTree
     ) -> _PhasePoint:
         """Follow the path by leaps of this angle. The opening move makes one leap, of no length."""
         kick = jnp.tan(angle / 2)
@@ -260,9 +293,9 @@ class Langevin:
         def leap(_: int | Array, point: _PhasePoint) -> _PhasePoint:
             momentum = point.momentum + kick * point.slope
             drift = jnp.where(opening, 0.0, jnp.sin(angle))
-            position = point.position + drift * (factor @ lax.optimization_barrier(momentum))
-            log_density, gradient = jax.value_and_grad(self.log_density)(position, data)
-            slope = lax.optimization_barrier(gradient) @ factor
+            position = point.position + drift * times(factor, lax.optimization_barrier(momentum))
+            log_density, gradient = jax.value_and_grad(density)(position, data)
+            slope = slopes(lax.optimization_barrier(gradient), factor)
             return _PhasePoint(position, log_density, slope, momentum=momentum + kick * slope)
 
         if self.leaps == 1:
@@ -271,56 +304,28 @@ class Langevin:
 
     def __call__(self, key: Key, walker: Walker, data: PyTree) -> tuple[Walker, Acceptance]:
         """Take one step of one chain, given the data that the block is conditional on."""
+        density = density_of(self.log_density, walker)
         size = len(walker.direction)
         full_turn = jnp.minimum(self.leaps * jnp.exp(walker.log_step), self.widest)
 
-        def move(key: Key, state: _SlopedWalker, opening: _Flag) -> tuple[_SlopedWalker, Acceptance]:
-            walker = state.walker
+        def move(key: Key, point: _PhasePoint, opening: _Flag) -> tuple[_PhasePoint, Acceptance]:
             noise_key, angle_key, accept_key = streams.split(key, 3)
             # A few short steps free a chain from where the target is steeper than its curvature says.
             shortening = jnp.minimum(_SHORT_TURN_PERIOD * streams.uniform(angle_key), 1.0)
             angle = full_turn * shortening / self.leaps
-            start = _PhasePoint(walker.position, walker.log_density, state.slope, momentum=_noise(noise_key, size))
-            end = self._turn(start, walker.factor, angle, opening, data)
+            start = point._replace(momentum=_noise(noise_key, size))
+            end = self._turn(density, start, walker.factor, angle, opening, data)
 
-            log_target_ratio = end.log_density - start.log_density
+            log_target_ratio = _log_target_ratio(end.log_density, start.log_density)
             log_momentum_ratio = (start.momentum @ start.momentum - end.momentum @ end.momentum) / 2
             accepted, info = accept(accept_key, log_target_ratio + log_momentum_ratio)
-            moved = walker._replace(position=end.position, log_density=end.log_density)
-            return _select(accepted | opening, _SlopedWalker(moved, end.slope), state), info
+            return select(accepted | opening, end, point), info
 
-        state, info = _run_moves(key, self.moves, _SlopedWalker(walker, jnp.zeros(size)), move)
-        return state.walker._replace(surplus=info.chance - _LANGEVIN_ACCEPTANCE), info
-
-
-def _ungrouped(accepted: Bool[Array, "values"]) -> Bool[Array, "values"]:
-    """Each value has a term, and so a decision, to itself."""
-    return accepted
-
-
-@dataclass(frozen=True)
-class Impute:
-    """A kernel for many missing values that are independent given the other blocks.
-
-    This is data augmentation (Tanner and Wong 1987) with proposals from the prior, so the acceptance ratio is that of
-    the likelihoods. The state is a pytree of arrays with the values along their last axis, and each value is
-    accepted or not by itself.
-
-    Attributes:
-        propose: ``propose(key, data)`` draws all the values from their prior.
-        log_likelihood: ``log_likelihood(values, data)`` gives a term for each value, or for each group of values.
-        spread: Where a term is that of a group, this takes a flag for each group to one for each value.
-    """
-
-    propose: Callable[[Key, PyTree], PyTree]
-    log_likelihood: Callable[[PyTree, PyTree], Float[Array, "groups"]]
-    spread: Callable[[Bool[Array, "groups"]], Bool[Array, "values"]] = _ungrouped
-
-    def __call__(self, key: Key, values: _Tree, data: PyTree) -> tuple[_Tree, Acceptance]:
-        """Propose all the values of one chain anew, and keep those that are accepted."""
-        propose_key, accept_key = streams.split(key)
-        proposal = self.propose(propose_key, data)
-        log_ratio = self.log_likelihood(proposal, data) - self.log_likelihood(values, data)
-        accepted, info = accept(accept_key, log_ratio)
-        accepted = self.spread(lax.optimization_barrier(accepted))
-        return _select(accepted, proposal, values), info
+        start = _PhasePoint(walker.vector, walker.log_density, slope=jnp.zeros(size), momentum=jnp.zeros(size))
+        point, info = _run_moves(key, self.moves, start, move)
+        is_finite = jnp.isfinite(point.log_density) & jnp.isfinite(point.slope).all()
+        walker = walker.moved(point.position, point.log_density, is_finite)
+        surplus = info.chance - _LANGEVIN_ACCEPTANCE
+        if walker.turn_surplus is None:
+            return walker._replace(surplus=surplus, direction=jnp.zeros(size)), info
+        return walker._replace(turn_surplus=surplus), info

@@ -1,8 +1,8 @@
 """The mode of a log density, found with optax's L-BFGS, and the curvature there."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from samplers.arguments import require_between, require_count, require_function
 from samplers.arrays import Floats
+from samplers.constraints import Constrained, FreePoint
+from samplers.lanes import select
+from samplers.laplace import ConstrainedLaplace
+from samplers.laplace import Laplace as Laplace
+from samplers.positions import Form, OfVector, Position, as_position, ravel, require_density
+from samplers.positions import LogDensity as LogDensity
 from samplers.programs import compiled, cores, in_threads, size_in_bytes, stop_if_abandoned
-
-LogDensity: TypeAlias = Callable[[Array, PyTree], Array]
-"""``log_density(position, data)``, of a vector without constraints."""
 
 _MEMORY = 15  # the most past steps that L-BFGS remembers
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's condition: the share of what the gradient promises that a step must gain
@@ -31,7 +35,10 @@ _LEAST_CURVATURE = 1e-13  # relative to the largest, so that a flat direction ha
 _TINY = 1e-300  # likewise, where every direction is flat
 _LARGE_DATA = 2**24  # bytes: from here on, the differences are shared among the cores
 
-_Tree = TypeVar("_Tree")
+_NO_START = (
+    "find_mode could not begin: the log density or its gradient is not finite at the start. "
+    "Start within the support, constrain the parameters, and check the data for NaN."
+)
 
 
 class Summit(NamedTuple):
@@ -59,11 +66,6 @@ class _Search(NamedTuple):
     step: Float[Array, "axes"]
     memory: PyTree  # the state of L-BFGS
     evaluations: Int[Array, ""]
-
-
-def _choose(condition: Bool[Array, ""], if_true: _Tree, if_false: _Tree) -> _Tree:
-    """Choose between two pytrees without branching."""
-    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
 def _is_better(search: _Search, loss: Float[Array, ""], gradient: Float[Array, "axes"]) -> Bool[Array, ""]:
@@ -114,11 +116,11 @@ def climb(
         descends = lbfgs_step @ gradient < 0
         longer = 1 + 2 * jnp.linalg.norm(search.step)
         gradient_step = -gradient * longer / (1 + jnp.linalg.norm(gradient))
-        step, memory = _choose(convex & descends, (lbfgs_step, memory), (gradient_step, no_memory))
+        step, memory = select(convex & descends, (lbfgs_step, memory), (gradient_step, no_memory))
 
         moved = search._replace(offset=offset, loss=loss, gradient=gradient, step=step, memory=memory)
         backtracked = search._replace(step=_BACKTRACK * search.step)
-        return _choose(better, moved, backtracked)._replace(evaluations=search.evaluations + 1)
+        return select(better, moved, backtracked)._replace(evaluations=search.evaluations + 1)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
         steep = jnp.abs(search.gradient).max() > tolerance
@@ -136,32 +138,6 @@ def climb(
         slope=-search.gradient,
         evaluations=search.evaluations,
     )
-
-
-class Laplace(NamedTuple):
-    """A normal approximation to a density, from its mode and the curvature there.
-
-    Attributes:
-        mode: The mean of the normal, shaped (size,).
-        factor: A root of its covariance ``factor @ factor.T``, shaped (size, axes).
-        log_density: The log density at the mode.
-        converged: Whether the density was level and concave where the search ended.
-    """
-
-    mode: Floats
-    factor: Floats
-    log_density: float
-    converged: bool
-
-    @property
-    def sd(self) -> Floats:
-        """The marginal standard deviation of each parameter."""
-        return np.linalg.norm(self.factor, axis=1)
-
-    def draws(self, rng: np.random.Generator, count: int) -> Floats:
-        """Draw independent points from the normal, shaped (count, size)."""
-        noise = rng.standard_normal((count, self.factor.shape[1]))
-        return self.mode + noise @ self.factor.T
 
 
 def inverse_root(curvature: Floats) -> Floats:
@@ -237,9 +213,10 @@ def averaged(log_density: LogDensity, laplace: Laplace, data: PyTree) -> tuple[L
     # A standard normal's draws lie near a sphere whose radius is the root of the dimension.
     rotation, _ = np.linalg.qr(np.random.default_rng(0).standard_normal((axes, axes)))
     points = np.sqrt(axes) * rotation
-    positions = [laplace.mode + laplace.factor @ point for point in (*points, *-points)]
+    mode = np.asarray(ravel(laplace.mode))
+    positions = [mode + laplace.factor @ point for point in (*points, *-points)]
     with jax.enable_x64():
-        climber = _Climber(log_density, laplace.mode, laplace.factor, data, tolerance=0.0)
+        climber = _Climber(OfVector.of(log_density, laplace.mode), mode, laplace.factor, data, tolerance=0.0)
         measured = climber.measure(positions, laplace.factor)
     log_densities = np.array([point.log_density for point in measured])
     slopes = np.array([point.slope for point in measured])
@@ -250,16 +227,59 @@ def averaged(log_density: LogDensity, laplace: Laplace, data: PyTree) -> tuple[L
     root = inverse_root(curvature)
     factor = laplace.factor @ root
     newton_step = factor @ root @ slopes.mean(axis=0)
-    return laplace._replace(mode=laplace.mode + newton_step, factor=factor), float(log_densities.std())
+    mean = Form.of(laplace.mode).unravel(mode + newton_step)
+    return laplace._replace(mode=mean, factor=factor), float(log_densities.std())
+
+
+def _first_position(log_density: LogDensity, start: Position | FreePoint) -> Position:
+    """The position that a start stands for. Values by name, for a ``Constrained`` density, are on natural scales."""
+    if isinstance(log_density, Constrained) and isinstance(start, dict):
+        start = log_density.at(**start)
+    if isinstance(start, Constrained):
+        start = start.at()
+    if isinstance(start, Laplace):
+        start = start.mode
+    return as_position(start.free_vector if isinstance(start, FreePoint) else start, finite=False)
+
+
+def _checked_scale(scale: Floats, size: int) -> Floats:
+    """The scale as a matrix of floats."""
+    matrix = np.asarray(scale, float)
+    if matrix.ndim != 2 or len(matrix) != size or matrix.shape[1] > size:
+        raise ValueError(
+            f"scale must be a matrix with {size} rows, one for each parameter, and no more columns, but its shape is "
+            f"{matrix.shape}. For standard deviations, pass np.diag(sd)."
+        )
+    return matrix
+
+
+def _checked_blocks(blocks: Sequence[int], axes: int) -> list[int]:
+    """The sizes of the independent parts, which by default are one."""
+    for size in blocks:
+        require_count("Each size in blocks", size, least=0)
+    if len(blocks) and sum(blocks) != axes:
+        raise ValueError(f"blocks must add up to the {axes} columns of the scale, but they are {list(blocks)}.")
+    return list(blocks) or [axes]
+
+
+def _curvature_at(curvature: Callable[[Position], Floats], form: Form, vector: Floats) -> Floats:
+    """Call the caller's own curvature, and check its shape."""
+    matrix = curvature(form.unravel(vector))
+    if np.shape(matrix) != (len(vector), len(vector)):
+        raise ValueError(
+            f"curvature must return minus the Hessian, a matrix of {len(vector)} rows and columns, "
+            f"not one of shape {np.shape(matrix)}."
+        )
+    return matrix
 
 
 def find_mode(
     log_density: LogDensity,
-    start: Floats,
+    start: Position | FreePoint,
     data: PyTree = None,
     *,
     scale: Floats | None = None,
-    curvature: Callable[[Floats], Floats] | None = None,
+    curvature: Callable[[Position], Floats] | None = None,
     blocks: Sequence[int] = (),
     tolerance: float = 1e-3,
     rounds: int = 4,
@@ -272,7 +292,8 @@ def find_mode(
 
     Args:
         log_density: ``log_density(position, data)``, which JAX must be able to differentiate once.
-        start: A vector at which the density and its gradient are finite.
+        start: A position at which the density and its gradient are finite: a vector, or a pytree of arrays. For a
+            ``Constrained`` density, its free vector, or a dictionary of any of its parameters on their natural scales.
         data: A pytree of arrays. With the same density, data of the same shapes reuse the compiled program.
         scale: A rough root of the covariance. With fewer columns than rows, the search keeps to their span.
         curvature: Gives minus the Hessian at a position. By default it is found from differences of the gradient.
@@ -284,22 +305,39 @@ def find_mode(
 
     Returns:
         The approximation, which ``walkers`` turns into starting points. A search that fails raises no error: it
-        returns the best point that it reached, with ``converged`` false.
+        returns the best point that it reached, with ``converged`` false. One that cannot even begin, because the
+        density or its gradient is not finite at the start, also gives a ``RuntimeWarning``.
+
+    Raises:
+        TypeError: If the density does not return a scalar, or an argument is of the wrong kind.
+        ValueError: If ``scale``, ``blocks`` or the curvature does not fit the position, or a number is negative.
     """
-    start = np.asarray(start, float)
+    require_density(log_density)
+    require_between("tolerance", tolerance, 0, closed=True)
+    require_count("rounds", rounds, least=0)
+    require_count("evaluations", evaluations, least=0)
+    first = _first_position(log_density, start)
+    form = Form.of(first)
+    vector = np.asarray(ravel(first))
+    if curvature is not None:
+        require_function("curvature", curvature, "position")
     if scale is None:
-        scale = np.eye(len(start)) if curvature is None else inverse_root(curvature(start))
-    block_sizes = list(blocks) or [scale.shape[1]]
+        scale = np.eye(len(vector)) if curvature is None else inverse_root(_curvature_at(curvature, form, vector))
+    scale = _checked_scale(scale, len(vector))
+    block_sizes = _checked_blocks(blocks, axes=scale.shape[1])
+
     concave = False
     with jax.enable_x64():
-        climber = _Climber(log_density, start, scale, data, tolerance)
-        summit = climber.climb(start, scale, evaluations)
+        climber = _Climber(OfVector.of(log_density, first), vector, scale, data, tolerance)
+        summit = climber.climb(vector, scale, evaluations)
+        if not np.isfinite(summit.log_density):
+            warnings.warn(_NO_START, RuntimeWarning, stacklevel=2)
         for _ in range(rounds):
             position = np.asarray(summit.position)
             if curvature is None:
                 scaled_curvature = climber.curvature(summit, scale, block_sizes)
             else:
-                scaled_curvature = scale.T @ curvature(position) @ scale
+                scaled_curvature = scale.T @ _curvature_at(curvature, form, position) @ scale
             if not (np.isfinite(scaled_curvature).all() and scaled_curvature.any()):
                 break
             concave = bool(np.linalg.eigvalsh(scaled_curvature + scaled_curvature.T)[0] > 0)
@@ -310,9 +348,10 @@ def find_mode(
                 break
     level_slope = max(_LEVEL_TOLERANCES * tolerance, _LEVEL_SLOPE)
     level = np.isfinite(summit.log_density) and np.abs(summit.slope).max() < level_slope
-    return Laplace(
-        mode=np.asarray(summit.position),
+    laplace = Laplace(
+        mode=form.unravel(np.asarray(summit.position)),
         factor=scale,
         log_density=float(summit.log_density),
         converged=bool(concave and level),
     )
+    return ConstrainedLaplace.of(laplace, log_density.constraints) if isinstance(log_density, Constrained) else laplace

@@ -15,15 +15,15 @@ from samplers import (
     Langevin,
     Positive,
     RandomWalk,
+    check_invariance,
     find_mode,
     metropolis,
     sample,
     walkers,
 )
 from samplers.distributions import streams
-from samplers.optimize import Laplace
 
-REPLICATES, STEPS, THRESHOLD = 4000, 30, 1e-3
+THRESHOLD = 1e-3
 X = np.array([[1.0, -1.0], [1.0, 0.5], [1.0, 1.5]])
 
 
@@ -35,30 +35,13 @@ def log_posterior(position, counts):
     return log_likelihood(position, counts) - position @ position / 2
 
 
-def joint_draws(seed):
-    rng = np.random.default_rng(seed)
-    position = rng.standard_normal((REPLICATES, 2))
-    return position, rng.poisson(np.exp(position @ X.T)).astype(float)
+def draw(rng):
+    position = rng.standard_normal(2)
+    return position, rng.poisson(np.exp(X @ position)).astype(float)
 
 
-def statistics(position, counts):
-    fit = stats.poisson.logpmf(counts, np.exp(position @ X.T)).sum(axis=1)
-    return np.column_stack([position, position.prod(axis=1), fit])
-
-
-def p_value(kernel):
-    position, counts = joint_draws(1)
-    width = 1.0 if isinstance(kernel, Independence) else 0.55  # one proposal has to reach every replicate's posterior
-    walker = walkers(Laplace(np.array([0.2, 0.0]), np.array([[width, 0.0], [-0.2, width]]), 0.0, True), REPLICATES)
-    walker = walker._replace(position=position, log_density=jax.vmap(log_posterior)(position, counts))
-
-    def chain(key, walker, counts):
-        return jax.lax.fori_loop(0, STEPS, lambda n, w: kernel(streams.fold_in(key, n), w, counts)[0], walker).position
-
-    after = np.asarray(jax.jit(jax.vmap(chain))(streams.split(jax.random.key(0), REPLICATES), walker, counts))
-    assert (after != position).any(axis=1).mean() > 0.8, "the chains hardly moved"
-    pairs = zip(statistics(after, counts).T, statistics(*joint_draws(2)).T, strict=True)
-    return 4 * min(stats.ks_2samp(a, b).pvalue for a, b in pairs)
+def fit(position, counts):
+    return log_likelihood(position, counts) - jax.scipy.special.gammaln(counts + 1).sum()
 
 
 @pytest.mark.parametrize(
@@ -73,7 +56,7 @@ def p_value(kernel):
     ids=["walk", "independence", "fixed target", "langevin", "two leaps"],
 )
 def test_each_kernel_leaves_the_posterior_invariant(kernel):
-    assert p_value(kernel) > THRESHOLD
+    assert check_invariance(kernel, draw, fit)
 
 
 def test_broken_twins_are_caught(monkeypatch):
@@ -81,11 +64,11 @@ def test_broken_twins_are_caught(monkeypatch):
         def _log_proposal(self, squares, size):
             return 0.0
 
-    assert p_value(Uncorrected(log_posterior)) < 1e-6
-    assert p_value(RandomWalk(lambda position, counts: -position @ position / 2)) < 1e-6
+    assert check_invariance(Uncorrected(log_posterior), draw, fit).p_value < 1e-6
+    assert check_invariance(RandomWalk(lambda position, counts: -position @ position / 2), draw, fit).p_value < 1e-6
     honest = metropolis.accept
     monkeypatch.setattr(metropolis, "accept", lambda key, log_ratio: honest(key, 0 * log_ratio))
-    assert p_value(Langevin(log_posterior)) < 1e-6
+    assert check_invariance(Langevin(log_posterior), draw, fit).p_value < 1e-6
 
 
 def test_imputed_values_get_their_exact_posterior():

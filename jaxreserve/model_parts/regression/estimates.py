@@ -91,7 +91,7 @@ def estimate(
     if not bayes:
         fitting.maximised(name, mode.converged)
         return normal_draws(mode, fitting.seeds.generator(stream))
-    start = walkers(mode, fitting.settings.chains, fitting.seeds.words(stream))
+    start = walkers(mode, fitting.settings.chains, fitting.seeds.words(stream)).lean()
     options = fitting.chain_options(name, stream)
     kernel = Langevin(log_density, moves=3, widest=1.7)
     run = sample(kernel, start, data, record=_record, monitor=with_log_density, **options)

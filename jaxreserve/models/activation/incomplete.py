@@ -222,7 +222,7 @@ def fit_remainder(fitting: Fitting, bayes: bool, data: Data, start: Floats, scal
         return normal_draws(maximum.observed, fitting.seeds.generator(Stream.MAIN_BLOCK)), maximum.latent
 
     chains = fitting.settings.chains
-    starts = walkers(maximum.complete, chains, fitting.seeds.words(Stream.MAIN_BLOCK))
+    starts = walkers(maximum.complete, chains, fitting.seeds.words(Stream.MAIN_BLOCK)).lean()
     state = State(starts, stack([maximum.latent] * chains))
     options = fitting.chain_options(name, Stream.MAIN_BLOCK)
     run = sample(sweep, state, data, record=_record, monitor=with_log_density, **options)

@@ -118,8 +118,8 @@ def _starting_state(estimation: Estimation, data: Data, root: Floats) -> State:
     joint = find_mode(likelihood.log_posterior, start, data.sample(first_copy), scale=scale, tolerance=TOLERANCE)
     paying = hurdle.fit(data.outcomes(first_copy))
     return State(
-        joint=walkers(joint, chains, seeds.words(Stream.BLOCK_STARTS)),
-        paying=walkers(paying, chains, seeds.words(Stream.BLOCK_STARTS + 1)),
+        joint=walkers(joint, chains, seeds.words(Stream.BLOCK_STARTS)).lean(),
+        paying=walkers(paying, chains, seeds.words(Stream.BLOCK_STARTS + 1)).lean(),
         latent=stack([first_copy] * chains),
     )
 

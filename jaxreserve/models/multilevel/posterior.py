@@ -126,7 +126,7 @@ def _start(modes: Modes, files: Completed, data: Data, seeds: Seeds) -> State:
     coverages = len(family.centre)
     scales = Laplace(np.zeros(coverages), np.eye(coverages) / np.sqrt(2 * family.degrees), 0.0, True)
     of_kinds, of_amounts, of_scales, of_closing = (
-        walkers(laplace, chains, seeds.words(Stream.BLOCK_STARTS + number))
+        walkers(laplace, chains, seeds.words(Stream.BLOCK_STARTS + number)).lean()
         for number, laplace in enumerate([modes.kinds, modes.amounts, scales, modes.closing])
     )
     return State(

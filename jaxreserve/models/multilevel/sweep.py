@@ -16,7 +16,7 @@ from jaxreserve.models.multilevel.accidents import Accidents, Completed, Part, P
 from jaxreserve.models.multilevel.open_files import impute_open
 from samplers.distributions.matrices import invert
 from samplers.kernel import Kernel, Key, block, gibbs
-from samplers.metropolis import Acceptance, Independence, Langevin, RandomWalk, Walker
+from samplers.metropolis import Acceptance, Langevin, RandomWalk, TrustingIndependence, Walker
 from samplers.optimize import LogDensity
 
 
@@ -132,7 +132,7 @@ def _closing_data(state: State, data: Data) -> closing.Lives:
 
 def _regression_kernel(log_posterior: LogDensity, whole: bool) -> Kernel:
     if whole:
-        return Independence(log_posterior, fixed_target=True)
+        return TrustingIndependence(log_posterior)
     return Langevin(log_posterior, widest=2.5, leaps=2)  # a wide turn makes the most of each imputation
 
 

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
-from samplers import stack
+from samplers import check_invariance
 from samplers.distributions import streams
 from samplers.reversible_jump import (
     Counts,
@@ -30,7 +29,7 @@ from samplers.reversible_jump import (
 from samplers.reversible_jump.effects import Effects, update_effects
 from samplers.reversible_jump.step_function import Table, log_likelihood
 
-CELLS, REPLICATES, STEPS = 12, 4000, 30
+CELLS = 12
 EXPOSURE = np.linspace(0.2, 3.0, CELLS)
 THRESHOLD = 1e-3  # for the smallest p-value, times the number of statistics
 
@@ -62,49 +61,40 @@ def spaced(rng):
 POSITIONS = {learned: (learned_jumps(CELLS, CELLS - 1), CELLS - 1), spaced: (spaced_jumps(2.0, CELLS, 4), 4)}
 
 
-def joint_draws(seed, levels_from, jumps_from):
-    rng, states, events = np.random.default_rng(seed), [], []
-    for _ in range(REPLICATES):
-        jumps = jumps_from(rng)
-        levels, prior = levels_from(rng, len(jumps))
-        states.append(Intensity(step_function(CELLS, POSITIONS[jumps_from][1], levels, jumps), prior))
-        events.append(rng.poisson(EXPOSURE * np.exp(levels[np.searchsorted(jumps, np.arange(CELLS), "right")])))
-    return stack(states), np.array(events, float)
+def fit(state, events):
+    saturated = jnp.sum(jax.scipy.special.xlogy(events, events / EXPOSURE) - events)
+    return log_likelihood(state.function, Table.of(events, EXPOSURE)) - saturated
 
 
-@jax.jit
-@jax.vmap
 def statistics(state, events):
     function = state.function
     levels = function.log_at(jnp.arange(CELLS))
-    fit = log_likelihood(function, Table.of(events, EXPOSURE)) - jnp.sum(
-        jax.scipy.special.xlogy(events, events / EXPOSURE) - events
-    )
-    hyperparameters = sum(jax.tree.leaves(state.prior))
-    roughness = jnp.sum(jnp.diff(levels) ** 2)
-    return jnp.array(
-        [function.n_jumps, function.edges[1], levels[0], levels[6], levels[-1], roughness, fit, hyperparameters]
-    )
-
-
-def smallest_p_value(after, fresh):
-    tests = [stats.ks_2samp(a, b, method="asymp").pvalue for a, b in zip(after.T, fresh.T, strict=True)]
-    return min(tests) * len(tests)
-
-
-def run(kernel, state, data):
-    def chain(key, state, data):
-        return jax.lax.fori_loop(0, STEPS, lambda n, s: kernel(streams.fold_in(key, n), s, data), state)
-
-    return jax.jit(jax.vmap(chain))(streams.split(jax.random.key(0), REPLICATES), state, data)
+    quantities = {
+        "jumps": function.n_jumps,
+        "first jump": function.edges[1],
+        "levels": levels[np.array([0, 6, -1])],
+        "roughness": jnp.sum(jnp.diff(levels) ** 2),
+        "hyperparameters": sum(jax.tree.leaves(state.prior)),
+    }
+    return {"function": quantities}
 
 
 def p_value(move, levels_from=random_walk, jumps_from=learned):
-    positions = jax.tree.map(jnp.asarray, POSITIONS[jumps_from][0])
-    state, events = joint_draws(1, levels_from, jumps_from)
-    after = statistics(run(lambda key, s, e: move(key, s, Counts(e, EXPOSURE, positions)), state, events), events)
-    assert (after != statistics(state, events)).any(axis=1).mean() > 0.5, "the chains hardly moved"
-    return smallest_p_value(np.asarray(after), np.asarray(statistics(*joint_draws(2, levels_from, jumps_from))))
+    positions, max_jumps = POSITIONS[jumps_from]
+
+    def draw(rng):
+        jumps = jumps_from(rng)
+        levels, prior = levels_from(rng, len(jumps))
+        events = rng.poisson(EXPOSURE * np.exp(levels[np.searchsorted(jumps, np.arange(CELLS), "right")]))
+        return Intensity(step_function(CELLS, max_jumps, levels, jumps), prior), events.astype(float)
+
+    def kernel(key, state, events):
+        return move(key, state, Counts(events, EXPOSURE, jax.tree.map(jnp.asarray, positions))), {}
+
+    # No single move changes every quantity.
+    result = check_invariance(kernel, draw, fit, statistics=statistics, constant=["function"])
+    assert max(result.moved.values()) > 0.5, "the chains hardly moved"
+    return result.p_value
 
 
 def jump_move(low, high):
@@ -189,21 +179,21 @@ def test_the_whole_kernel_is_invariant_under_other_priors(levels_from, jumps_fro
 def test_category_effects_are_invariant_and_their_twin_is_not(broken, monkeypatch):
     exposure = np.array([4.0, 0.5, 0.0, 10.0])
 
-    def draws(seed):
-        rng = np.random.default_rng(seed)
-        variance, intercept = 6 * 0.3 / rng.chisquare(6, REPLICATES), rng.normal(0.2, 0.5, REPLICATES)
-        value = rng.normal(0, np.sqrt(variance)[:, None], (REPLICATES, 4))
-        spread = Variance(variance, np.full(REPLICATES, 6), np.full(REPLICATES, 0.3))
-        return (Effects(value, spread), intercept), rng.poisson(exposure * np.exp(intercept[:, None] + value)) * 1.0
+    def draw(rng):
+        variance = 6 * 0.3 / rng.chisquare(6)
+        intercept = rng.normal(0.2, 0.5)
+        value = rng.normal(0, np.sqrt(variance), 4)
+        events = rng.poisson(exposure * np.exp(intercept + value))
+        return (Effects(value, Variance(variance, 6, 0.3)), intercept), events.astype(float)
 
-    def summarise(state, events):
-        (value, spread), intercept = state
-        residuals = (events - exposure * np.exp(intercept[:, None] + value)) ** 2 / (events + 1)
-        return np.column_stack([value, spread.value, intercept, residuals.sum(axis=1)])
+    def kernel(key, state, events):
+        return update_effects(key, *state, Normal(0.2, 4.0), events, exposure), {}
+
+    def closeness(state, events):
+        effects, intercept = state
+        return -((events - exposure * jnp.exp(intercept + effects.value)) ** 2) / (events + 1)
 
     if broken:
         monkeypatch.setattr(proposals, "independence_step", no_proposal_ratio)
-    state, events = draws(1)
-    after = run(lambda key, s, e: update_effects(key, *s, Normal(0.2, 4.0), e, exposure), state, events)
-    assert np.mean(after[1] != state[1]) > 0.99
-    assert (smallest_p_value(summarise(after, events), summarise(*draws(2))) < THRESHOLD) == broken
+    result = check_invariance(kernel, draw, closeness)
+    assert result.passed == (result.p_value > THRESHOLD) != broken
