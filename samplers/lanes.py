@@ -47,6 +47,15 @@ def when(condition: Bool[Array, ""], update: Callable[[_Tree], _Tree], value: _T
     return lax.cond(in_any_chain(condition), lambda: select(condition, update(value), value), lambda: value)
 
 
+def chain_by_chain(function: Callable[[_Tree], _Tree]) -> Callable[[_Tree], _Tree]:
+    """Have ``vmap`` loop over a function that factorises matrices. It must close over no traced value.
+
+    On CPU a batch of factorisations waits for XLA's pool of threads from within it. Where programs run side by side
+    and fill that pool, they wait for ever.
+    """
+    return jax.custom_batching.sequential_vmap(function)
+
+
 def packed_while(unfinished: Callable[[_Tree], Bool[Array, ""]], body: Callable[[_Tree], _Tree], start: _Tree) -> _Tree:
     """``lax.while_loop``, with the float scalars and vectors of the carry laid end to end in one array.
 

@@ -22,7 +22,7 @@ from samplers.decisions import pick as pick
 from samplers.distributions import streams
 from samplers.impute import Impute as Impute
 from samplers.kernel import Key
-from samplers.lanes import select, when
+from samplers.lanes import chain_by_chain, select, when
 from samplers.positions import LogDensity, OfVector, require_density
 from samplers.roots import Root, left_inverse, slopes, times
 from samplers.walker import Walker as Walker
@@ -212,7 +212,7 @@ class Independence:
         factor = jnp.asarray(walker.factor)
 
         def inverted(stale: Root) -> Root:
-            whitener = left_inverse(factor)
+            whitener = chain_by_chain(left_inverse)(factor)
             return jnp.where(_undoes(whitener, factor), whitener, jnp.nan)  # a singular factor rejects, and is counted
 
         # Another step may have replaced the factor.

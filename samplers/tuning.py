@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from samplers.arrays import Floats
-from samplers.lanes import select, when
+from samplers.lanes import chain_by_chain, select, when
 from samplers.roots import Root, left_inverse
 
 _FIRST_WINDOW = 5  # steps; the windows then end at 10, 20, 40 and so on, well before the usual ends of warm-up
@@ -185,7 +185,7 @@ def learned(
         tuning = select(precedes_window, _restarted(tuning), tuning)
         window = tuning.window.with_draw(jnp.stack([position, gradient]))
         tuning = select(is_finite, _with_next_step_size(tuning)._replace(window=window), tuning)
-        tuning = when(tuning.due >= window.end, _with_next_mass, tuning)
+        tuning = when(tuning.due >= window.end, chain_by_chain(_with_next_mass), tuning)
         return tuning._replace(due=jnp.zeros_like(tuning.due))
 
     return when(tuning.due > 0, learn, tuning)
