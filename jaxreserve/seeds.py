@@ -60,9 +60,12 @@ class Seeds:
 
     Attributes:
         seed: The user's seed.
+        book_key: Tells the book from others, so that their draws are independent. Fits that were stored in formats 1
+            and 2 have none, and simulate from the seed alone as they did.
     """
 
     seed: int
+    book_key: int | None = None
 
     def words(self, stream: int, *within: int) -> tuple[int, ...]:
         """Seed one stream.
@@ -74,7 +77,8 @@ class Seeds:
         Returns:
             What NumPy's generators and the engine's ``sample`` take as a seed.
         """
-        return (self.seed, int(stream), *map(int, within))
+        words = (self.seed, int(stream), *map(int, within))
+        return words if self.book_key is None else (self.book_key, *words)
 
     def generator(self, stream: int, *within: int) -> np.random.Generator:
         """Start one stream afresh. The arguments are those of ``words``."""

@@ -10,7 +10,7 @@ from jaxreserve.fitting.convergence import Convergence, sampler_warnings
 from jaxreserve.fitting.settings import RegressionSettings
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.provenance import Provenance
-from jaxreserve.seeds import Seeds, checked_seed
+from jaxreserve.seeds import Seeds
 from samplers import Samples
 from samplers.programs import Stopwatch
 
@@ -41,11 +41,11 @@ class Fitting(Generic[ModelSettings]):
         warnings: Reasons not to trust the fit, to which any part may append.
     """
 
-    def __init__(self, model: str, book: Portfolio, settings: ModelSettings, seed: int, progress: bool) -> None:
+    def __init__(self, model: str, book: Portfolio, settings: ModelSettings, seeds: Seeds, progress: bool) -> None:
         self.model = model
         self.book = book
         self.settings = settings
-        self.seeds = Seeds(checked_seed(seed))
+        self.seeds = seeds
         self.progress = progress
         self.warnings: list[str] = []
         self._convergence = Convergence()
@@ -91,4 +91,5 @@ class Fitting(Generic[ModelSettings]):
             seconds={"compile": self._watch.compiling, "fit": self._watch.running},
             tables=tables | self._convergence.tables,
             settings=self.settings.model_dump(mode="json"),
+            book_key=self.seeds.book_key,
         )

@@ -18,13 +18,14 @@ from numpy.typing import ArrayLike
 from jaxreserve.arrays import Floats, Ints
 from jaxreserve.errors import InputError, Settings
 from jaxreserve.fitting.aggregates import Forecast, reserve_of
+from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.given_draws import GivenDraws
 from jaxreserve.fitting.payment_tables import TableSimulator
 from jaxreserve.fitting.request import Request
 from jaxreserve.fitting.simulation import Simulator, drive
 from jaxreserve.portfolio.calendar import Moment
-from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.portfolio.portfolio import Portfolio, require_book
 from jaxreserve.portfolio.triangles import Grain
 from jaxreserve.reserve.provenance import Diagnostics, Provenance
 from jaxreserve.results.reserve import Reserve
@@ -50,28 +51,19 @@ class Author(Protocol):
         """Draw the future payments of single claims."""
 
 
-def require_book(book: object) -> None:
-    """Refuse anything but a book.
-
-    Raises:
-        InputError: It is not a ``Portfolio``.
-    """
-    if not isinstance(book, Portfolio):
-        raise InputError(f"A model takes a book, not a {type(book).__name__}. Make one with jaxreserve.read(...).")
-
-
 def provenance_of(
-    model: Author, seed: int, warnings: Sequence[str] = (), tables: Mapping[str, pd.DataFrame] | None = None
+    model: Author, seeds: Seeds, warnings: Sequence[str] = (), tables: Mapping[str, pd.DataFrame] | None = None
 ) -> Provenance:
     """Describe a fit that has no chains, and has not been timed."""
     return Provenance(
         model=model.name,
-        seed=checked_seed(seed),
+        seed=seeds.seed,
         diagnostics=Diagnostics(converged=None, max_rhat=None, min_ess=None),
         warnings=[warnings] if isinstance(warnings, str) else list(warnings),
         seconds={},
         tables=dict(tables or {}),
         settings=model.settings.model_dump(mode="json"),
+        book_key=seeds.book_key,
     )
 
 
@@ -123,7 +115,7 @@ class Fit(ABC):
         """
         require_book(book)
         given = GivenDraws.checked(book, model.name, draws, months)
-        provenance = provenance_of(model, seed, warnings, tables)
+        provenance = provenance_of(model, seeds_for(book, seed), warnings, tables)
         provenance.warnings.extend(given.caveats(model.name))
         return DrawsFit(book, provenance, given)
 
@@ -159,7 +151,7 @@ class Fit(ABC):
             raise InputError(f"{model.name} has no method payments. Write one, or use Fit.from_draws.")
         if book.source.layout == "triangle":
             raise InputError(f"{book.source.name} is a triangle, and {model.name} needs claims. Choose mack or odp.")
-        return EstimatesFit(book, provenance_of(model, seed, warnings, tables), model, estimates)
+        return EstimatesFit(book, provenance_of(model, seeds_for(book, seed), warnings, tables), model, estimates)
 
     @property
     def diagnostics(self) -> Diagnostics:

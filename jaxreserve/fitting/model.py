@@ -10,9 +10,11 @@ import pandas as pd
 from jaxreserve import errors
 from jaxreserve.arrays import Ints
 from jaxreserve.errors import InputError
-from jaxreserve.fitting.fit import EstimatesFit, Fit, require_book
-from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.fitting.book_keys import seeds_for
+from jaxreserve.fitting.fit import EstimatesFit, Fit
+from jaxreserve.portfolio.portfolio import Portfolio, require_book
 from jaxreserve.reserve.provenance import Provenance
+from jaxreserve.seeds import Stream
 from samplers.programs import Stopwatch
 
 
@@ -100,6 +102,23 @@ class Model(ABC):
             coverage it takes; otherwise one is picked at random.
         """
         raise NotImplementedError(f"{self.name} does not list its payments")
+
+    @staticmethod
+    def generator(book: Portfolio, seed: int) -> np.random.Generator:
+        """Start the random numbers of a fit.
+
+        Args:
+            book: The book to be fitted.
+            seed: The seed that ``fit`` was given.
+
+        Returns:
+            NumPy's generator. Each book has one of its own, so that draws can be added across books. It owes nothing
+            to the unit of money, the order of rows or the file's form.
+
+        Raises:
+            InputError: The seed is not a whole number from 0.
+        """
+        return seeds_for(book, seed).generator(Stream.MAIN_BLOCK)
 
     @classmethod
     def takes(cls, book: Portfolio) -> bool:

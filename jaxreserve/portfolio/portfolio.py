@@ -329,3 +329,13 @@ class Portfolio:
     def warnings(self) -> list[str]:
         """What reading the file had to assume, and then the ways in which this view of it may mislead."""
         return [*self.source.warnings, *view_warnings(self, self.ledger, self._vanished)]
+
+
+def require_book(book: object) -> None:
+    """Refuse anything but a book.
+
+    Raises:
+        InputError: It is not a ``Portfolio``.
+    """
+    if not isinstance(book, Portfolio):
+        raise InputError(f"A model takes a book, not a {type(book).__name__}. Make one with jaxreserve.read(...).")

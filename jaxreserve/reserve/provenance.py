@@ -37,6 +37,7 @@ class Provenance:
         exact_moments: The draws are made to have the model's mean, which then has no Monte Carlo error.
         tables: The model's own results, by name.
         settings: The model's settings, as JSON.
+        book_key: What joins the seed, so that different books take different random numbers.
     """
 
     model: str
@@ -47,11 +48,12 @@ class Provenance:
     exact_moments: bool = False
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
+    book_key: int | None = None
 
     @property
     def seeds(self) -> Seeds:
         """The source of the run's random numbers."""
-        return Seeds(self.seed)
+        return Seeds(self.seed, self.book_key)
 
     def after_simulating(self, warnings: list[str], running: float, compiling: float) -> Self:
         """Add what a simulation has to say, and the seconds that it spent running and compiling."""

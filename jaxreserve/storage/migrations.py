@@ -25,7 +25,10 @@ def _to_format_2(kind: str, content: Any) -> Any:
 
 
 def _to_format_3(kind: str, content: Any) -> Any:
-    """Format 3 holds a projection's outlook as records, not dictionaries, with its donors' steps apart."""
+    """Format 3 holds a projection's outlook as records, not dictionaries, with its donors' steps apart.
+
+    It also added the provenance's ``book_key``, whose default gives a stored fit the random numbers that it had.
+    """
     if kind != "fit" or content["provenance"].fields["model"] != "projection":
         return content
     outlook = content["estimates"]["outlook"]

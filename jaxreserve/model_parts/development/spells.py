@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.errors import InputError, counted
-from jaxreserve.fitting.fit import require_book
 from jaxreserve.model_parts.development.events import Events, gross_events, net_events, recovered_share
 from jaxreserve.model_parts.development.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN, History
 from jaxreserve.portfolio.clock import Clock
 from jaxreserve.portfolio.covariates import coverages
-from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.portfolio.portfolio import Portfolio, require_book
 
 CENSORED = -1  # in place of a risk, for a spell that the valuation ended
 MATERIAL_RECOVERIES = 0.02  # the share of payments from which recoveries earn a warning

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
@@ -135,7 +136,7 @@ class Activation(Model):
                 or coverage that it lacks.
         """
         settings = self.settings
-        fitting = Fitting(self.name, book, settings, seed, progress)
+        fitting = Fitting(self.name, book, settings, seeds_for(book, seed), progress)
         periods, stabilisation = self._periods(book)
         files = periods.files
         design = self._design(files)

@@ -1,10 +1,12 @@
 """``AntonioPlat``: the fit that joins the hazards of events to the payments and the reporting."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import Field
 
 from jaxreserve.errors import Settings
+from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.development.fit import DevelopmentFit
@@ -17,7 +19,8 @@ from jaxreserve.models.antonio_plat.payments import LogNormalPayments
 from jaxreserve.models.antonio_plat.reporting import Reporting
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
-from jaxreserve.seeds import Stream
+from jaxreserve.reserve.provenance import Provenance
+from jaxreserve.seeds import Seeds, Stream
 
 PARAMETER_DRAWS = 4000  # as many as a simulation takes by default; a larger one repeats them
 
@@ -87,8 +90,24 @@ class AntonioPlat(Model):
         Raises:
             InputError: ``require`` refuses the book.
         """
+        return self._fit(book, seeds_for(book, seed))
+
+    def restore(self, book: Portfolio, provenance: Provenance, estimates: None) -> DevelopmentFit:
+        """Make a stored fit again, by fitting with the random numbers that it took.
+
+        Args:
+            book: The stored book.
+            provenance: The stored name, settings, seed and warnings.
+            estimates: Nothing, since fitting is quick and exact.
+
+        Returns:
+            A fit that simulates what the stored one did.
+        """
+        return replace(self._fit(book, provenance.seeds), provenance=provenance)
+
+    def _fit(self, book: Portfolio, seeds: Seeds) -> DevelopmentFit:
         settings = self.settings
-        fitting = Fitting(self.name, book, settings, seed, progress)
+        fitting = Fitting(self.name, book, settings, seeds, progress=False)
         development = develop(book, settings.limit)
         at_risk = AtRisk.of(development.spells)
         fitting.warnings += development.warnings + at_risk.warnings

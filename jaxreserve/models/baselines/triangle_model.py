@@ -12,12 +12,13 @@ from jaxreserve.arrays import Ints
 from jaxreserve.chain_ladder.factors import ChainLadderSettings, Ladder, fit_ladder
 from jaxreserve.errors import InputError, some
 from jaxreserve.fitting.aggregates import Forecast, Outcomes
-from jaxreserve.fitting.fit import AggregateFit, provenance_of, require_book
+from jaxreserve.fitting.book_keys import triangle_key
+from jaxreserve.fitting.fit import AggregateFit, provenance_of
 from jaxreserve.fitting.model import Model
 from jaxreserve.portfolio.covariates import coverages
-from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.portfolio.portfolio import Portfolio, require_book
 from jaxreserve.portfolio.triangles import Triangle, build_triangle, default_months, grain_months
-from jaxreserve.seeds import Seeds, Stream
+from jaxreserve.seeds import Seeds, Stream, checked_seed
 
 UNSTABLE = 0.15  # how far the mean of the draws may lie from the projection without a warning
 ROUNDING = 1e-9  # of the paid to date: a smaller gap between the two is rounding error
@@ -113,7 +114,8 @@ class TriangleModel(Model):
         warnings += _doubts(book, triangle)
 
         seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
-        provenance = replace(provenance_of(self, seed, warnings), seconds=seconds, exact_moments=self._exact_moments)
+        seeds = Seeds(checked_seed(seed), triangle_key(triangle))
+        provenance = replace(provenance_of(self, seeds, warnings), seconds=seconds, exact_moments=self._exact_moments)
         ladder_names = names if is_split or len(names) == 1 else ()
         fit = TriangleFit(book, provenance, self, triangle, ladders, ladder_names)
         tables = {"factors": fit.factors().reset_index()}

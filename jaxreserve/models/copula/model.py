@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
@@ -85,13 +86,13 @@ class CopulaFit(UltimateFit):
         require_files(later)
         files = read_files(later, like=self._files)
         original = self.provenance
-        fitting = Fitting(original.model, later, self._settings, original.seed, False)
+        fitting = Fitting(original.model, later, self._settings, seeds_for(later, original.seed), False)
         fitting.warnings += [f"The model was fitted at {self.book.valuation_date}.", *original.warnings]
         claims, unreported = beside_arrivals(
             fitting, lambda: Claims.of(files, self._design, self._listed, fitting.warnings)
         )
         refit = fitting.provenance(original.tables)
-        provenance = replace(original, warnings=refit.warnings, seconds=refit.seconds)
+        provenance = replace(original, warnings=refit.warnings, seconds=refit.seconds, book_key=refit.book_key)
         outlook = replace(self._outlook, claims=claims)
         return replace(self, book=later, provenance=provenance, _files=files, _outlook=outlook, _unreported=unreported)
 
@@ -189,7 +190,7 @@ class Copula(Model):
         """
         require_files(book)
         settings = self.settings
-        fitting = Fitting(self.name, book, settings, seed, progress)
+        fitting = Fitting(self.name, book, settings, seeds_for(book, seed), progress)
         files = read_files(book)
         terms = default_terms(files) if settings.covariates is None else settings.covariates
         design = Design.learn(files.covariates, [*terms, *settings.interactions], "copula.covariates")

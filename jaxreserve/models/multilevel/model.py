@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
@@ -156,7 +157,7 @@ class Multilevel(Model):
             InputError: The book does not suit the model, or a setting does not suit the book.
         """
         require_files(book)
-        fitting = Fitting(self.name, book, self.settings, seed, progress)
+        fitting = Fitting(self.name, book, self.settings, seeds_for(book, seed), progress)
         problem = pose(book, self.settings, fitting.warnings)
         posterior, unreported = beside_arrivals(fitting, lambda: sample_posterior(problem, fitting))
         values = posterior.completed_values(problem)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxreserve.arrays import Floats
 from jaxreserve.errors import InputError, suggestion
+from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.development.fit import DevelopmentFit
@@ -179,7 +180,7 @@ class PointProcess(Model):
         Raises:
             InputError: ``require`` refuses the book, or a setting names an unknown factor or function.
         """
-        fitting = Fitting(self.name, book, self.settings, seed, progress)
+        fitting = Fitting(self.name, book, self.settings, seeds_for(book, seed), progress)
         tabulated = _Tabulated(book, self.settings)
         blocks = tabulated.blocks
         fitting.warnings += tabulated.warnings

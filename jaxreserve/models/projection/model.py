@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.fit import ClaimFit
@@ -117,7 +118,7 @@ class Projection(Model):
         Raises:
             InputError: ``require`` refuses the book, or a setting names a covariate that it lacks.
         """
-        fitting = Fitting(self.name, book, self.settings, seed, progress)
+        fitting = Fitting(self.name, book, self.settings, seeds_for(book, seed), progress)
         states = self._states(book)
         reported, unreported = beside_arrivals(fitting, lambda: self._fit_reported(states, fitting))
         tables = reported.tables

@@ -17,6 +17,7 @@ from jaxreserve.model_parts.regression import severity
 from jaxreserve.models.activation import regressions
 from jaxreserve.models.activation.description import independence_tests
 from jaxreserve.models.activation.settings import SEVERITIES, ActivationSettings
+from jaxreserve.seeds import Seeds
 from samplers import diagnose
 from samplers.distributions.families import FAMILIES, natural
 
@@ -177,7 +178,7 @@ def test_the_posteriors_match_numpyro():
     with jax.enable_x64():
         mcmc = MCMC(NUTS(model, target_accept_prob=0.9), num_warmup=500, num_samples=8000, progress_bar=False)
         mcmc.run(jax.random.key(0))
-    fitting = Fitting("activation", None, ActivationSettings(samples=4000), 0, False)
+    fitting = Fitting("activation", None, ActivationSettings(samples=4000), Seeds(0), False)
     for number, (name, block) in enumerate(blocks.items()):
         ours = regression.estimate(fitting, True, name, number, *block).draws
         ours, theirs = ours.reshape(4, -1, ours.shape[1]), np.asarray(mcmc.get_samples(True)[name])
