@@ -19,7 +19,7 @@ from jaxreserve.errors import InputError, Settings
 from jaxreserve.fitting.model import Model, section_of
 from jaxreserve.fitting.request import Request
 from jaxreserve.machine import Device
-from jaxreserve.models.registry import MODELS, default_model, model_named
+from jaxreserve.models.registry import MODELS, default_model, made_from
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Curve
 from jaxreserve.reading.reader import read_portfolio
@@ -104,7 +104,7 @@ class Config(Basis):
         Raises:
             InputError: There is no such model, or one of its settings is not valid.
         """
-        return model_named(name)(**self._sections.get(name, {}))
+        return made_from(name, self._sections.get(name, {}))
 
     @property
     def basis(self) -> dict[str, object]:

@@ -11,10 +11,10 @@ from jaxreserve.config import Config, Input, load_config
 from jaxreserve.errors import InputError
 from jaxreserve.fitting.fit import DrawsFit, Fit
 from jaxreserve.fitting.given_draws import GivenDraws
-from jaxreserve.fitting.model import Model, fitted
+from jaxreserve.fitting.model import Model, fitted, section_of
 from jaxreserve.fitting.request import Request
 from jaxreserve.machine import using
-from jaxreserve.models.registry import MODELS, models_for
+from jaxreserve.models.registry import MODELS, models_for, settings_of
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Inflation
@@ -92,7 +92,7 @@ def check_config(config: Config) -> dict[str, Any]:
 def run(
     source: Input,
     *,
-    model: str | None = None,
+    model: str | Model | None = None,
     valuation_date: Moment | None = None,
     seed: int | None = None,
     draws: int | None = None,
@@ -106,7 +106,7 @@ def run(
 
     Args:
         source: A claims file, a folder of loss runs, a DataFrame, or a TOML configuration.
-        model: The name of a registered model. The default is ``projection``; but ``mack`` for a triangle, and
+        model: A registered model, or its name. The default is ``projection``; but ``mack`` for a triangle, and
             ``point-process`` for a claim list or a book with too little history.
         valuation_date: The model sees only what was known on this date. By default it is the last in the file.
         seed: Decides every random number. The default is 0.
@@ -123,6 +123,12 @@ def run(
         InputError: The input cannot be read, a setting is not valid, the model cannot use the book, or ``out`` cannot
             be written to.
     """
+    if isinstance(model, Model):
+        section = section_of(model.name)
+        if section in settings:
+            raise InputError(f"Give the settings of {model.name} either to the model or as {section}, not both.")
+        settings[section] = settings_of(model)
+        model = model.name
     options = {"valuation_date": _as_setting(valuation_date), "model": model, "seed": seed, "draws": draws, "out": out}
     return run_config(load_config(source, settings | options), progress)
 

@@ -27,7 +27,8 @@ _BYTES_PER_GB = 1e9
 
 def _execute(run: Run, options: Options, shelf: Shelf) -> Row:
     """Make one run, and store it if the batch has an output folder."""
-    book, actual = run.view(shelf)
+    shared_book, actual = run.view(shelf)
+    book = shared_book.copy()  # no model can change the book that other runs see
     model, request = run.config.model_for(book)
     checkpoints = None
     if options.out:

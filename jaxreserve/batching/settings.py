@@ -12,10 +12,10 @@ import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
 from jaxreserve.config import SIDE_TABLES, Date, assign, read_toml
-from jaxreserve.errors import InputError, Settings, some
+from jaxreserve.errors import InputError, Settings
 from jaxreserve.fitting.model import Model
 from jaxreserve.machine import Device
-from jaxreserve.models.registry import MODELS
+from jaxreserve.models.registry import settings_of
 from jaxreserve.portfolio.portfolio import Portfolio
 
 _SINGULARS = ("model", "valuation_date", "seed")  # keys of a run, each of which stands for a batch's list of one
@@ -193,20 +193,10 @@ def _book(label: str | None, entry: object, folder: Path, key: str) -> BookSetti
     return BookSettings.parse(values, key, _KEYS_ABOVE_A_BOOK)
 
 
-def _variant_of_model(label: str | None, model: Model, key: str) -> Variant:
-    """A run may be made in another process, so a model must be no more than its registered name and its settings."""
-    if MODELS.get(model.name) is not type(model):
-        raise InputError(f"{key} is a {type(model).__name__}, which is not registered. Call jaxreserve.register.")
-    unrecorded = sorted(set(vars(model)) - {"settings"})
-    if unrecorded:
-        raise InputError(f"{key} holds {some(unrecorded)}, which a batch would lose. Declare them as its Settings.")
-    return Variant(label=label or model.name, model=model.name, settings=model.settings.model_dump())
-
-
 def _variant(label: str | None, entry: object, key: str) -> Variant:
     """Read an entry of ``models``. Without a name or a label, it is called by its model and its settings."""
     if isinstance(entry, Model):
-        return _variant_of_model(label, entry, key)
+        return Variant(label=label or entry.name, model=entry.name, settings=settings_of(entry))
     settings = dict(entry) if isinstance(entry, Mapping) else {"model": entry}
     model = settings.pop("model", None)
     if not isinstance(model, str):

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
 import jax
+import numpy as np
 import pandas as pd
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from jaxreserve.arrays import Floats, Ints
-from jaxreserve.errors import InputError, Settings
+from jaxreserve.errors import InputError, Settings, some
 from jaxreserve.fitting.aggregates import Forecast, reserve_of
 from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.collector import Collector
@@ -24,6 +25,7 @@ from jaxreserve.fitting.given_draws import GivenDraws
 from jaxreserve.fitting.payment_tables import TableSimulator
 from jaxreserve.fitting.request import Request
 from jaxreserve.fitting.simulation import Simulator, drive
+from jaxreserve.fitting.tables import checked_tables
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio, require_book
 from jaxreserve.portfolio.triangles import Grain
@@ -51,6 +53,33 @@ class Author(Protocol):
         """Draw the future payments of single claims."""
 
 
+def _same(first: object, second: object) -> bool:
+    try:
+        return first is second or np.array_equal(np.asarray(first), np.asarray(second))
+    except (TypeError, ValueError):  # what cannot be compared cannot be vouched for
+        return False
+
+
+def require_remakeable(model: Author, loser: str) -> None:
+    """Refuse a model that holds more than its class and settings would give it again.
+
+    Args:
+        model: A model that is about to be reduced to its name and settings.
+        loser: What would lose the rest, for the message.
+
+    Raises:
+        InputError: It has an attribute that a new one with its settings would lack, or have another value of.
+    """
+    remade = vars(type(model)(**model.settings.model_dump()))
+    held = {name: value for name, value in vars(model).items() if name != "settings"}
+    lost = [name for name, value in held.items() if name not in remade or not _same(value, remade[name])]
+    if lost:
+        raise InputError(
+            f"{model.name} holds {some(lost)}, which {loser} would lose. Declare options in its class Settings, and "
+            "pass what it learns to Fit.from_estimates."
+        )
+
+
 def provenance_of(
     model: Author, seeds: Seeds, warnings: Sequence[str] = (), tables: Mapping[str, pd.DataFrame] | None = None
 ) -> Provenance:
@@ -61,7 +90,7 @@ def provenance_of(
         diagnostics=Diagnostics(converged=None, max_rhat=None, min_ess=None),
         warnings=[warnings] if isinstance(warnings, str) else list(warnings),
         seconds={},
-        tables=dict(tables or {}),
+        tables=checked_tables(model.name, tables),
         settings=model.settings.model_dump(mode="json"),
         book_key=seeds.book_key,
     )
@@ -324,6 +353,7 @@ class EstimatesFit(ClaimFit):
     _values: object
 
     def _estimates(self) -> object:
+        require_remakeable(self._model, "a stored fit")
         return self._values
 
     def _simulator(self, collector: Collector, seeds: Seeds) -> TableSimulator:

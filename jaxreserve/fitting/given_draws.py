@@ -3,11 +3,12 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxreserve.arrays import Floats
 from jaxreserve.chain_ladder.factors import ChainLadderSettings, fit_ladder
-from jaxreserve.errors import InputError
+from jaxreserve.errors import InputError, some
 from jaxreserve.fitting.aggregates import Forecast, Outcomes
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
@@ -54,6 +55,20 @@ def _cell_by_cell(draws: Floats) -> Outcomes:
     return Outcomes(draws.reshape(count, -1), cell, year, period, np.ones(len(cell)))
 
 
+def _in_order_of_origins(book: Portfolio, model: str, draws: pd.DataFrame) -> pd.DataFrame:
+    """Columns that have labels must be labelled by the book's origins, in any order."""
+    if draws.columns.equals(pd.RangeIndex(len(draws.columns))):
+        return draws
+    labels = [str(label) for label in draws.columns]
+    origins = [str(origin) for origin in book.origins]
+    if sorted(labels) != sorted(origins):
+        raise InputError(
+            f"The draws of {model} have the columns {some(labels)}, and the book's origins are {some(origins)}. "
+            "Give a column for each origin, or totals as one array."
+        )
+    return draws.set_axis(labels, axis="columns")[origins]
+
+
 @stored_as("given draws")
 class GivenDraws(NamedTuple):
     """A model's draws of what is still to be paid.
@@ -73,6 +88,8 @@ class GivenDraws(NamedTuple):
         Raises:
             InputError: They have the wrong shape, or are not all finite numbers.
         """
+        if isinstance(draws, pd.DataFrame):
+            draws = _in_order_of_origins(book, model, draws)
         try:
             amounts = np.array(draws, float)
         except (TypeError, ValueError) as error:

@@ -51,6 +51,7 @@ class TableSimulator:
         self._ids = pd.Index(self._book.tables.claims["claim_id"])
         open_claims = max(int(self._book.is_open.sum()), 1)
         self._draws_per_chunk = int(np.clip(_CLAIMS_PER_CHUNK // open_claims, 1, _MOST_DRAWS_PER_CHUNK))
+        self._has_reported = False
         self.has_unreported = False
 
     def schedule(self) -> Iterable[range]:
@@ -58,10 +59,15 @@ class TableSimulator:
         return [range(first, first + 1) for first in range(0, self._collector.draws, self._draws_per_chunk)]
 
     def doubts(self, means: None, unreported: float) -> list[str]:
-        """Warn if the model never drew an unreported claim."""
-        if self.has_unreported:
-            return []
-        return [f"{self._model} draws no unreported claims, so the reserve leaves them out, and ibnr is null."]
+        """Warn if the model never drew an unreported claim, or never a reported one."""
+        warnings = []
+        if not self.has_unreported:
+            warnings.append(
+                f"{self._model} draws no unreported claims, so the reserve leaves them out, and ibnr is null."
+            )
+        if self._book.is_open.any() and not self._has_reported:
+            warnings.append(f"{self._model} pays nothing on any claim of the book. Are its ids the book's claim_id?")
+        return warnings
 
     def chunk(self, first: int) -> Chunk[None]:
         """Ask the model for the payments of the draws from ``first`` on, and sum them.
@@ -74,6 +80,7 @@ class TableSimulator:
         table = self._checked(self._draw_payments(numbers.copy(), rng), numbers)
         self.has_unreported |= "origin" in table
         claims = self._claims(table, rng)
+        self._has_reported |= not claims.is_unreported.all()
         payments = self._payments(table, claims, first, rng)
 
         _, first_rows = np.unique(claims.future, return_index=True)
@@ -101,6 +108,8 @@ class TableSimulator:
             raise self._refuse("are in draws that were not asked for. Take the column draw from the argument draws.")
         if table["claim_id"].isna().any():
             raise self._refuse("lack a claim_id in some rows. Give each unreported claim a new one.")
+        if len(table) and not all(pd.api.types.is_numeric_dtype(table[name]) for name in ("days", "amount")):
+            raise self._refuse("have days or amounts that are not plain numbers. Give days as a count, not as dates.")
         if not np.isfinite(table[["days", "amount"]].to_numpy(float)).all():
             raise self._refuse("have days or amounts that are not finite.")
         if (table["days"] <= 0).any():

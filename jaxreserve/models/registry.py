@@ -1,5 +1,6 @@
 """Models by the names that configurations use: our own, those given to ``register``, and installed packages'."""
 
+import inspect
 import re
 import threading
 from collections.abc import Collection, Iterator, Mapping
@@ -7,6 +8,7 @@ from importlib import metadata
 from typing import TypeVar
 
 from jaxreserve.errors import InputError, suggestion
+from jaxreserve.fitting.fit import require_remakeable
 from jaxreserve.fitting.model import Model, section_of
 from jaxreserve.models.activation.model import Activation, Independence
 from jaxreserve.models.antonio_plat.model import AntonioPlat
@@ -40,6 +42,18 @@ def _home(model: type[Model]) -> str:
     return f"{model.__module__}.{model.__qualname__}"
 
 
+def _require_settings(model: type[Model]) -> None:
+    """Jobs make a model from its settings alone."""
+    if not (isinstance(model.Settings, type) and issubclass(model.Settings, Model.Settings)):
+        raise InputError(f"{model.__name__}.Settings must be declared as class Settings(jaxreserve.Model.Settings).")
+    try:
+        inspect.signature(model).bind()
+    except TypeError as error:
+        raise InputError(
+            f"{model.__name__} cannot be made without arguments ({error}). Declare them in its class Settings."
+        ) from None
+
+
 class _Registry(Mapping[str, type[Model]]):
     """Installed packages are loaded at the first look-up, because they import jaxreserve themselves."""
 
@@ -56,6 +70,7 @@ class _Registry(Mapping[str, type[Model]]):
             raise InputError(f'{model.__name__} needs a name of letters, digits and hyphens, as in name = "guess".')
         if model.__abstractmethods__:
             raise InputError(f"{model.__name__} has no method {', '.join(sorted(model.__abstractmethods__))}.")
+        _require_settings(model)
         for holder in self._models.values():
             # A class that is defined again, as in a notebook, takes its own place.
             if section_of(holder.name) == section_of(name) and _home(holder) != _home(model):
@@ -121,6 +136,32 @@ def model_named(name: str) -> type[Model]:
             f"A model of your own needs jaxreserve.register or, in another process, an entry point in {ENTRY_POINTS}."
         )
     return MODELS[name]
+
+
+def made_from(name: str, settings: Mapping[str, object]) -> Model:
+    """Make a registered model with these settings.
+
+    Raises:
+        InputError: There is no such model, or it does not take the settings.
+    """
+    model = model_named(name)
+    try:
+        inspect.signature(model).bind(**settings)
+    except TypeError as error:  # it has an __init__ of its own
+        raise InputError(f"{section_of(name)}: {error}. Declare the model's options in its class Settings.") from None
+    return model(**settings)
+
+
+def settings_of(model: Model) -> dict[str, object]:
+    """Return the settings from which a job can make this model again, perhaps in another process.
+
+    Raises:
+        InputError: Its class is not registered, or it holds more than its settings.
+    """
+    if MODELS.get(model.name) is not type(model):
+        raise InputError(f"{type(model).__name__} is not registered. Call jaxreserve.register on the class.")
+    require_remakeable(model, "a run or a batch")
+    return model.settings.model_dump()
 
 
 def models_for(book: Portfolio) -> list[str]:

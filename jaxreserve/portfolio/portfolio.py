@@ -1,6 +1,6 @@
 """``Portfolio``: everything known about a book of claims on one date, and nothing later."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -143,6 +143,16 @@ class Portfolio:
             InputError: A rate is not one, or an index lacks ``future`` or does not cover the payments.
         """
         return self.nominal._restated(Inflation.of(past, future, self.calendar))
+
+    def copy(self) -> "Portfolio":
+        """Return a book whose tables can be changed without changing this one's. No data are copied until then."""
+        tables = {table.name: getattr(self.ledger, table.name).copy(deep=False) for table in fields(self.ledger)}
+        return replace(
+            self,
+            ledger=Tables(**tables),
+            exposure=None if self.exposure is None else self.exposure.copy(deep=False),
+            _as_paid=None if self._as_paid is None else self._as_paid.copy(),
+        )
 
     def _restated(self, inflation: Inflation) -> "Portfolio":
         """Restate the payments of a nominal book in the money of its valuation date."""

@@ -42,7 +42,7 @@ def _fields(record: Any) -> dict[str, object]:
 
 def _cannot_store(what: str) -> InputError:
     return InputError(
-        f"{what} cannot be stored. A model's estimates may be numbers, text, arrays of those and DataFrames, "
+        f"{what} cannot be stored. A model's estimates may be numbers, text, arrays of those, Series and DataFrames, "
         "alone or in lists, tuples and dictionaries."
     )
 
@@ -63,6 +63,8 @@ class Encoder:
         """
         if isinstance(value, np.ndarray | jax.Array | pd.DataFrame):
             return self._once(value)
+        if isinstance(value, pd.Series):
+            return {"series": self._table(value.to_frame("values")), "name": self.encode(value.name)}
         if isinstance(value, np.generic) and not isinstance(value, str):
             return {"scalar": self.encode(value.item()), "type": value.dtype.name}
         if type(value) in LABELS:
@@ -92,7 +94,9 @@ class Encoder:
 
     def _array(self, values: np.ndarray) -> dict[str, object]:
         if values.dtype.hasobject:
-            raise _cannot_store("An array of Python objects")
+            if not all(isinstance(entry, str) for entry in values.flat):
+                raise _cannot_store("An array of Python objects")
+            values = values.astype(str)
         if values.dtype.kind == "f" and values.nbytes > _SMALLEST_SPARSE:
             filled = values != 0
             if 2 * filled.sum() < values.size:  # a cube is mostly zeros, and deflating them is slow
@@ -158,6 +162,8 @@ def decode(node: object, archive: zipfile.ZipFile) -> Any:
         case {"table": name, "index": index, "columns": columns, "mixed": mixed}:
             cells = {column: decode(entries, archive) for column, entries in mixed.items()}
             return _read_table(archive.read(name), decode(index, archive), columns, cells)
+        case {"series": table, "name": name}:
+            return decode(table, archive)["values"].rename(decode(name, archive))
         case {"record": label, "fields": fields}:
             return Unbuilt(label, {name: decode(field, archive) for name, field in fields.items()})
         case {"dict": pairs}:

@@ -103,7 +103,7 @@ def _score_total(predicted: Reserve, actual: float) -> dict[str, object]:
 
 def _predict(model: Model, book: Portfolio, last_day: float, seed: int, draws: int, progress: bool) -> Reserve:
     """Fit a model, and return its reserve of the payments up to a day, with the whole reserve's provenance."""
-    fit = fitted(model, book, seed, progress)
+    fit = fitted(model, book.copy(), seed, progress)  # no model can change the book that the next one sees
     reserve = fit.simulate(draws, until=book.calendar.show(last_day), progress=progress)
     assert reserve.window is not None
     require_finite(reserve.window)

@@ -176,6 +176,7 @@ def test_a_fit_of_estimates_is_stored_with_its_settings_and_needs_its_model(tmp_
         (lambda table: table.assign(like="Z"), "like Z"),
         (lambda table: table.assign(coverage="hail"), "coverage hail"),
         (lambda table: table.assign(days=0.0), "on or before the valuation"),
+        (lambda table: table.assign(days=pd.Timedelta(days=3)), "not plain numbers"),
         (lambda table: table.assign(amount=np.inf), "not finite"),
         (lambda table: table.assign(draw=table["draw"] + 1), "not asked for"),
         (lambda table: table.rename(columns={"days": "date"}), "have the columns"),
@@ -204,7 +205,7 @@ def test_what_a_model_cannot_give_is_refused_or_null():
 def test_a_batch_refuses_a_model_that_it_could_not_make_again():
     stateful = Guess()
     stateful.factor = 2
-    with pytest.raises(jr.InputError, match="which a batch would lose"):
+    with pytest.raises(jr.InputError, match="which a run or a batch would lose"):
         jr.batch(books={"book": ROWS}, models=[stateful])
     with pytest.raises(jr.InputError, match="not registered"):
         jr.batch(books={"book": ROWS}, models=[type("Other", (Guess,), {})()])
@@ -216,12 +217,61 @@ def test_a_batch_refuses_a_model_that_it_could_not_make_again():
         (Guess(), "Only a subclass"),
         (type("Nameless", (jr.Model,), {}), "needs a name"),
         (type("Idle", (jr.Model,), {"name": "idle"}), "no method fit"),
+        (type("Plain", (Guess,), {"name": "plain", "Settings": object}), "must be declared"),
+        (type("Needy", (Guess,), {"name": "needy", "__init__": lambda self, load: None}), "without arguments"),
         (type("Usurper", (Guess,), {"name": "point_process"}), "is taken"),
     ],
 )
 def test_only_a_whole_model_with_a_free_name_is_registered(model, message):
     with pytest.raises(jr.InputError, match=message):
         jr.register(model)
+
+
+def test_labelled_draws_go_to_the_origins_that_they_name():
+    draws = pd.DataFrame({2023: [1.0, 3.0], 2022: [10.0, 30.0]})
+    reserve = jr.Fit.from_draws(SMALL, Guess(), draws).simulate(2)
+    assert reserve.draws("origin").mean().to_dict() == pytest.approx({"2022": 20, "2023": 2})
+    with pytest.raises(jr.InputError, match="a column for each origin"):
+        jr.Fit.from_draws(SMALL, Guess(), draws.rename(columns={2023: 2021}))
+
+
+def test_a_models_tables_keep_their_labels_and_can_be_written(tmp_path):
+    table = pd.DataFrame({0: pd.period_range("2020", periods=2, freq="Y"), 1: pd.cut([1, 9], 2)}, ["young", "old"])
+    jr.Fit.from_draws(BOOK, Guess(), TOTALS, tables={"bands": table}).simulate(10).write(tmp_path)
+    assert jr.load(tmp_path).tables["bands"].iloc[1].tolist() == ["old", "2021", "(5.0, 9.0]"]
+    for tables in ({"../bands": table}, [table]):
+        with pytest.raises(jr.InputError, match=r"25 letters|by name"):
+            jr.Fit.from_draws(BOOK, Guess(), TOTALS, tables=tables)
+
+
+def test_a_model_that_changes_its_book_leaves_its_rivals_alone():
+    class Meddler(Guess):
+        def fit(self, book, seed=0, *, progress=False):
+            book.tables.payments["amount"] *= 2
+            return super().fit(book)
+
+    beside, alone = (jr.backtest(BOOK, "2021-12-31", models, draws=50) for models in ([Meddler(), "mack"], ["mack"]))
+    assert beside.scores["mean"].iloc[1] == alone.scores["mean"].iloc[0]
+
+
+def test_state_that_a_stored_fit_would_lose_is_refused_and_pandas_estimates_are_kept(tmp_path):
+    estimates = {
+        "ids": SMALL.tables.claims["claim_id"].to_numpy(),
+        "rates": pd.Series([0.1, 0.2], ["a", "b"], name="r"),
+    }
+    model = Listed()
+    jr.Fit.from_estimates(SMALL, model, estimates).save(tmp_path / "fit.zip")
+    kept = jr.load(tmp_path / "fit.zip")._estimates()
+    assert kept["ids"].tolist() == ["A", "B", "C"]
+    pd.testing.assert_series_equal(kept["rates"], estimates["rates"])
+    model.learned = 5
+    with pytest.raises(jr.InputError, match="holds learned, which a stored fit would lose"):
+        model.fit(SMALL).save(tmp_path / "fit.zip")
+
+
+def test_a_run_takes_a_model_with_its_settings():
+    by_object = jr.run(ROWS, model=jr.Mack(tail=1.2), draws=10)
+    assert np.array_equal(by_object.cube, jr.run(ROWS, model="mack", mack={"tail": 1.2}, draws=10).cube)
 
 
 def test_the_built_in_models_have_the_same_interface():
