@@ -17,7 +17,8 @@ from samplers.distributions.student import student
 
 MADE = synthetic_book("accident-benefits", 2500, 1)
 COVARIATES = ["gravity", "reform", "pain", "age"]
-SETTINGS = {"ordered": {"pain": []}, "chains": 2, "warmup": 25, "samples": 100, "max_steps": 0, "ibnr": False}
+# The 5% point of the effect of age lies 0.4 posterior deviations above zero, which shorter chains cannot resolve.
+SETTINGS = {"ordered": {"pain": []}, "chains": 2, "warmup": 25, "samples": 600, "max_steps": 0, "ibnr": False}
 
 
 def crowded(rows):
