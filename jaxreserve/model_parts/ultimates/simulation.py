@@ -176,10 +176,12 @@ class Tail(NamedTuple):
     Attributes:
         beyond: What claims pay above the largest total in the data.
         capped: What the cap of ``largest_multiple`` took off them.
+        undefined: The number of payments that could not be evaluated. Each takes its claim to the limit or the cap.
     """
 
     beyond: Float[Tensor, "..."]
     capped: Float[Tensor, "..."]
+    undefined: Float[Tensor, "..."]
 
 
 def _within_limits(payments: Payments, accounting: _Accounting) -> tuple[Payments, Tail]:
@@ -196,7 +198,8 @@ def _within_limits(payments: Payments, accounting: _Accounting) -> tuple[Payment
     paid_before = jnp.minimum(before, accounting.cap)
     beyond = jnp.clip(paid_before + kept - accounting.largest, 0, jnp.abs(kept))
     capped = jnp.minimum(within_limit - kept, _MOST_CAPS * accounting.cap)
-    return payments._replace(amount=kept, paid_before=paid_before), Tail(beyond.sum(), capped.sum())
+    tail = Tail(beyond=beyond.sum(), capped=capped.sum(), undefined=jnp.isnan(amount).sum(dtype=float))
+    return payments._replace(amount=kept, paid_before=paid_before), tail
 
 
 @dataclass(frozen=True)
@@ -209,7 +212,7 @@ class _Emit:
         self, key: Key, parameters: PyTree, carry: PyTree, data: PyTree, accounting: _Accounting, extra: _Extra
     ) -> tuple[tuple[Totals, ...], Tail]:
         totals = tuple(reducer.start(1) for reducer in accounting.reducers)
-        tail = Tail(beyond=jnp.zeros(()), capped=jnp.zeros(()))
+        tail = Tail(beyond=jnp.zeros(()), capped=jnp.zeros(()), undefined=jnp.zeros(()))
         parts = self.payments(key, parameters, carry, data, extra.new)
         if extra.after_closing is not None:
             parts = [*parts, extra.after_closing]
@@ -284,5 +287,10 @@ class UltimateSimulator:
             warnings.append(
                 f"The fitted tail is very heavy. Claims are capped at {self._settings.largest_multiple:g} times the "
                 f"largest in the data (largest_multiple); without that, the mean would be at least {capped:.0%} higher."
+            )
+        if means.undefined > 0:
+            warnings.append(
+                f"On average {means.undefined:.2g} payments in a draw could not be evaluated, and were taken at the "
+                "cap, so the reserve is too high. Look for correlations near 1, or extreme coefficients."
             )
         return warnings + mostly_unreported(self._collector.book, unreported)

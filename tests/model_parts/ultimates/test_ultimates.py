@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 
 import jaxreserve as jr
 from jaxreserve.model_parts.regression.design import Design, columns
-from jaxreserve.model_parts.ultimates import shares, timing
+from jaxreserve.model_parts.ultimates import shares, simulation, timing
 from jaxreserve.model_parts.ultimates.aftermath import Aftermath
 from jaxreserve.model_parts.ultimates.files import read_files
 from jaxreserve.model_parts.ultimates.snapshots import snapshots
 from jaxreserve.portfolio.covariates import as_categories
+from jaxreserve.reserve.reducers import Payments
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers.programs import call
 
@@ -122,3 +123,12 @@ def test_what_closed_claims_go_on_to_pay_is_about_what_follows(gradual):
     assert abs(totals.mean() - later.sum()) < 3 * totals.std()
     assert not files.is_open[drawn.claim].any()
     assert Aftermath.of(gradual) is None
+
+
+def test_a_payment_that_cannot_be_evaluated_is_counted_and_not_only_capped():
+    zeros = np.zeros(3, np.int32)
+    payments = Payments(zeros, zeros, zeros, zeros, zeros, np.ones(3), np.array([2.0, np.nan, 50.0]), np.zeros(3))
+    accounting = simulation._Accounting((), np.float64(1), np.array([np.inf]), np.float64(1), np.float64(10))
+    kept, tail = call(simulation._within_limits, payments, accounting)
+    assert kept.amount.tolist() == [2, 10, 10]
+    assert tail.undefined == 1
