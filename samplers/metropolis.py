@@ -36,6 +36,7 @@ _WALK_ACCEPTANCE_EXTRA = 0.2  # over the dimension: the best rate rises to about
 
 _LANGEVIN_ACCEPTANCE = 0.7  # warm-up narrows the angle until this share of proposals is accepted
 _SHORT_TURN_PERIOD = 8  # one turn in this many is shortened at random
+_TINY_BLOCK = 4  # parameters; XLA makes one kernel of a loop this small, and fails at first on a barrier inside it
 _WHITENING_ERROR = 1e-6  # in standard deviations; a whitener that errs by more is not the factor's inverse
 
 _Tree = TypeVar("_Tree")
@@ -61,7 +62,8 @@ def _moved(walker: Walker, point: _Point) -> Walker:
 
 def _noise(key: Key, size: int) -> Float[Array, "size"]:
     """Standard normal numbers. Without the barrier, a product with a matrix draws them again for every row."""
-    return lax.optimization_barrier(streams.normal(key, (size,)))
+    noise = streams.normal(key, (size,))
+    return noise if size <= _TINY_BLOCK else lax.optimization_barrier(noise)
 
 
 def _run_moves(
