@@ -138,7 +138,15 @@ class Checkpoint:
         self._chunks_run = 0
 
     def chunks_to_run(self, most: int) -> int:
-        """Say how many chunks, from 1 to ``most``, to run before looking at the clock again."""
+        """Say how many chunks, from 1 to ``most``, to run before looking at the clock again.
+
+        Args:
+            most: The most chunks that the caller would run.
+
+        Returns:
+            About as many as fit between two saves at the pace so far. It is ``most`` if there is no file to save to,
+            and at most ``FIRST_STINT`` before any chunk has run.
+        """
         if self._path is None:
             return most
         if not self._chunks_run:
@@ -148,7 +156,12 @@ class Checkpoint:
         return int(np.clip(chunks_between_saves, 1, most))
 
     def save_if_due(self, chunks: int, reached: Reached) -> None:
-        """Note that so many more chunks have run, and save the run if the last save is long enough ago."""
+        """Note that so many more chunks have run, and save the run if the last save is long enough ago.
+
+        Args:
+            chunks: How many chunks have run since the last call.
+            reached: The run so far, which is what is written.
+        """
         self._chunks_run += chunks
         if self._path is None or time.perf_counter() - self._last_saved < self._seconds:
             return

@@ -72,7 +72,14 @@ class Real:
         return Transformed(free, jnp.zeros(()))
 
     def free(self, value: ArrayLike) -> Floats:
-        """Find the free numbers that give a value, in NumPy."""
+        """Find the free numbers that give a value, in NumPy.
+
+        Args:
+            value: The parameter, which may be any real numbers.
+
+        Returns:
+            The same numbers as floats, in the shape of ``value``.
+        """
         return np.asarray(value, float)
 
 
@@ -94,7 +101,14 @@ class Positive:
         return Transformed(jnp.exp(free), free.sum())
 
     def free(self, value: ArrayLike) -> Floats:
-        """Find the free numbers that give a value, in NumPy."""
+        """Find the free numbers that give a value, in NumPy.
+
+        Args:
+            value: The parameter on its natural scale.
+
+        Returns:
+            Its logarithms, in the shape of ``value``. They are not finite where it is not positive.
+        """
         return np.log(np.asarray(value, float))
 
 
@@ -139,7 +153,15 @@ class Between:
         return Transformed(value, log_slope.sum())
 
     def free(self, value: ArrayLike) -> Floats:
-        """Find the free numbers that give a value, in NumPy."""
+        """Find the free numbers that give a value, in NumPy.
+
+        Args:
+            value: The parameter on its natural scale.
+
+        Returns:
+            The logits of its place in the interval, in the shape to which it and the ends broadcast. They are not
+            finite where it is not strictly between the ends.
+        """
         point = np.asarray(value, float)
         return np.log(point - np.asarray(self.low)) - np.log(np.asarray(self.high) - point)
 
@@ -183,6 +205,12 @@ class Correlation:
 
     def free(self, matrix: Float[Tensor, "size size"]) -> Float[np.ndarray, "pairs"]:
         """Find the free numbers that give a correlation matrix, in NumPy.
+
+        Args:
+            matrix: A correlation matrix, shaped (size, size). Only its lower triangle is read.
+
+        Returns:
+            A vector with a number for each entry below the diagonal, row by row.
 
         Raises:
             ValueError: If the matrix has another size.
@@ -232,7 +260,17 @@ class Constraints:
         return f"Constraints({self.by_name})"
 
     def transformed(self, position: Float[Tensor, "size"]) -> dict[str, Transformed]:
-        """Apply each constraint to its part of one free vector."""
+        """Apply each constraint to its part of one free vector.
+
+        Args:
+            position: The free vector, shaped (size,).
+
+        Returns:
+            Each parameter's value and log Jacobian, by name and in the order of the vector.
+
+        Raises:
+            ValueError: If the position is not an array of that shape.
+        """
         if getattr(position, "shape", None) != (self.size,):
             raise ValueError(
                 f"The position of this Constrained density is a vector of {self.size} free numbers, but it was given "
@@ -243,7 +281,17 @@ class Constraints:
         return {name: Transformed(*constraint(free)) for (name, constraint), free in parts}
 
     def values(self, position: Float[Tensor, "*batch size"]) -> dict[str, Array]:
-        """Give the parameters at free vectors, by name and with the vectors' leading axes."""
+        """Give the parameters at free vectors, by name and with the vectors' leading axes.
+
+        Args:
+            position: Free vectors, shaped (..., size).
+
+        Returns:
+            Each parameter on its natural scale, in the order of the constraints.
+
+        Raises:
+            ValueError: If the last axis does not have the length ``size``.
+        """
         if getattr(position, "ndim", 0) > 1:
             values = jax.vmap(self.values)(position)
             return {name: values[name] for name in self.by_name}
@@ -337,6 +385,12 @@ class Constrained:
 
     def values(self, position: Float[Tensor, "*batch size"]) -> dict[str, Array]:
         """Give the parameters at a free vector, or at draws of it, by name and on their natural scales.
+
+        Args:
+            position: Free vectors, shaped (..., size).
+
+        Returns:
+            A JAX array for each parameter, with the leading axes of ``position`` before the parameter's own.
 
         Raises:
             ValueError: If the vector's length is not ``size``.

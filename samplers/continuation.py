@@ -74,7 +74,15 @@ def chain_streams(state: PyTree, chains: int) -> list[int]:
 
 
 def chain_seeds(seed: Seed, streams: list[int]) -> UInt32[np.ndarray, "chains 2"]:
-    """Give the words of each chain's key, which do not depend on the other chains."""
+    """Give the words of each chain's key, which do not depend on the other chains.
+
+    Args:
+        seed: The run's seed.
+        streams: For each chain, the number of its stream. The same seed gives a chain other words on another stream.
+
+    Returns:
+        Two unsigned 32-bit words for each chain, shaped (chains, 2).
+    """
     spawn_keys = [(chain, stream) if stream else (chain,) for chain, stream in enumerate(streams)]
     return np.stack([np.random.SeedSequence(seed, spawn_key=key).generate_state(2) for key in spawn_keys])
 

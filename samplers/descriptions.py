@@ -43,17 +43,38 @@ Definition: TypeAlias = Body | type
 
 
 def package_of(module: str) -> str:
-    """The top-level package of a module."""
+    """The top-level package of a module.
+
+    Args:
+        module: A module's dotted name.
+
+    Returns:
+        The part of the name before its first dot.
+    """
     return module.partition(".")[0]
 
 
 def is_sealed(module: str) -> bool:
-    """Say whether the module of this name belongs to a sealed package."""
+    """Say whether the module of this name belongs to a sealed package.
+
+    Args:
+        module: A module's dotted name.
+
+    Returns:
+        True if its top-level package has been imported, and sets ``__sealed__`` to True.
+    """
     return getattr(sys.modules.get(package_of(module)), "__sealed__", False) is True
 
 
 def home_of(function: types.FunctionType) -> str:
-    """The module in which a function was written. Its ``__module__`` may be copied from a function that it wraps."""
+    """The module in which a function was written. Its ``__module__`` may be copied from a function that it wraps.
+
+    Args:
+        function: A Python function.
+
+    Returns:
+        The ``__name__`` among its globals.
+    """
     return str(function.__globals__.get("__name__"))
 
 

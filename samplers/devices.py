@@ -15,7 +15,11 @@ class NoDevice(RuntimeError):
 
 
 def cores() -> int:
-    """Count the cores that this process may use."""
+    """Count the cores that this process may use.
+
+    Returns:
+        The size of the process's CPU affinity where the system tells it, and otherwise the machine's count, or 1.
+    """
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -117,7 +117,14 @@ def _measure(series: Float[np.ndarray, "quantities chains draws"]) -> Diagnostic
 
 
 def standard_errors(draws: Float[np.ndarray, "chains draws quantities"]) -> Float[np.ndarray, "quantities"]:
-    """Compute the Monte Carlo standard error of each quantity's mean. It is NaN for one that is not finite."""
+    """Compute the Monte Carlo standard error of each quantity's mean. It is NaN for one that is not finite.
+
+    Args:
+        draws: The draws, shaped (chains, draws, quantities).
+
+    Returns:
+        An error for each quantity, in that quantity's own units.
+    """
     from arviz_stats.base import array_stats  # slow to import
 
     errors = np.full(draws.shape[2], np.nan)

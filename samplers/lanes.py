@@ -20,7 +20,16 @@ _Tree = TypeVar("_Tree")
 
 
 def select(condition: Bool[Array, "..."], if_true: _Tree, if_false: _Tree) -> _Tree:
-    """Choose between two pytrees by one flag, or by one for each place on the arrays' last axis."""
+    """Choose between two pytrees by one flag, or by one for each place on the arrays' last axis.
+
+    Args:
+        condition: The flags, which broadcast against every array.
+        if_true: The pytree to take from where a flag is set.
+        if_false: A pytree of the same structure, to take from elsewhere.
+
+    Returns:
+        A pytree of that structure, chosen element by element.
+    """
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
 
 
@@ -43,7 +52,16 @@ def in_any_chain(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 def when(condition: Bool[Array, ""], update: Callable[[_Tree], _Tree], value: _Tree) -> _Tree:
-    """Update a value if a condition holds. Even under ``vmap``, the work is done only when some chain needs it."""
+    """Update a value if a condition holds. Even under ``vmap``, the work is done only when some chain needs it.
+
+    Args:
+        condition: One chain's scalar flag.
+        update: Takes the value to another of the same structure, shapes and types.
+        value: A pytree of arrays.
+
+    Returns:
+        ``update(value)`` if the chain's own flag is set, and otherwise the value as it was.
+    """
     return lax.cond(in_any_chain(condition), lambda: select(condition, update(value), value), lambda: value)
 
 

@@ -36,7 +36,15 @@ class Laplace(NamedTuple):
         return Form.of(self.mode).unravel(np.linalg.norm(self.factor, axis=1))
 
     def draws(self, rng: np.random.Generator, count: int) -> Position:
-        """Draw independent points from the normal, in the form of the mode and with a leading axis of ``count``."""
+        """Draw independent points from the normal, in the form of the mode and with a leading axis of ``count``.
+
+        Args:
+            rng: The source of the random numbers.
+            count: How many points to draw.
+
+        Returns:
+            NumPy arrays shaped (count, ...). For a ``Constrained`` density they are free vectors.
+        """
         noise = rng.standard_normal((count, self.factor.shape[1]))
         return Form.of(self.mode).unravel(ravel(self.mode) + noise @ self.factor.T)
 
@@ -48,7 +56,15 @@ class ConstrainedLaplace(Laplace):
 
     @classmethod
     def of(cls, laplace: Laplace, constraints: Constraints | None) -> "ConstrainedLaplace":
-        """Attach constraints to an approximation."""
+        """Attach constraints to an approximation.
+
+        Args:
+            laplace: The approximation to the density of the free vector.
+            constraints: Those that take the free vector to named parameters, or None.
+
+        Returns:
+            A new approximation with the same four fields, which also holds the constraints.
+        """
         named = cls(*laplace)
         named.constraints = constraints
         return named

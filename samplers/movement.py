@@ -39,7 +39,14 @@ class Part(NamedTuple):
 
 
 def is_walker(part: object) -> bool:
-    """Say whether a part of a state is a ``position`` with the tuning of its proposals."""
+    """Say whether a part of a state is a ``position`` with the tuning of its proposals.
+
+    Args:
+        part: Any node or leaf of a state.
+
+    Returns:
+        True if its class has a method ``adapted``, and it has an attribute ``position``.
+    """
     return has_method(part, "adapted") and hasattr(part, "position")
 
 
@@ -66,13 +73,28 @@ def _parts(tree: PyTree, path: KeyPath, may_be_tuning: bool) -> Iterator[tuple[K
 
 
 def parts_of(state: PyTree) -> dict[str, Part]:
-    """Divide a state into named parts, and leave out those that are empty."""
+    """Divide a state into named parts, and leave out those that are empty.
+
+    Args:
+        state: The state of one chain or of several.
+
+    Returns:
+        The parts by dotted name. A state that is one part is named ``state``.
+    """
     named = ((path_name(path, _WHOLE), part) for path, part in _parts(state, (), may_be_tuning=False))
     return {name: part for name, part in named if any(map(jnp.size, part.arrays))}
 
 
 def lies_within(name: str, field: str) -> bool:
-    """Say whether the part of this name is a field, or some of it."""
+    """Say whether the part of this name is a field, or some of it.
+
+    Args:
+        name: The dotted name of a part.
+        field: The dotted name of a field.
+
+    Returns:
+        True if the two are equal, or the name goes on from the field's after a dot.
+    """
     return name == field or name.startswith(f"{field}.")
 
 
@@ -111,7 +133,15 @@ class Watch:
         self.blocks: dict[str, dict[str, None]] = {}
 
     def moves(self, state: PyTree) -> Moves:
-        """Compare the state after the step with the one before it."""
+        """Compare the state after the step with the one before it.
+
+        Args:
+            state: One chain's state after the step, with the same parts as before.
+
+        Returns:
+            A flag for each part, or None for one that was handed on untouched, and the blocks that were noted. A change
+            to NaN is not a move.
+        """
         flags: dict[str, Tensor | None] = {}
         for name, new in parts_of(state).items():
             old = self.parts[name]
@@ -124,7 +154,11 @@ _watch: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 @contextmanager
 def watching(watch: Watch) -> Iterator[None]:
-    """Have the sweeps that are traced within this context say which parts their steps are meant to move."""
+    """Have the sweeps that are traced within this context say which parts their steps are meant to move.
+
+    Args:
+        watch: The watch of the step that is traced, whose ``blocks`` are filled in.
+    """
     token = _watch.set(watch)
     try:
         yield
@@ -139,13 +173,24 @@ def _watch_of(state: PyTree) -> Watch | None:
 
 
 def note_field(field: str, state: PyTree) -> None:
-    """Note that a field of the state is a block."""
+    """Note that a field of the state is a block.
+
+    Args:
+        field: The name of the field, which becomes that of the block.
+        state: The state that has the field. Nothing is noted unless it has the structure of the one being watched.
+    """
     if watch := _watch_of(state):
         watch.blocks[field] = {name: None for name in watch.parts if lies_within(name, field)}
 
 
 def note_step(label: str, before: PyTree, after: PyTree) -> None:
-    """Note that the parts which a step of a sweep has replaced are a block."""
+    """Note that the parts which a step of a sweep has replaced are a block.
+
+    Args:
+        label: The name of the block. One that is noted already keeps its parts.
+        before: The state that the step was given.
+        after: The state that it returned. Nothing is noted unless both have the structure of the one being watched.
+    """
     watch = _watch_of(before)
     if watch is None or _watch_of(after) is None:
         return

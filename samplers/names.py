@@ -12,12 +12,27 @@ UNNAMED = "x"  # an array that has no name of its own
 
 
 def has_method(part: object, name: str) -> bool:
-    """Say whether the class of a part of a pytree has this method, and not just a field of that name."""
+    """Say whether the class of a part of a pytree has this method, and not just a field of that name.
+
+    Args:
+        part: Any node or leaf of a pytree.
+        name: The name of the method.
+
+    Returns:
+        True if the part's class has a callable attribute of that name.
+    """
     return callable(getattr(type(part), name, None))
 
 
 def with_parameters(tree: PyTree) -> PyTree:
-    """Replace each part that has a method ``parameters()`` by its result, which leaves out a walker's tuning."""
+    """Replace each part that has a method ``parameters()`` by its result, which leaves out a walker's tuning.
+
+    Args:
+        tree: A state, or draws of one.
+
+    Returns:
+        The pytree with those parts replaced, and all other leaves as they were.
+    """
 
     def has_parameters(part: object) -> bool:
         return has_method(part, "parameters")
@@ -26,7 +41,15 @@ def with_parameters(tree: PyTree) -> PyTree:
 
 
 def path_name(path: KeyPath, root: str = UNNAMED) -> str:
-    """Join the steps of a path with dots. ``root`` stands first where the path does not begin with a name."""
+    """Join the steps of a path with dots. ``root`` stands first where the path does not begin with a name.
+
+    Args:
+        path: The keys that lead to a part of a pytree, as JAX gives them.
+        root: The name of the whole, for a path that is empty or begins with a place in a sequence.
+
+    Returns:
+        A name such as ``regression.slope`` or ``x.0``.
+    """
     steps = [keystr((step,), simple=True) for step in path]
     if not path or isinstance(path[0], SequenceKey):
         steps.insert(0, root)
@@ -34,7 +57,16 @@ def path_name(path: KeyPath, root: str = UNNAMED) -> str:
 
 
 def by_name(tree: PyTree, root: str = UNNAMED, is_leaf: Callable[[object], bool] | None = None) -> dict[str, PyTree]:
-    """List the leaves of a pytree under the names of their paths."""
+    """List the leaves of a pytree under the names of their paths.
+
+    Args:
+        tree: Any pytree.
+        root: The name of the whole, for paths that do not begin with a name.
+        is_leaf: Says which containers to keep whole. By default none is.
+
+    Returns:
+        The leaves in JAX's order, by dotted name. A name that is taken already gets underscores at its end.
+    """
     named: dict[str, PyTree] = {}
     for path, leaf in jax.tree.leaves_with_path(tree, is_leaf):
         name = path_name(path, root)
@@ -45,7 +77,15 @@ def by_name(tree: PyTree, root: str = UNNAMED, is_leaf: Callable[[object], bool]
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """Name each element of an array, in the order of ``ravel``."""
+    """Name each element of an array, in the order of ``ravel``.
+
+    Args:
+        name: The name of the array.
+        shape: Its shape, without any axes of chains and draws.
+
+    Returns:
+        Names such as ``beta[0, 2]``. A scalar has the one name, with no brackets.
+    """
     if not shape:
         return [name]
     return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(shape)]

@@ -359,5 +359,9 @@ _member: ContextVar[Member | None] = ContextVar("member", default=None)
 
 
 def current_member() -> Member | None:
-    """Give the caller's place in a pool, or None outside ``Pool.member``."""
+    """Give the caller's place in a pool, or None outside ``Pool.member``.
+
+    Returns:
+        The member that the innermost ``Pool.member`` of this context made, to which ``sample`` sends its work.
+    """
     return _member.get()

@@ -45,7 +45,14 @@ def pieces(vector: _Vector, *shapes: tuple[int, ...]) -> list[_Vector]:
 
 
 def ravel(position: Position) -> Float[Tensor, "size"]:
-    """Lay the numbers of one position end to end, in JAX's order of leaves, which sorts a dictionary's keys."""
+    """Lay the numbers of one position end to end, in JAX's order of leaves, which sorts a dictionary's keys.
+
+    Args:
+        position: One chain's position, as an array or a pytree of arrays.
+
+    Returns:
+        A vector of all its numbers. It is JAX's if any leaf is, and otherwise NumPy's.
+    """
     leaves = jax.tree.leaves(position)
     library = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
     vectors = [library.ravel(leaf) for leaf in leaves]
@@ -61,7 +68,14 @@ class Form:
 
     @classmethod
     def of(cls, position: Position) -> "Form":
-        """Take the form of one chain's position."""
+        """Take the form of one chain's position.
+
+        Args:
+            position: An array or a pytree of arrays, with no leading axis of chains.
+
+        Returns:
+            Its containers, and the shapes of its arrays in JAX's order of leaves.
+        """
         leaves, structure = jax.tree.flatten(position)
         return cls(structure, shapes=tuple(np.shape(leaf) for leaf in leaves))
 
@@ -71,7 +85,17 @@ class Form:
         return jax.tree_util.treedef_is_leaf(self.structure) and len(self.shapes[0]) == 1
 
     def unravel(self, vector: Float[Tensor, "*batch size"]) -> Position:
-        """Undo ``ravel``. Every array keeps the vector's leading axes."""
+        """Undo ``ravel``. Every array keeps the vector's leading axes.
+
+        Args:
+            vector: The numbers of positions, shaped (..., size).
+
+        Returns:
+            A pytree of this form, or the vector itself if the form is that of a vector.
+
+        Raises:
+            ValueError: If the form is not a vector's, and its arrays do not use up the last axis exactly.
+        """
         return vector if self.is_vector else self.structure.unflatten(pieces(vector, *self.shapes))
 
 
@@ -118,7 +142,14 @@ def as_position(start: object, finite: bool = True) -> Position:
 
 
 def require_density(log_density: object) -> None:
-    """Raise TypeError unless an argument can be called as ``log_density(position, data)``."""
+    """Check that an argument can be called as ``log_density(position, data)``.
+
+    Args:
+        log_density: The argument. Its signature is looked at only if it is a plain function.
+
+    Raises:
+        TypeError: If it is not callable, or its signature does not take those two arguments.
+    """
     require_function("log_density", log_density, "position, data")
     if not inspect.isfunction(log_density):
         return
@@ -157,7 +188,15 @@ class OfVector:
 
     @classmethod
     def of(cls, log_density: LogDensity, position: Position) -> "OfVector":
-        """Wrap the density of positions like this one."""
+        """Wrap the density of positions like this one.
+
+        Args:
+            log_density: ``log_density(position, data)``, which gives a scalar.
+            position: One chain's position, of which only the form is kept.
+
+        Returns:
+            The same density, as a function of the position's numbers in one vector and of the data.
+        """
         form = Form.of(position)
         return cls(log_density, None if form.is_vector else form)
 

@@ -212,6 +212,13 @@ def of_diagnostics(diagnostics: Diagnostics, steps: int, constant: Sequence[str]
 
 
 def unmonitored(max_steps: float) -> Problem:
-    """Word the problem of a run that was told to run on, but not what to watch."""
+    """Word the problem of a run that was told to run on, but not what to watch.
+
+    Args:
+        max_steps: The limit on steps that the run was given, for the message.
+
+    Returns:
+        A problem that is not fatal, and says how to pass a monitor.
+    """
     message = f"max_steps={max_steps:g} did nothing, since there is no monitor. Pass monitor=lambda draws: draws."
     return Problem("max_steps", "unmonitored", message, fatal=False)

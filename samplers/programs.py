@@ -133,7 +133,14 @@ class Stopwatch:
 
 
 def size_in_bytes(tree: PyTree) -> int:
-    """Add up the memory that the arrays of a pytree take as JAX arrays."""
+    """Add up the memory that the arrays of a pytree take as JAX arrays.
+
+    Args:
+        tree: A pytree of arrays or numbers.
+
+    Returns:
+        The bytes, at the widths that JAX gives the leaves in its current mode.
+    """
     return sum(np.size(leaf) * jax.typeof(leaf).dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
@@ -146,7 +153,14 @@ def _sharding(array: object) -> jax.sharding.Sharding | None:
 
 
 def shapes_of(tree: PyTree) -> Hashable:
-    """Describe all that a program depends on in its arguments: their structure, shapes, dtypes and sharding."""
+    """Describe all that a program depends on in its arguments: their structure, shapes, dtypes and sharding.
+
+    Args:
+        tree: The arguments, as a pytree of arrays.
+
+    Returns:
+        A hashable key, which does not depend on the arrays' values.
+    """
     leaves, structure = jax.tree.flatten(tree)
     arrays = tuple((np.shape(leaf), jax.typeof(leaf).dtype, _sharding(leaf)) for leaf in leaves)
     return structure, arrays

@@ -13,12 +13,28 @@ Root: TypeAlias = Float[Array, "size axes"] | Float[Array, "size"]
 
 
 def times(root: Root, vector: Float[Array, "axes"]) -> Float[Array, "size"]:
-    """Multiply a vector by a root, or by its inverse."""
+    """Multiply a vector by a root, or by its inverse.
+
+    Args:
+        root: A matrix shaped (size, axes), or the diagonal of one as a vector.
+        vector: A number for each column, shaped (axes,).
+
+    Returns:
+        The product, shaped (size,).
+    """
     return root * vector if root.ndim == 1 else root @ vector
 
 
 def slopes(gradient: Float[Array, "size"], root: Root) -> Float[Array, "axes"]:
-    """Give a gradient's slope along each column of a root."""
+    """Give a gradient's slope along each column of a root.
+
+    Args:
+        gradient: The gradient in the parameters, shaped (size,).
+        root: A matrix shaped (size, axes), or the diagonal of one as a vector.
+
+    Returns:
+        The gradient times the root, shaped (axes,).
+    """
     return gradient * root if root.ndim == 1 else gradient @ root
 
 

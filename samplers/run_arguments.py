@@ -18,7 +18,20 @@ _STACKING = "Every array must lead with the chain: use samplers.stack([start] * 
 
 
 def check_count(name: str, value: object, least: int) -> int:
-    """Give an argument as an integer, or raise TypeError or ValueError unless it is one of at least ``least``."""
+    """Check an argument that counts something.
+
+    Args:
+        name: The argument's name, for messages.
+        value: The argument.
+        least: The smallest value allowed.
+
+    Returns:
+        The value as a Python integer.
+
+    Raises:
+        TypeError: If it is not an integer, or is a boolean.
+        ValueError: If it is below ``least``.
+    """
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}. Give a whole number of at least {least}.")
     if int(value) < least:
@@ -27,7 +40,20 @@ def check_count(name: str, value: object, least: int) -> int:
 
 
 def check_amount(name: str, value: object, unit: str) -> float:
-    """Give an argument as a float, or raise TypeError or ValueError unless it is a number of at least zero."""
+    """Check an argument that measures something, and may be zero or infinite.
+
+    Args:
+        name: The argument's name, for messages.
+        value: The argument.
+        unit: Its unit in the plural, such as ``"bytes"``, for messages.
+
+    Returns:
+        The value as a Python float.
+
+    Raises:
+        TypeError: If it is not a real number, or is a boolean.
+        ValueError: If it is negative or NaN.
+    """
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number of {unit}, not {value!r}.")
     if not float(value) >= 0:
@@ -36,13 +62,33 @@ def check_amount(name: str, value: object, unit: str) -> float:
 
 
 def check_function(name: str, value: object, call: str) -> None:
-    """Raise TypeError unless an argument can be called. ``call`` shows how it will be."""
+    """Check that an argument is a function, or an instance that can be called.
+
+    Args:
+        name: The argument's name, for messages.
+        value: The argument.
+        call: Shows how it will be called, for the message.
+
+    Raises:
+        TypeError: If it cannot be called, or is a class.
+    """
     if not callable(value) or isinstance(value, type):
         raise TypeError(f"{name} must be a function {call}, not {value!r}.")
 
 
 def check_seed(seed: object) -> Seed:
-    """Give a seed as plain integers, or raise TypeError or ValueError."""
+    """Give a seed as plain integers.
+
+    Args:
+        seed: An integer, or a tuple, list or NumPy vector of them.
+
+    Returns:
+        A Python integer, or a tuple of them if several were given as a sequence.
+
+    Raises:
+        TypeError: If a word of the seed is not an integer.
+        ValueError: If one is negative.
+    """
     if isinstance(seed, tuple | list) or (isinstance(seed, np.ndarray) and seed.ndim):
         return tuple(check_count("Each word of seed", word, least=0) for word in seed)
     return check_count("seed", seed, least=0)
@@ -114,7 +160,18 @@ def check_start(state: PyTree) -> None:
 
 
 def check_constant(constant: Sequence[str], state: PyTree) -> tuple[str, ...]:
-    """Give the names of the parts that may stand still, or raise ValueError if the state has no such part."""
+    """Check the names of the parts of a state that may stand still.
+
+    Args:
+        constant: Dotted names of parts, or of fields that hold parts. A lone string is one name.
+        state: The state that should have them.
+
+    Returns:
+        The names, as a tuple.
+
+    Raises:
+        ValueError: If a name matches no part of the state.
+    """
     fields = (constant,) if isinstance(constant, str) else tuple(constant)
     names = list(parts_of(state))
     for field in fields:

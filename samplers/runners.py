@@ -27,11 +27,30 @@ class Runner(Protocol):
     compile_seconds: float
 
     def run(self, state: PyTree, stint: Stint, advance: Callable[[float], None]) -> Segment:
-        """Run a stint from this state, and give NumPy arrays. ``advance`` is told how many more steps are done."""
+        """Take a stint of steps in every chain.
+
+        Args:
+            state: The state to start from, whose arrays lead with the chain.
+            stint: The first step, the number of chunks, the thinning, and whether it is warm-up.
+            advance: It is told how many more steps are done.
+
+        Returns:
+            The last state, the stint's draws and its summed info, as NumPy arrays that lead with the chain.
+        """
 
 
 def segment_shapes(loop: Loop, seeds: UInt32[np.ndarray, "chains 2"], state: PyTree, data: PyTree) -> Segment:
-    """Find the structure and shapes of what a chunk gives, by tracing it without compiling."""
+    """Find the structure and shapes of what a chunk gives, by tracing it without compiling.
+
+    Args:
+        loop: The kernel, what to record, and the length of a chunk.
+        seeds: The words of each chain's key, shaped (chains, 2).
+        state: A state of the right shapes, whose arrays lead with the chain.
+        data: What the kernel is given.
+
+    Returns:
+        A segment with a ``jax.ShapeDtypeStruct`` in place of each array.
+    """
     return jax.eval_shape(partial(chunk_of_chains, loop, None), seeds, state, data, *_ANY_STEP)
 
 
@@ -106,7 +125,17 @@ class LocalRunner:
         return Segment(state=jax.device_get(state), draws=join(draws, axis=1), info=add_up(info))
 
     def run(self, state: PyTree, stint: Stint, advance: Callable[[float], None]) -> Segment:
-        """Run a stint of all the groups, and report progress after each chunk."""
+        """Run a stint of all the groups, and report progress after each chunk.
+
+        Args:
+            state: The state to start from, whose arrays lead with the chain.
+            stint: The first step, the number of chunks, the thinning, and whether it is warm-up.
+            advance: It is told how many more steps are done, perhaps from another thread. That is a fraction of a
+                chunk's steps where the groups take turns.
+
+        Returns:
+            The last state, the stint's draws and its summed info, as NumPy arrays that lead with the chain.
+        """
         run_group = partial(self._run_group, state, stint, advance)
         group_count = len(self._groups)
         segments = in_threads(run_group, range(group_count), workers=self._threads, ahead=group_count)
@@ -131,7 +160,19 @@ class PooledRunner:
         self.compile_seconds = 0.0
 
     def run(self, state: PyTree, stint: Stint, advance: Callable[[float], None]) -> Segment:
-        """Wait until the pool has run the stint, and then report all its steps at once."""
+        """Wait until the pool has run the stint, and then report all its steps at once.
+
+        Args:
+            state: The state to start from, whose arrays lead with the chain.
+            stint: The first step, the number of chunks, the thinning, and whether it is warm-up.
+            advance: It is called once, with the number of steps in the stint.
+
+        Returns:
+            The last state, the stint's draws and its summed info, as NumPy arrays that lead with the chain.
+
+        Raises:
+            concurrent.futures.CancelledError: If the pool is closed first.
+        """
         segment = self._member.run(self._pinned, self._seeds, state, self._data, stint)
         advance(stint.chunks * self._pinned.loop.length * stint.thin)
         return segment

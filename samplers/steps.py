@@ -84,7 +84,14 @@ class Kept(NamedTuple):
     info: PyTree
 
     def thinned(self, factor: int) -> "Kept":
-        """Keep the last of each so many draws, with the mean of their info, in new NumPy arrays."""
+        """Keep the last of each so many draws, with the mean of their info, in new NumPy arrays.
+
+        Args:
+            factor: How many draws become one. Any that are left over at the end are dropped.
+
+        Returns:
+            The records and the info, shaped (chains, draws // factor, ...).
+        """
 
         def last_of_each(array: np.ndarray) -> np.ndarray:
             return array[:, factor - 1 :: factor].copy()
@@ -133,7 +140,15 @@ class Layout(NamedTuple):
 
     @classmethod
     def over(cls, devices: Sequence[jax.Device]) -> "Layout":
-        """Make the layout for these devices."""
+        """Make the layout for these devices.
+
+        Args:
+            devices: One or more devices.
+
+        Returns:
+            A mesh of them, with one sharding that splits the leading axis and one that copies to all. For a single
+            device all three are None.
+        """
         if len(devices) == 1:
             return cls(mesh=None, split=None, shared=None)
         mesh = Mesh(np.array(devices), (_LANES,))
@@ -160,7 +175,14 @@ def leading_length(tree: PyTree) -> int:
 
 
 def is_large(state: PyTree) -> bool:
-    """Say whether one chain's share of a state, whose arrays lead with the chain, is above ``LARGE_STATE``."""
+    """Say whether one chain's share of a state, whose arrays lead with the chain, is above ``LARGE_STATE``.
+
+    Args:
+        state: The state of all chains.
+
+    Returns:
+        True if its bytes for each chain are more than that limit.
+    """
     return size_in_bytes(state) / leading_length(state) > LARGE_STATE
 
 
@@ -343,12 +365,27 @@ def chunk_of_runs(
 
 
 def join(parts: Sequence[_Tree], axis: int) -> _Tree:
-    """Concatenate like pytrees along an axis that their arrays have already, in NumPy."""
+    """Concatenate like pytrees along an axis that their arrays have already, in NumPy.
+
+    Args:
+        parts: One or more pytrees of the same structure.
+        axis: The axis to join along, such as 0 for chains or 1 for draws.
+
+    Returns:
+        One pytree of that structure.
+    """
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *parts)
 
 
 def add_up(parts: Sequence[_Tree]) -> _Tree:
-    """Sum like pytrees, array by array."""
+    """Sum like pytrees, array by array.
+
+    Args:
+        parts: One or more pytrees of the same structure and shapes.
+
+    Returns:
+        One pytree of the sums, in those shapes.
+    """
     return jax.tree.map(lambda *arrays: sum(arrays), *parts)
 
 

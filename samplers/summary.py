@@ -81,7 +81,17 @@ class Summary(tuple[SummaryRow, ...]):
 
 
 def summarise(draws: PyTree) -> Summary:
-    """Make the table for a pytree of arrays that are each shaped (chains, draws, ...)."""
+    """Make the table for a pytree of arrays that are each shaped (chains, draws, ...).
+
+    Args:
+        draws: The draws. A walker among them stands for its parameters.
+
+    Returns:
+        A row for each scalar, whose moments and quantiles pool all chains.
+
+    Raises:
+        ValueError: If there is no array, or the arrays do not share their first two axes.
+    """
     names, values = scalars(draws)
     diagnostics = diagnose(values)
     pooled = np.concatenate(list(values))

@@ -33,7 +33,14 @@ def digest(*parts: object) -> str:
 
 
 def array_digest(array: np.ndarray | Array) -> str:
-    """Hash an array's type, shape and contents."""
+    """Hash an array's type, shape and contents.
+
+    Args:
+        array: A NumPy or JAX array, which is read on the host.
+
+    Returns:
+        Hexadecimal digits of a SHA-256 hash, as ``digest`` gives them.
+    """
     values = np.asarray(array)
     return digest(str(values.dtype), values.shape, hashlib.sha256(values.tobytes()).digest())
 

@@ -82,7 +82,15 @@ class Tuning(NamedTuple):
 
 
 def first_tuning(root: Floats) -> Tuning:
-    """Make the tuning of one chain before warm-up, in NumPy, from a guess at a root of the covariance."""
+    """Make the tuning of one chain before warm-up, in NumPy, from a guess at a root of the covariance.
+
+    Args:
+        root: A matrix shaped (size, axes) for a dense mass matrix, or standard deviations shaped (size,) for a diagonal
+            one.
+
+    Returns:
+        The tuning with that root, an empty first window, and a step size of ``axes ** -0.25``.
+    """
     size = len(root)
     axes = max(root.shape[-1], 1)
     window = (_FIRST_WINDOW, 0, np.zeros((2, size)), np.zeros((2, *[size] * root.ndim)))
@@ -91,7 +99,15 @@ def first_tuning(root: Floats) -> Tuning:
 
 
 def step_surplus(chance: Float[Array, ""], target: float) -> Float[Array, ""]:
-    """Give Newton's step for the log step size, taking rejections to grow as the square of the step size."""
+    """Give Newton's step for the log step size, taking rejections to grow as the square of the step size.
+
+    Args:
+        chance: The last step's chance of acceptance.
+        target: The chance that is aimed for, which is below 1.
+
+    Returns:
+        The change in the log step size, which is positive if the chance was above the target.
+    """
     return (chance - target) / (2 * (1 - target))
 
 

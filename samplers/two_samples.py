@@ -9,13 +9,27 @@ _TESTS = 3  # of the distribution functions, the locations and the spreads
 
 
 def rounded(values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """Drop the last digits of each value."""
+    """Drop the last digits of each value.
+
+    Args:
+        values: Floats of any shape.
+
+    Returns:
+        The values rounded to 36 significant bits, so that most which differ only by rounding become equal.
+    """
     mantissa, exponent = np.frexp(values)
     return np.ldexp(np.round(np.ldexp(mantissa, _TIE_BITS)), exponent - _TIE_BITS)
 
 
 def normal_scores(values: Float[np.ndarray, "count"]) -> Float[np.ndarray, "count"]:
-    """Replace each value by the normal quantile of its rank. Tied values share their middle rank."""
+    """Replace each value by the normal quantile of its rank. Tied values share their middle rank.
+
+    Args:
+        values: The pooled sample, shaped (count,).
+
+    Returns:
+        Finite standard normal scores, in the order of the values.
+    """
     _, group, counts = np.unique(values, return_inverse=True, return_counts=True)
     middle_ranks = np.cumsum(counts) - counts / 2
     return special.ndtri(middle_ranks / len(values))[group]

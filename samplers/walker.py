@@ -88,12 +88,27 @@ class Walker(NamedTuple):
     def moved(
         self, vector: Float[Array, "size"], log_density: Float[Array, ""], is_finite: Bool[Array, ""]
     ) -> "Walker":
-        """Put one chain where a kernel's step has ended, and note whether the kernel can go on from there."""
+        """Put one chain where a kernel's step has ended, and note whether the kernel can go on from there.
+
+        Args:
+            vector: The new position as one vector, shaped (size,).
+            log_density: The log density there.
+            is_finite: Whether the kernel found a finite density there. If not, the walker is marked as ``lost``, unless
+                it goes without that field.
+
+        Returns:
+            The walker at the new position, which has the form of the old one. Its proposals are unchanged.
+        """
         lost = None if self.lost is None else ~is_finite
         return self._replace(position=Form.of(self.position).unravel(vector), log_density=log_density, lost=lost)
 
     def recorded(self) -> "Walker":
-        """Give what a draw keeps by default: nothing of ``NUTS``, and matrices only for a short plain vector."""
+        """Give what a draw keeps by default: nothing of ``NUTS``, and matrices only for a short plain vector.
+
+        Returns:
+            The walker with None for ``diagonal_tuning`` and ``dense_tuning``. Its ``factor`` and ``whitener`` are None
+            too, unless the position is a vector of at most 200 numbers that has no constraints.
+        """
         kept = self._replace(diagonal_tuning=None, dense_tuning=None)
         is_plain = self.constraints is None and Form.of(self.position).is_vector
         if is_plain and len(self.centre) <= _MANY_PARAMETERS:
@@ -101,7 +116,11 @@ class Walker(NamedTuple):
         return kept._replace(factor=None, whitener=None)  # type: ignore[arg-type]
 
     def lean(self) -> "Walker":
-        """Drop what only ``NUTS``, a second kernel or a start outside the support needs, which speeds a small step."""
+        """Drop what only ``NUTS``, a second kernel or a start outside the support needs, which speeds a small step.
+
+        Returns:
+            The walker with None for ``turn_surplus``, ``lost``, ``diagonal_tuning`` and ``dense_tuning``.
+        """
         return self._replace(turn_surplus=None, lost=None, diagonal_tuning=None, dense_tuning=None)
 
     def _stretched(self, stretch: Float[Array, ""]) -> "Walker":

@@ -122,7 +122,15 @@ class Model(ABC):
 
     @classmethod
     def takes(cls, book: Portfolio) -> bool:
-        """Say whether the model can use a book of this layout, without looking at its claims."""
+        """Say whether the model can use a book of this layout, without looking at its claims.
+
+        Args:
+            book: The book, of which only the layout of its source is read.
+
+        Returns:
+            ``takes_triangles`` for a triangle, ``takes_claim_lists`` for a list of claims, and true for any other
+            layout.
+        """
         layout = book.source.layout
         if layout == "triangle":
             return cls.takes_triangles

@@ -124,7 +124,15 @@ class Calendar:
         raise InputError(f"{text!r} is not a date. Write it as year-month-day, such as 2024-12-31.")
 
     def show(self, days: float) -> str | float:
-        """Turn a time in days back into an ISO date, or into a number of the user's units."""
+        """Turn a time in days back into an ISO date, or into a number of the user's units.
+
+        Args:
+            days: One time, in days since 1970 for dates and since zero for numbers.
+
+        Returns:
+            A text such as ``"2024-12-31"``, without any fraction of a day. Where times are numbers, a number of units,
+            which is an integer if it is whole.
+        """
         if not self.unit:
             return str(np.datetime64(math.floor(days), "D"))
         number = float(days) / self.days_per_unit
@@ -167,7 +175,14 @@ class Calendar:
         return month.astype(np.int64)
 
     def month_end(self, month: ArrayLike) -> Times:
-        """Give the last time, in days, of months that are numbered as ``month`` numbers them."""
+        """Give the last time, in days, of months that are numbered as ``month`` numbers them.
+
+        Args:
+            month: Numbers of months, of any shape, with each calendar or fiscal year starting at a multiple of 12.
+
+        Returns:
+            Times in days, in the same shape. For dates, each is the last day of its month.
+        """
         following = np.asarray(month) + 1
         if self.unit:
             return following * self.days_per_year / 12

@@ -145,7 +145,11 @@ class Portfolio:
         return self.nominal._restated(Inflation.of(past, future, self.calendar))
 
     def copy(self) -> "Portfolio":
-        """Return a book whose tables can be changed without changing this one's. No data are copied until then."""
+        """Return a book whose tables can be changed without changing this one's. No data are copied until then.
+
+        Returns:
+            An equal book, with shallow copies of its ledger's tables and of its exposure.
+        """
         tables = {table.name: getattr(self.ledger, table.name).copy(deep=False) for table in fields(self.ledger)}
         return replace(
             self,

@@ -28,7 +28,11 @@ class Rule(NamedTuple):
     holds: Callable[[PyTree], PyTree]
 
     def or_missing(self) -> "Rule":
-        """Return the rule that also lets NaN pass."""
+        """Return the rule that also lets NaN pass.
+
+        Returns:
+            A new rule, whose words end in "or NaN where missing".
+        """
         return Rule(f"{self.wanted}, or NaN where missing", lambda x: self.holds(x) | (x != x))
 
 
@@ -40,12 +44,26 @@ LOG_TERM = Rule("finite or minus infinity", lambda x: x < np.inf)
 
 
 def index_below(size: int) -> Rule:
-    """Make the rule for an index into this many entries."""
+    """Make the rule for an index into this many entries.
+
+    Args:
+        size: The number of entries.
+
+    Returns:
+        The rule that admits the whole numbers from 0 to ``size - 1``, as integers or as floats.
+    """
     return Rule(f"a whole number from 0 to {size - 1}", lambda x: (x >= 0) & (x < size) & (x % 1 == 0))
 
 
 def is_known(tree: PyTree) -> bool:
-    """Say whether a pytree's leaves have values, as tracers and other stand-ins for arrays have not."""
+    """Say whether a pytree's leaves have values, as tracers and other stand-ins for arrays have not.
+
+    Args:
+        tree: An array, a number or any pytree of them.
+
+    Returns:
+        False if any leaf is a tracer, a ``ShapeDtypeStruct``, a partition spec or a sharding.
+    """
     stand_ins = (jax.core.Tracer, jax.ShapeDtypeStruct, jax.sharding.PartitionSpec, jax.sharding.Sharding)
     return not any(isinstance(leaf, stand_ins) for leaf in jax.tree.leaves(tree))
 
@@ -79,7 +97,17 @@ def require(name: str, value: PyTree, rule: Rule, remedy: str = "") -> None:
 
 
 def require_count(name: str, value: object, least: int) -> None:
-    """Check that an argument is one integer, of at least ``least``."""
+    """Check that an argument is one integer, of at least ``least``.
+
+    Args:
+        name: The argument's name, for messages.
+        value: The argument. A whole float, or an integer array with no axes, counts as an integer.
+        least: The smallest value allowed.
+
+    Raises:
+        TypeError: If it is not one whole number, or is a boolean.
+        ValueError: If it is below ``least``, and is not traced.
+    """
     is_scalar_array = isinstance(value, np.ndarray | jax.Array) and value.shape == () and value.dtype.kind in "iu"
     is_whole_float = isinstance(value, float) and value.is_integer()
     if isinstance(value, bool) or not (isinstance(value, Integral) or is_scalar_array or is_whole_float):
@@ -88,19 +116,49 @@ def require_count(name: str, value: object, least: int) -> None:
 
 
 def require_shape(name: str, value: PyTree, shape: tuple[int, ...], meaning: str) -> None:
-    """Check the shape of an array, traced or not. ``meaning`` says what its axes are."""
+    """Check the shape of an array, traced or not.
+
+    Args:
+        name: The argument's name, for messages.
+        value: The argument.
+        shape: The shape that it must have exactly.
+        meaning: A phrase that says what the axes are, for the message.
+
+    Raises:
+        ValueError: If it has another shape.
+    """
     if np.shape(value) != shape:
         raise ValueError(f"{name} must have the shape {shape}, {meaning}, but has the shape {np.shape(value)}.")
 
 
 def require_kind(name: str, value: object, kind: type, remedy: str) -> None:
-    """Check the class of an argument. ``remedy`` says how to make one."""
+    """Check the class of an argument.
+
+    Args:
+        name: The argument's name, for messages.
+        value: The argument.
+        kind: The class of which it must be an instance.
+        remedy: A sentence that says how to make one, to end the message with.
+
+    Raises:
+        TypeError: If it is not an instance of that class.
+    """
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be of the class {kind.__name__}, not {type(value).__name__}. {remedy}")
 
 
 def require_correlation(name: str, matrix: PyTree, size: int) -> None:
-    """Check the shape of a correlation matrix and, unless it is traced, its entries."""
+    """Check the shape of a correlation matrix and, unless it is traced, its entries.
+
+    Args:
+        name: The argument's name, for messages.
+        matrix: The argument.
+        size: The number of rows and columns that it must have.
+
+    Raises:
+        ValueError: If it has another shape or is not finite. Also if it is not symmetric, lacks a unit diagonal or has
+            a negative eigenvalue, each by more than 1e-6.
+    """
     require_shape(name, matrix, (size, size), "a row and a column for each coordinate")
     if not is_known(matrix):
         return
@@ -123,7 +181,15 @@ def require_64_bits() -> None:
 
 
 def obeys(value: PyTree, rule: Rule) -> Array:
-    """Say whether every entry obeys a rule. Unlike ``require``, this works within a compiled program."""
+    """Say whether every entry obeys a rule. Unlike ``require``, this works within a compiled program.
+
+    Args:
+        value: A number or an array, traced or not.
+        rule: What its entries must be.
+
+    Returns:
+        A scalar JAX flag.
+    """
     return jnp.all(rule.holds(value))
 
 
@@ -157,7 +223,14 @@ def checked(record: _Record) -> _Record:
 
 
 def learns(field: str) -> Callable[[_Record], _Record]:
-    """Have a named tuple's constructor turn an integer in this field into a float, which a chain's update will be."""
+    """Have a named tuple's constructor turn an integer in this field into a float, which a chain's update will be.
+
+    Args:
+        field: The name of the field that a chain learns.
+
+    Returns:
+        A class decorator, which changes the class in place. It leaves alone a record that has None for any field.
+    """
 
     def decorate(record: _Record) -> _Record:
         construct: Callable[..., PyTree] = record.__new__

@@ -21,7 +21,19 @@ from samplers.distributions.tables import take
 
 
 def bivariate_log_density(first: Array, second: Array, correlation: Array) -> Array:
-    """Return the log density of the bivariate Gaussian copula, at pairs of normal scores."""
+    """Return the log density of the bivariate Gaussian copula, at pairs of normal scores.
+
+    Args:
+        first: The first normal score of each pair.
+        second: The second.
+        correlation: The correlation of the scores.
+
+    Returns:
+        The log densities, in the shape to which the arguments broadcast. They are zero at a correlation of zero.
+
+    Raises:
+        ValueError: If a correlation that is not traced is not strictly between -1 and 1.
+    """
     checks.require("correlation", correlation, checks.Rule("between -1 and 1", lambda x: abs(x) < 1))
     variance = 1 - correlation**2  # of the second score, given the first
     residual = second - correlation * first
@@ -68,7 +80,14 @@ class Groups(NamedTuple):
         return cls(np.zeros(0, np.int32), np.zeros(0, np.int8))
 
     def sum(self, values: Float[Array, "... units"]) -> Float[Array, "... groups"]:
-        """Add up each group's units. Values for the units of the large groups alone give those groups' sums."""
+        """Add up each group's units. Values for the units of the large groups alone give those groups' sums.
+
+        Args:
+            values: An array shaped (..., units), with the further members first.
+
+        Returns:
+            The sums, shaped (..., groups).
+        """
         further = len(self.of_further)
         if not further:
             return values

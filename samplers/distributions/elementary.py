@@ -17,7 +17,17 @@ _SOFTPLUS_LINEAR = 40.0  # beyond this, softplus(x) is x in 64 bits
 
 @jax.custom_jvp
 def log(x: Numeric) -> Array:
-    """Return the natural logarithm of 64-bit floats, to within two units in the last place."""
+    """Return the natural logarithm of 64-bit floats, to within two units in the last place.
+
+    Args:
+        x: A number, or an array of any shape.
+
+    Returns:
+        The logarithms, in the same shape. Zero gives minus infinity, and a negative number gives NaN.
+
+    Raises:
+        RuntimeError: If JAX is not in 64-bit mode.
+    """
     checks.require_64_bits()
     x = jnp.asarray(x, jnp.float64)
 
@@ -47,6 +57,16 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 
 
 def softplus(x: Numeric) -> Array:
-    """Return ``log(1 + exp(x))``, to an absolute error of 1e-16."""
+    """Return ``log(1 + exp(x))``, to an absolute error of 1e-16.
+
+    Args:
+        x: A number, or an array of any shape.
+
+    Returns:
+        The values, in the same shape. They do not overflow for large ``x``.
+
+    Raises:
+        RuntimeError: If JAX is not in 64-bit mode.
+    """
     capped = jnp.minimum(x, _SOFTPLUS_LINEAR)
     return log(1 + jnp.exp(capped)) + (x - capped)

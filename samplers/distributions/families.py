@@ -169,15 +169,33 @@ class Law(NamedTuple):
         return (residual - self.shift) * (1 / self.spread)
 
     def log_kernel_at(self, residual: Array) -> Array:
-        """Return the part of the log density that depends on the residual."""
+        """Return the part of the log density that depends on the residual.
+
+        Args:
+            residual: Values of ``log Y - predictor``, which broadcast against the fields.
+
+        Returns:
+            The log density of W at each, without its constant. Adding ``log_height`` gives ``log_density``.
+        """
         return self._log_kernel(self.standard(residual))
 
     def log_height(self) -> Array:
-        """Return the rest of the log density, which a sum over many residuals need take only once."""
+        """Return the rest of the log density, which a sum over many residuals need take only once.
+
+        Returns:
+            The log of the constant in W's density, less the log of the spread, in the shape of the fields.
+        """
         return self._log_constant() - log(self.spread)
 
     def log_density(self, residual: Array) -> Array:
-        """Return the log density of the residual. That of Y itself is less by log Y."""
+        """Return the log density of the residual. That of Y itself is less by log Y.
+
+        Args:
+            residual: Values of ``log Y - predictor``, which broadcast against the fields.
+
+        Returns:
+            A normalised log density for each residual.
+        """
         return self.log_kernel_at(residual) + lax.optimization_barrier(self.log_height())
 
     def _grid(self) -> _Grid:
@@ -199,7 +217,11 @@ class Law(NamedTuple):
         return _Grid(centre=centre, scale=scale, low=low, width=high - low)
 
     def scores(self) -> Scores:
-        """Tabulate the normal score of W, for one set of shapes. The table is differentiable in them."""
+        """Tabulate the normal score of W, for one set of shapes. The table is differentiable in them.
+
+        Returns:
+            The table with its grid. Called with values of W, it gives their normal scores.
+        """
         grid = lax.stop_gradient(self)._grid()
         nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
         edges = np.arange(_CELLS + 1) / _CELLS
@@ -220,7 +242,14 @@ class Law(NamedTuple):
         return Scores(grid, lax.optimization_barrier(Cubic.through(0.0, 1 / _CELLS, score, slope)))
 
     def quantiles(self, scores: Scores) -> Cubic:
-        """Tabulate W as a function of its normal score, by inverting this law's ``scores``."""
+        """Tabulate W as a function of its normal score, by inverting this law's ``scores``.
+
+        Args:
+            scores: What the method ``scores`` of this same law gave.
+
+        Returns:
+            A table over the scores from -9 to 9, beyond which it goes on in straight lines.
+        """
         table = scores.table
         target = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _QUANTILE_NODES)
 
@@ -298,17 +327,48 @@ class Margins(NamedTuple):
         return self.to_standard
 
     def scores(self, residuals: Float[Array, "laws rows"]) -> Float[Array, "laws rows"]:
-        """Return the normal score of each residual under its law."""
+        """Return the normal score of each residual under its law.
+
+        Args:
+            residuals: Values of ``log Y - predictor``, shaped (laws, rows).
+
+        Returns:
+            The standard normal points with the same tails, in the same shape.
+
+        Raises:
+            ValueError: If there is not a row for each law.
+        """
         self._check_rows("residuals", residuals)
         place = self.grid.place(self.law.standard(residuals))
         return self.to_score(place, np.arange(len(residuals))[:, None])
 
     def residual(self, number: Array | int, score: Array) -> Array:
-        """Return the residuals that have these normal scores under one law, which is given by its index."""
+        """Return the residuals that have these normal scores under one law, which is given by its index.
+
+        Args:
+            number: The index of the law.
+            score: Normal scores, shaped (rows,).
+
+        Returns:
+            Values of ``log Y - predictor``, in the same shape.
+
+        Raises:
+            ValueError: If the margins were built without quantiles, or an index that is not traced is not a law's.
+        """
         return self._quantiles()(score, number) * self.law.spread[number] + self.law.shift[number]
 
     def residuals(self, scores: Float[Array, "laws rows"]) -> Float[Array, "laws rows"]:
-        """Return the residual that has each normal score under its law."""
+        """Return the residual that has each normal score under its law.
+
+        Args:
+            scores: Normal scores, shaped (laws, rows).
+
+        Returns:
+            Values of ``log Y - predictor``, in the same shape.
+
+        Raises:
+            ValueError: If there is not a row for each law, or the margins were built without quantiles.
+        """
         self._check_rows("scores", scores)
         w = self._quantiles()(scores, np.arange(len(scores))[:, None])
         return w * self.law.spread + self.law.shift

@@ -16,7 +16,14 @@ _LEAST_VARIANCE = 1e-12  # a coordinate that is already fixed has none left to d
 
 
 def total(values: Array | Sequence[Array]) -> Array:
-    """Return the sum over a short first axis, written out so that it fuses with its neighbours."""
+    """Return the sum over a short first axis, written out so that it fuses with its neighbours.
+
+    Args:
+        values: An array shaped (k, ...), or a sequence of k arrays, where k is at least 1.
+
+    Returns:
+        The sum of the k terms, without that axis.
+    """
     running = values[0]
     for k in range(1, len(values)):
         running = running + values[k]
@@ -24,7 +31,18 @@ def total(values: Array | Sequence[Array]) -> Array:
 
 
 def times(matrices: Float[Array, "k k n"], vectors: Float[Array, "k n"]) -> Float[Array, "k n"]:
-    """Return the product of each matrix with its vector."""
+    """Return the product of each matrix with its vector.
+
+    Args:
+        matrices: The matrices, shaped (k, k, n).
+        vectors: The vectors, shaped (k, n).
+
+    Returns:
+        The products, shaped (k, n).
+
+    Raises:
+        ValueError: If the matrices do not have a column for each coordinate of the vectors.
+    """
     if matrices.shape[1] != len(vectors):
         raise ValueError(f"matrices of shape {matrices.shape} cannot multiply vectors of shape {vectors.shape}.")
     return total([matrices[:, k] * vectors[k] for k in range(len(vectors))])

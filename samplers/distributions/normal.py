@@ -23,12 +23,26 @@ _LARGEST_BOUND = 1e150  # stands in for infinity, and has a finite square
 
 
 def log_density(x: Array) -> Array:
-    """Return the log of the standard normal density."""
+    """Return the log of the standard normal density.
+
+    Args:
+        x: Points of any shape.
+
+    Returns:
+        The log densities, constant included, in the same shape.
+    """
     return -(x**2) / 2 - LOG_ROOT_TWO_PI
 
 
 def tail(x: Array) -> Array:
-    """Return the upper tail, P(Z > x)."""
+    """Return the upper tail, P(Z > x).
+
+    Args:
+        x: Points of any shape, in standard deviations.
+
+    Returns:
+        The probabilities, in the same shape. Small ones keep their relative precision.
+    """
     return lax.erfc(jnp.asarray(x, float) * math.sqrt(0.5)) / 2
 
 
@@ -56,7 +70,19 @@ def upper_quantile(tail: Array) -> Array:
 
 
 def draw(key: streams.Key, shape: tuple[int, ...]) -> Array:
-    """Draw an array of standard normal numbers, by inversion of one uniform number each."""
+    """Draw an array of standard normal numbers, by inversion of one uniform number each.
+
+    Args:
+        key: One random key.
+        shape: The shape of the result.
+
+    Returns:
+        Independent 64-bit floats of that shape.
+
+    Raises:
+        ValueError: If ``key`` is an array of keys.
+        RuntimeError: If JAX is not in 64-bit mode.
+    """
     return upper_quantile(streams.uniform(key, shape))
 
 
@@ -67,7 +93,17 @@ def _mills_series(x: Array) -> Array:
 
 
 def log_tail(x: Array) -> Array:
-    """Return log P(Z > x). It and its gradient stay finite long after the tail itself has rounded to zero."""
+    """Return log P(Z > x). It and its gradient stay finite long after the tail itself has rounded to zero.
+
+    Args:
+        x: Points of any shape, in standard deviations.
+
+    Returns:
+        The log probabilities, in the same shape. Beyond 25 they come from an asymptotic series.
+
+    Raises:
+        RuntimeError: If JAX is not in 64-bit mode.
+    """
     x = jnp.asarray(x, float)
     is_far = x > _FAR
     # Each branch gets a harmless argument where it is not used, since `where` does not hide a NaN from a gradient.

@@ -34,14 +34,33 @@ def _raw_moments(skew: Array) -> tuple[Array, Array]:
 
 
 def distance(x: Array, skew: Array) -> Array:
-    """Return the signed distance of ``x`` from the mode, in standard deviations of the half that it is in."""
+    """Return the signed distance of ``x`` from the mode, in standard deviations of the half that it is in.
+
+    Args:
+        x: Points on the standardised scale.
+        skew: The skew, which broadcasts against ``x``.
+
+    Returns:
+        The distances, which are positive to the right of the mode, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If a skew that is not traced is not positive and finite.
+    """
     mean, sd = _raw_moments(skew)
     raw = x * sd + mean
     return raw * jnp.where(raw > 0, 1 / skew, skew)
 
 
 def half_mass(right: Array, skew: Array) -> Array:
-    """Return twice the probability of the right half, or of the left half where ``right`` is false."""
+    """Return twice the probability of the right half, or of the left half where ``right`` is false.
+
+    Args:
+        right: Whether each half is the one to the right of the mode.
+        skew: The skew, which broadcasts against ``right``.
+
+    Returns:
+        Numbers between 0 and 2, which are 1 at a skew of 1.
+    """
     return jnp.where(right, 2 / (1 + skew**-2), 2 / (1 + skew**2))
 
 
@@ -53,18 +72,50 @@ def _half(x: Array, skew: Array) -> _Half:
 
 
 def log_height(skew: Array) -> Array:
-    """Return the log of the density at the mode, over the standard normal's density at zero."""
+    """Return the log of the density at the mode, over the standard normal's density at zero.
+
+    Args:
+        skew: Skews of any shape.
+
+    Returns:
+        The log ratios, in the same shape. A skew of 1 gives zero.
+
+    Raises:
+        ValueError: If a skew that is not traced is not positive and finite.
+    """
     _, sd = _raw_moments(skew)
     return lax.optimization_barrier(log(2 * sd / (skew + 1 / skew)))
 
 
 def log_density(x: Array, skew: Array) -> Array:
-    """Return the log density at ``x``."""
+    """Return the log density at ``x``.
+
+    Args:
+        x: Points on the standardised scale.
+        skew: The skew, which broadcasts against ``x``.
+
+    Returns:
+        Normalised log densities, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If a skew that is not traced is not positive and finite.
+    """
     return normal.log_density(distance(x, skew)) + log_height(skew)
 
 
 def smaller_tail(x: Array, skew: Array) -> tuple[Array, Array]:
-    """Return the smaller of the two tails at ``x``, and whether that is the upper one."""
+    """Return the smaller of the two tails at ``x``, and whether that is the upper one.
+
+    Args:
+        x: Points on the standardised scale.
+        skew: The skew, which broadcasts against ``x``.
+
+    Returns:
+        Probabilities of at most a half, and flags that are true where they lie above ``x``.
+
+    Raises:
+        ValueError: If a skew that is not traced is not positive and finite.
+    """
     half = _half(x, skew)
     away_from_mode = half.mass * normal.tail(half.distance)
     is_larger = away_from_mode > 0.5
@@ -72,7 +123,18 @@ def smaller_tail(x: Array, skew: Array) -> tuple[Array, Array]:
 
 
 def log_survival(x: Array, skew: Array) -> Array:
-    """Return the log of the probability above ``x``, which stays finite far into the upper tail."""
+    """Return the log of the probability above ``x``, which stays finite far into the upper tail.
+
+    Args:
+        x: Points on the standardised scale.
+        skew: The skew, which broadcasts against ``x``.
+
+    Returns:
+        The log probabilities, in the shape to which the arguments broadcast.
+
+    Raises:
+        ValueError: If a skew that is not traced is not positive and finite.
+    """
     half = _half(x, skew)
     log_away_from_mode = log(half.mass) + normal.log_tail(half.distance)
     # On the right, the unused branch gets a harmless value, so that its gradient is finite.

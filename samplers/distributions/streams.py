@@ -59,13 +59,38 @@ def fold_in(key: Key, number: Array | int) -> Key:
 
 
 def split(key: Key, count: int = 2) -> Key:
-    """Derive an array of ``count`` independent keys. They are those that ``fold_in`` gives for 0, 1, 2 and so on."""
+    """Derive an array of ``count`` independent keys. They are those that ``fold_in`` gives for 0, 1, 2 and so on.
+
+    Args:
+        key: One parent key.
+        count: How many keys to derive.
+
+    Returns:
+        Keys, shaped (count,).
+
+    Raises:
+        TypeError: If ``count`` is not a whole number.
+        ValueError: If ``count`` is negative, or ``key`` is an array of keys.
+        RuntimeError: If JAX is not in 64-bit mode.
+    """
     checks.require_count("count", count, least=0)
     return fold_in(key, jnp.arange(count))
 
 
 def uniform(key: Key, shape: tuple[int, ...] = ()) -> Array:
-    """Draw an array of uniform numbers strictly between 0 and 1, with 52 random bits each."""
+    """Draw an array of uniform numbers strictly between 0 and 1, with 52 random bits each.
+
+    Args:
+        key: One random key.
+        shape: The shape of the result. By default it is a scalar.
+
+    Returns:
+        Independent 64-bit floats of that shape.
+
+    Raises:
+        ValueError: If ``key`` is an array of keys.
+        RuntimeError: If JAX is not in 64-bit mode.
+    """
     seed = _seed(key)
     counter = lax.iota(jnp.uint64, math.prod(shape)).reshape(shape)
     bits = _mix(seed + _GOLDEN * (counter + np.uint64(1)))
@@ -75,7 +100,19 @@ def uniform(key: Key, shape: tuple[int, ...] = ()) -> Array:
 
 
 def normal(key: Key, shape: tuple[int, ...] = ()) -> Array:
-    """Draw an array of standard normal numbers, by the Box-Muller transform."""
+    """Draw an array of standard normal numbers, by the Box-Muller transform.
+
+    Args:
+        key: One random key.
+        shape: The shape of the result. By default it is a scalar.
+
+    Returns:
+        Independent 64-bit floats of that shape.
+
+    Raises:
+        ValueError: If ``key`` is an array of keys.
+        RuntimeError: If JAX is not in 64-bit mode.
+    """
     radius_uniform, angle_uniform = uniform(key, (2, *shape))
     radius = jnp.sqrt(-2 * jnp.log(radius_uniform))
     return radius * jnp.cos(2 * jnp.pi * angle_uniform)

@@ -38,14 +38,33 @@ class Student(NamedTuple):
     log_constants: Float[Tensor, "dimensions"]
 
     def score(self, tail: Array, upper: Array) -> Array:
-        """Return the point that has this tail, of at most a half, above it (if ``upper``) or below it."""
+        """Return the point that has this tail, of at most a half, above it (if ``upper``) or below it.
+
+        Args:
+            tail: Probabilities from 0 to 0.5. One below 1e-100 counts as that.
+            upper: Whether each lies above its point.
+
+        Returns:
+            The quantiles, in the shape to which the arguments broadcast.
+
+        Raises:
+            ValueError: If a tail that is not traced is not from 0 to 0.5.
+        """
         checks.require("tail", tail, _SMALLER_TAIL, "For a larger one, pass 1 - tail and the other side.")
         depth = jnp.sqrt(-2 * log(jnp.maximum(jnp.asarray(tail, float), _SMALLEST_TAIL)))
         magnitude = self.score_of_depth(depth)
         return jnp.where(upper, magnitude, -magnitude)
 
     def smaller_tail(self, score: Array) -> tuple[Array, Array]:
-        """Return the smaller of the two tails at ``score``, and whether that is the upper one."""
+        """Return the smaller of the two tails at ``score``, and whether that is the upper one.
+
+        Args:
+            score: Points of any shape.
+
+        Returns:
+            The probabilities further from zero than each point on its own side, and flags that are true where it is
+            positive.
+        """
         depth = self.depth_of_reach(log(1 + jnp.abs(score)))
         return jnp.exp(-(depth**2) / 2), score > 0
 

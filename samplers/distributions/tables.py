@@ -12,7 +12,15 @@ from samplers.distributions import checks
 
 
 def take(values: Tensor, index: Tensor | int) -> Array:
-    """Return ``values[..., index]``, for indices that are known to be within the last axis and not negative."""
+    """Return ``values[..., index]``, for indices that are known to be within the last axis and not negative.
+
+    Args:
+        values: An array shaped (..., entries).
+        index: Places on its last axis, of any shape. They are not checked.
+
+    Returns:
+        The entries, with the axes of ``index`` in place of the last axis.
+    """
     return jnp.asarray(values).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -74,6 +82,18 @@ class Cubic(NamedTuple):
         return a + t * (b + t * (c + t * d))
 
     def slope(self, x: Array, function: Tensor | int = 0) -> Array:
-        """Return the derivatives at ``x``. ``function`` numbers the function to use, and broadcasts against ``x``."""
+        """Return the derivatives at ``x``.
+
+        Args:
+            x: Points of any shape. Beyond the grid, the slope is that at its nearer end.
+            function: The number of the function to use, which broadcasts against ``x``.
+
+        Returns:
+            The slopes per unit of ``x``, in the shape to which the arguments broadcast.
+
+        Raises:
+            ValueError: If a ``function`` that is not traced is not in the table.
+            RuntimeError: If JAX is not in 64-bit mode.
+        """
         (_, b, c, d), t = self._locate(x, function)
         return (b + t * (2 * c + 3 * t * d)) * (1 / self.step)

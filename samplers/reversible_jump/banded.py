@@ -14,7 +14,15 @@ _UNROLLED = 3  # rows; a window of this many is written out, and a longer system
 
 
 def shifted(values: Array, by: int) -> Array:
-    """Return ``values[j + by]`` at each ``j``, with zero beyond the ends."""
+    """Return ``values[j + by]`` at each ``j``, with zero beyond the ends.
+
+    Args:
+        values: A vector.
+        by: How many places ahead to read, or behind if it is negative.
+
+    Returns:
+        A vector of the same length and type.
+    """
     return lax.pad(values, jnp.zeros((), values.dtype), [(-by, by, 0)])
 
 
@@ -51,7 +59,14 @@ class Factor(NamedTuple):
     rows: _Row
 
     def change(self, noise: Float[Array, "slots"]) -> Float[Array, "slots"]:
-        """Turn standard noise into a change of the coefficients."""
+        """Turn standard noise into a change of the coefficients.
+
+        Args:
+            noise: A standard number for each slot, or zero for one that is not free.
+
+        Returns:
+            What to add to each coefficient, shaped (slots,). With no noise it leads to the normal's mean.
+        """
 
         def substitute(later: tuple[Array, Array], row: _Row) -> tuple[tuple[Array, Array], Array]:
             following, after_that = later
@@ -64,7 +79,14 @@ class Factor(NamedTuple):
         return change
 
     def noise_for(self, change: Float[Array, "slots"]) -> Float[Array, "slots"]:
-        """Return the noise that would give this change."""
+        """Return the noise that would give this change.
+
+        Args:
+            change: What is added to each coefficient, shaped (slots,).
+
+        Returns:
+            ``U @ change - solved``, in the same shape.
+        """
         rows = self.rows
         return rows.root * change + rows.next * shifted(change, 1) + rows.second * shifted(change, 2) - rows.solved
 
@@ -91,7 +113,15 @@ class Bands(NamedTuple):
 
     @classmethod
     def of(cls, ties: Sequence[Tie], coefficient: Float[Array, "slots"]) -> "Bands":
-        """Multiply kernels together."""
+        """Multiply kernels together.
+
+        Args:
+            ties: The kernels, each with a term for every slot.
+            coefficient: The present coefficients, shaped (slots,).
+
+        Returns:
+            The gradient of the product's log at those coefficients, and the three bands of its precision.
+        """
 
         def summed(terms: Sequence[Array], by: int = 0) -> Array:
             return shifted(sum(terms, jnp.zeros_like(coefficient)), by)
@@ -115,7 +145,14 @@ class Bands(NamedTuple):
         )
 
     def factor(self, free: Bool[Array, "slots"]) -> Factor:
-        """Factor the conditional normal of the free coefficients. The others do not change, if their noise is zero."""
+        """Factor the conditional normal of the free coefficients. The others do not change, if their noise is zero.
+
+        Args:
+            free: Whether each coefficient may change, shaped (slots,).
+
+        Returns:
+            The normal of the change, by its Cholesky factor. A free coefficient with no precision is given one of 1.
+        """
         has_precision = free & (self.diagonal != 0)
         tied_to_next = free & shifted(free, 1)
         tied_to_second = free & shifted(free, 2)
@@ -138,5 +175,12 @@ class Bands(NamedTuple):
         return Factor(rows)
 
     def window(self, slots: Array) -> "Bands":
-        """Return the rows at these consecutive slots."""
+        """Return the rows at these consecutive slots.
+
+        Args:
+            slots: The numbers of the slots. One beyond the end gives the last row.
+
+        Returns:
+            Bands with an entry for each of those slots.
+        """
         return jax.tree.map(lambda band: band.at[slots].get(mode="clip"), self)

@@ -131,7 +131,18 @@ class ChangePoints:
         check_effort(self.moves, self.block)
 
     def check_start(self, state: Curve, data: Series) -> None:
-        """Raise an error unless the chains' starting points suit the data. ``sample`` calls this on the host."""
+        """Raise an error unless the chains' starting points suit the data. ``sample`` calls this on the host.
+
+        Args:
+            state: The starting curves, whose arrays lead with the chain.
+            data: The likelihood, and the prior on jumps.
+
+        Raises:
+            TypeError: If they are not a ``Curve`` and a ``Series``, or the state lacks the kind of noise that the
+                likelihood learns.
+            ValueError: If a value is unsound, they differ in cells or ``max_jumps``, the state has noise that is not
+                learned, or the prior on levels does not apply.
+        """
         check_match(state, data)
 
     def __call__(self, key: Key, state: Curve, data: Series) -> tuple[Curve, JumpInfo]:

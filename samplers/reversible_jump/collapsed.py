@@ -50,7 +50,15 @@ class Conjugate(NamedTuple):
         return (new_fit - old_fit + jnp.log(old_volume / new_volume)) / 2
 
     def draw_levels(self, normal: Float[Array, "max_jumps+1"], edges: Array) -> Float[Array, "max_jumps+1"]:
-        """Turn standard normal numbers into a draw of the levels, given the jumps."""
+        """Turn standard normal numbers into a draw of the levels, given the jumps.
+
+        Args:
+            normal: A standard normal number for each slot, shaped (max_jumps + 1,).
+            edges: The function's edges, shaped (max_jumps + 2,).
+
+        Returns:
+            A level for each slot, from its full conditional. For padding that is the prior.
+        """
         information, precision = self._posterior(edges[:-1], edges[1:])
         return self.prior.mean + information / precision + normal * lax.rsqrt(precision)
 
@@ -58,7 +66,17 @@ class Conjugate(NamedTuple):
 def move_jump(
     uniform: Float[Array, "4"], function: StepFunction, conjugate: Conjugate, positions: Positions
 ) -> tuple[StepFunction, Int[Array, ""]]:
-    """Try one birth, death or shift, and give its outcome. The levels mean nothing until they are drawn again."""
+    """Try one birth, death or shift, and give its outcome. The levels mean nothing until they are drawn again.
+
+    Args:
+        uniform: Four uniform numbers, for the kind of move, its place, the length of a shift, and acceptance.
+        function: One chain's step function.
+        conjugate: The data's running sums, and the prior on levels.
+        positions: The prior on the number and positions of jumps.
+
+    Returns:
+        The function, with new jumps if the move was accepted, and the code of the outcome as ``moves`` defines it.
+    """
     move = rearrange(uniform[:3], function, positions)
     log_ratio = conjugate.log_marginal_ratio(*move.window) + move.log_ratio
     outcome = move.decide(uniform[3], log_ratio)

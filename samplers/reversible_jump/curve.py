@@ -66,7 +66,21 @@ class Curve(NamedTuple):
     def of(
         cls, function: StepFunction, prior: LevelPrior, intercept: Intercept | None = None, noise: Noise | None = None
     ) -> "Curve":
-        """Make one chain's state by hand, from a function that ``step_function`` made and the other fields."""
+        """Make one chain's state by hand, from a function that ``step_function`` made and the other fields.
+
+        Args:
+            function: The jumps and the levels, or the slopes of a trend. Its last edge gives the number of cells.
+            prior: The prior on those levels or slopes.
+            intercept: Where a trend begins, or None for a step function.
+            noise: The likelihood's learned parameter with its prior, or None if it has none.
+
+        Returns:
+            The state, with no leading axis of chains.
+
+        Raises:
+            TypeError: If the function, the prior or the intercept is of the wrong kind.
+            ValueError: If the values fail ``check``.
+        """
         checks.require_kind("function", function, StepFunction, "Make it with step_function.")
         curve = cls(function, prior, intercept, noise, np.zeros((int(function.edges[-1]), 0), bool))
         curve.check()
@@ -78,7 +92,14 @@ class Curve(NamedTuple):
         return int(self.grid.shape[-2])
 
     def check(self) -> None:
-        """Raise an error unless the fields are of the right kinds, and whatever values are known are sound."""
+        """Check the kinds of the prior and the intercept, and whatever values are not traced.
+
+        Raises:
+            TypeError: If the prior lacks the methods of ``LevelPrior``, or the intercept is not an ``Intercept`` with a
+                ``Normal`` prior.
+            ValueError: If the function is malformed or does not end at the last cell, a built-in prior is out of range,
+                or the intercept is not finite.
+        """
         self.function.check()
         on_grid = checks.Rule(f"the number of cells, {self.cells}", lambda x: x == self.cells)
         checks.require("The function's last edge", self.function.edges[..., -1], on_grid)
@@ -92,6 +113,10 @@ class Curve(NamedTuple):
         """Return the function in every cell, on the scale of its levels.
 
         It serves one chain within a sweep, and draws on the host with any leading axes.
+
+        Returns:
+            An array shaped (..., cells), which is NumPy's on the host. A trend's value in a cell is its intercept plus
+            the slopes of the cells before.
         """
         levels = _levels_at_cells(self.function, self.cells)
         if self.intercept is None:
@@ -128,7 +153,12 @@ class Series(_SeriesFields):
         return super().__new__(cls, likelihood, positions)
 
     def check(self) -> None:
-        """Raise an error unless the fields are a likelihood and a prior on the same grid."""
+        """Check that the fields are a likelihood and a prior on the same grid.
+
+        Raises:
+            TypeError: If ``likelihood`` is not a ``Likelihood``, or ``positions`` is not a ``Positions``.
+            ValueError: If the positions were made for another number of cells.
+        """
         _check_likelihood(self.likelihood)
         checks.require_kind("positions", self.positions, Positions, "Make them with learned_jumps, for example.")
         cells = self.likelihood.cells
@@ -144,7 +174,18 @@ def _check_likelihood(likelihood: object) -> None:
 
 
 def check_match(curve: Curve, series: Series) -> None:
-    """Raise an error unless a state and its data, traced or not, are of one model on one grid."""
+    """Raise an error unless a state and its data, traced or not, are of one model on one grid.
+
+    Args:
+        curve: The state of one chain, or of several.
+        series: The likelihood, and the prior on jumps.
+
+    Raises:
+        TypeError: If either, or a field of either, is of the wrong kind, or the state lacks the noise that the
+            likelihood learns.
+        ValueError: If a value is unsound, they differ in cells or ``max_jumps``, the state has noise that is not
+            learned, or a gamma prior is put on slopes or on levels that are not logs of means.
+    """
     checks.require_kind("state", curve, Curve, "Make it with starting_curves.")
     checks.require_kind("data", series, Series, "Write Series(likelihood).")
     curve.check()

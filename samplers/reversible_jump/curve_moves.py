@@ -57,7 +57,15 @@ class Target(NamedTuple):
     intercept: Normal | None
 
     def log_terms(self, knots: Knots) -> Float[Array, "slots"]:
-        """Return the log density by segment. Term ``j`` depends on coefficients ``j - 1`` to ``j + 1`` at most."""
+        """Return the log density by segment. Term ``j`` depends on coefficients ``j - 1`` to ``j + 1`` at most.
+
+        Args:
+            knots: The function at which to take the density.
+
+        Returns:
+            A term for each slot of a coefficient, which is zero for padding. Their sum is the log posterior, up to a
+            constant.
+        """
         function = knots.function
         levels = function.log_level
         first = self.prior.log_first(levels[:1])
@@ -91,7 +99,16 @@ class Target(NamedTuple):
         ]
 
     def outline(self, knots: Knots, about: Knots, guessing: Array) -> Bands:
-        """Return a normal kernel near the density of these coefficients, with the data outlined about ``about``."""
+        """Return a normal kernel near the density of these coefficients, with the data outlined about ``about``.
+
+        Args:
+            knots: The jumps, and the coefficients at which the kernel's gradient is taken.
+            about: The function about which the likelihood is expanded.
+            guessing: Whether to expand it about what the data alone suggest instead.
+
+        Returns:
+            The gradient and the banded precision of the data's outline times the prior's.
+        """
         ties = _data_ties(self.evidence.moments(knots, about, guessing)) + self._prior_ties(knots)
         return lax.optimization_barrier(Bands.of(ties, knots.coefficient))
 
@@ -229,7 +246,14 @@ def update_singly(variety: Float[Array, "3"], uniform: Float[Array, "3 slots"], 
 
 
 def no_update(knots: Knots) -> Update:
-    """Return the result of leaving the coefficients as they are."""
+    """Return the result of leaving the coefficients as they are.
+
+    Args:
+        knots: The current function.
+
+    Returns:
+        An update with that function, nothing accepted, and no ratio that was not a number.
+    """
     return Update(knots, accepted=jnp.zeros(()), nan_ratios=jnp.zeros((), int))
 
 

@@ -31,7 +31,16 @@ class _Bracket(NamedTuple):
 
 
 def find_modes(log_terms: Callable[[Array], Array], size: int) -> Float[Array, "size"]:
-    """Find a mode of each of several terms in its own level, by bisection, or give NaN for a term that has none."""
+    """Find a mode of each of several terms in its own level, by bisection, or give NaN for a term that has none.
+
+    Args:
+        log_terms: Takes a vector of levels to a vector of log likelihoods, each of which depends on its own level
+            alone. JAX must be able to differentiate it.
+        size: The number of terms.
+
+    Returns:
+        The modes, shaped (size,). One is NaN if its term is not finite there, or does not fall on both sides.
+    """
 
     def level_at(place: Array) -> Array:
         return _UNIT * jnp.sinh(place)
@@ -112,7 +121,20 @@ class CellLikelihood(Likelihood):
         return lacking
 
     def log_cells(self, values: Float[Tensor, "cells"], noise: Numeric | None = None) -> Float[Array, "cells"]:
-        """Return each cell's log likelihood, given the function there and the value of any learned parameter."""
+        """Return each cell's log likelihood, given the function there and the value of any learned parameter.
+
+        Args:
+            values: The level in each cell, shaped (cells,).
+            noise: The value of the learned parameter, which ``log_density`` gets as its third argument. With None it is
+                called with two.
+
+        Returns:
+            The sum of each cell's terms, shaped (cells,). Missing terms count as zero.
+
+        Raises:
+            ValueError: If ``values`` has another shape, or ``log_density`` gives a row more terms than it has data.
+            RuntimeError: If JAX is not in 64-bit mode.
+        """
         checks.require_64_bits()
         learned = () if noise is None else (noise,)
         terms = jax.vmap(lambda row, level: self.log_density(row, level, *learned))(self.data, self._by_row(values))
@@ -125,18 +147,43 @@ class CellLikelihood(Likelihood):
         return self._by_cell(jnp.where(jnp.isnan(terms) & self._lacks_data(terms.shape), 0.0, terms))
 
     def guesses(self, noise: Numeric | None) -> Float[Array, "cells"]:
-        """Return each cell's mode, or NaN where there is none."""
+        """Return each cell's mode, or NaN where there is none.
+
+        Args:
+            noise: The current value of the learned parameter, or None if there is none.
+
+        Returns:
+            Levels, shaped (cells,), found by bisection on the gradient of each cell's log likelihood.
+        """
         return find_modes(lambda values: self.log_cells(values, noise), self.cells)
 
     def observations(self) -> Array:
-        """Count the observations as the entries of the largest array."""
+        """Count the observations as the entries of the largest array.
+
+        Returns:
+            That number, missing entries included, as a scalar array.
+        """
         return jnp.asarray(max(leaf.size for leaf in jax.tree.leaves(self.data)))
 
     def check_noise(self, noise: Noise | None) -> None:
-        """Raise a TypeError unless ``noise`` is None or a ``LogNormal``."""
+        """Raise a TypeError unless ``noise`` is None or a ``LogNormal``.
+
+        Args:
+            noise: The state's learned parameter with its prior, or None.
+
+        Raises:
+            TypeError: If it is anything else. Whether ``log_density`` takes a third argument is not checked.
+        """
         if noise is not None:
             checks.require_kind("noise", noise, LogNormal, "Write LogNormal(value, median, spread).")
 
     def means(self, values: Floats) -> Floats:
-        """Return the values as they are, since their meaning is the density's own."""
+        """Return the values as they are, since their meaning is the density's own.
+
+        Args:
+            values: Levels of any shape.
+
+        Returns:
+            The same array, on the scale on which ``log_density`` takes its level.
+        """
         return values

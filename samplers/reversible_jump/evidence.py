@@ -36,7 +36,14 @@ class Knots(NamedTuple):
 
     @classmethod
     def of(cls, curve: Curve) -> "Knots":
-        """Find the coefficients of a chain's function."""
+        """Find the coefficients of a chain's function.
+
+        Args:
+            curve: One chain's state.
+
+        Returns:
+            Its jumps, with the levels of a step function, or with a trend's height at each edge.
+        """
         n_jumps, edges, levels = curve.function
         if curve.intercept is None:
             return cls(n_jumps, edges, levels)
@@ -73,7 +80,14 @@ class Knots(NamedTuple):
         return segment, (cell - take(self.edges, segment)) / take(self.lengths, segment)
 
     def at_cells(self, cells: int) -> Float[Array, "cells"]:
-        """Return the function in every cell."""
+        """Return the function in every cell.
+
+        Args:
+            cells: The number of cells in the grid.
+
+        Returns:
+            The values on the scale of levels, shaped (cells,). A trend is read where each cell begins.
+        """
         segment, across = self.locate(cells)
         start = take(self.coefficient, segment)
         return start + across * (take(self.coefficient, segment + 1) - start) if self.is_trend else start
@@ -97,11 +111,27 @@ class SummedSteps(NamedTuple):
     table: SummedTable
 
     def log_terms(self, knots: Knots) -> Float[Array, "max_jumps+1"]:
-        """Return each segment's log likelihood, up to terms that no move changes."""
+        """Return each segment's log likelihood, up to terms that no move changes.
+
+        Args:
+            knots: A step function, by its levels.
+
+        Returns:
+            A term for each slot of a segment, shaped (max_jumps + 1,).
+        """
         return self.table.family.log_terms(knots.coefficient, *self.table.between(knots.edges))
 
     def moments(self, knots: Knots, about: Knots, guessing: Array) -> Moments:
-        """Outline the segments about a function with the same edges or, if ``guessing``, about their own data."""
+        """Outline the segments about a function with the same edges or, if ``guessing``, about their own data.
+
+        Args:
+            knots: The step function whose edges give the segments.
+            about: The function about whose levels to expand.
+            guessing: Whether to expand about each segment's rough level instead.
+
+        Returns:
+            One precision and one information for each segment.
+        """
         family = self.table.family
         sums = self.table.between(knots.edges)
         expansion = family.expand(jnp.where(guessing, family.rough_level(*sums), about.coefficient), *sums)
@@ -133,7 +163,14 @@ class SummedTrend(NamedTuple):
         return Moments((jnp.maximum(size, 0.0), first, second), (total, (total_time - start * total) / lengths))
 
     def log_terms(self, knots: Knots) -> Float[Array, "max_jumps+1"]:
-        """Return each segment's log likelihood, up to terms that no move changes."""
+        """Return each segment's log likelihood, up to terms that no move changes.
+
+        Args:
+            knots: A trend, by its heights at the edges.
+
+        Returns:
+            A term for each slot of a segment, shaped (max_jumps + 1,).
+        """
         (size, first, second), (total, total_across) = self._centred(knots)
         start = knots.coefficient[:-1] - self.quadratic.centre
         rise = jnp.diff(knots.coefficient)
@@ -141,7 +178,16 @@ class SummedTrend(NamedTuple):
         return start * total + rise * total_across - squares / 2
 
     def moments(self, knots: Knots, about: Knots, guessing: Array) -> Moments:
-        """Outline the segments, which for normal data is exact about any function."""
+        """Outline the segments, which for normal data is exact about any function.
+
+        Args:
+            knots: The trend whose edges give the segments.
+            about: It is ignored.
+            guessing: It is ignored too.
+
+        Returns:
+            Three sums of precisions and two of informations for each segment.
+        """
         precision, (total, total_across) = self._centred(knots)
         centre = self.quadratic.centre
         return Moments(precision, (total + centre * precision[0], total_across + centre * precision[1]))
@@ -154,13 +200,29 @@ class CellByCell(NamedTuple):
     guessed: Expansion  # about each cell's own data
 
     def log_terms(self, knots: Knots) -> Float[Array, "max_jumps+1"]:
-        """Return each segment's log likelihood, up to terms that no move changes."""
+        """Return each segment's log likelihood, up to terms that no move changes.
+
+        Args:
+            knots: A step function or a trend, which is read in every cell.
+
+        Returns:
+            A term for each slot of a segment, shaped (max_jumps + 1,).
+        """
         cells = self.guessed.precision.size
         segment, _ = knots.locate(cells)
         return jax.ops.segment_sum(self.log_cells(knots.at_cells(cells)), segment, knots.edges.size - 1)
 
     def moments(self, knots: Knots, about: Knots, guessing: Array) -> Moments:
-        """Outline the segments about another function or, if ``guessing``, about each cell's own data."""
+        """Outline the segments about another function or, if ``guessing``, about each cell's own data.
+
+        Args:
+            knots: The step function or trend whose edges give the segments.
+            about: The function about whose value in each cell to expand.
+            guessing: Whether to use the outlines in ``guessed`` instead.
+
+        Returns:
+            For each segment, one sum of precisions and one of informations, or three and two for a trend.
+        """
         cells = self.guessed.precision.size
         local = expand(self.log_cells, about.at_cells(cells))
         precision, information = jax.tree.map(partial(jnp.where, guessing), self.guessed, local)
@@ -176,7 +238,17 @@ Evidence: TypeAlias = SummedSteps | SummedTrend | CellByCell
 
 
 def gather_evidence(likelihood: Likelihood, noise: Numeric | None, is_trend: bool) -> Evidence:
-    """Prepare the data for one step of one chain, as running sums wherever those are sufficient."""
+    """Prepare the data for one step of one chain, as running sums wherever those are sufficient.
+
+    Args:
+        likelihood: The observations and their distribution.
+        noise: The current value of the learned parameter, or None if there is none.
+        is_trend: Whether the function is a trend, and not a step function.
+
+    Returns:
+        ``SummedSteps`` for a step function with sufficient statistics, ``SummedTrend`` for a trend under a normal
+        likelihood of at most 10,000 cells, and otherwise ``CellByCell``.
+    """
     family = likelihood.family(noise)
     if family is None:
         log_cells = partial(likelihood.log_cells, noise=noise)

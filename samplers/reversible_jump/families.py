@@ -102,7 +102,18 @@ class NormalLikelihood(BuiltIn):
         return 0.5 * (jnp.log(precision / (2 * jnp.pi)) - precision * (self.observed - level) ** 2)
 
     def family(self, noise: Numeric | None) -> Family:
-        """Return the weighted sums. A learned variance stays outside them, so that all chains can share them."""
+        """Return the weighted sums. A learned variance stays outside them, so that all chains can share them.
+
+        Args:
+            noise: The current variance if it is learned. Otherwise it is ignored.
+
+        Returns:
+            A quadratic family. A cell's ``size`` is the sum of its weights, each divided by its variance if that is
+            known. Its ``total`` is the sum, so weighted, of its observations less the weighted mean of all cells.
+
+        Raises:
+            ValueError: If the variance is learned and ``noise`` is None.
+        """
         weights = self.weights if self.variance is None else self.weights / self.variance
         precision = 1 / self._parameter(noise) if self.variance is None else 1.0
         size = self._sum(weights)
@@ -119,14 +130,31 @@ class NormalLikelihood(BuiltIn):
         return Family(total, size, log_terms, rough_level, Quadratic(centre, precision))
 
     def default_noise(self) -> Noise | None:
-        """Return a variance whose prior is worth one observation, at the scatter between neighbours."""
+        """Return a variance whose prior is worth one observation, at the scatter between neighbours.
+
+        Returns:
+            A ``Variance`` with one degree of freedom, whose value and scale come from the observations' second
+            differences. It is None if the variance is known.
+
+        Raises:
+            ValueError: If the variance is learned from fewer than three observations.
+        """
         if self.variance is not None:
             return None
         variance = _rough_variance(self, np.asarray(self.observed))
         return Variance(variance, _VARIANCE_DEGREES, variance)
 
     def learn(self, key: Key, noise: Noise, values: Float[Array, "cells"]) -> Noise:
-        """Update the variance: under a ``Variance``, by a draw from its full conditional."""
+        """Update the variance: under a ``Variance``, by a draw from its full conditional.
+
+        Args:
+            key: The random key.
+            noise: The current variance with its prior. Under a ``LogNormal`` it takes Metropolis steps.
+            values: The mean in each cell, shaped (cells,).
+
+        Returns:
+            A record of the same kind, with its new ``value``.
+        """
         if not isinstance(noise, Variance):
             return super().learn(key, noise, values)
         level = jnp.expand_dims(self._by_row(values), range(1, self.observed.ndim))
@@ -134,7 +162,14 @@ class NormalLikelihood(BuiltIn):
         return noise.learn_from_squares(key, squares, self.observations())
 
     def means(self, values: Floats) -> Floats:
-        """Return the values as they are."""
+        """Return the values as they are.
+
+        Args:
+            values: Levels of any shape, which for normal data are means already.
+
+        Returns:
+            The same array, in the units of the observations.
+        """
         return values
 
 
@@ -169,7 +204,15 @@ class PoissonLikelihood(BuiltIn):
         return poisson_terms(level, self.observed, self.exposure) + constant
 
     def family(self, noise: Numeric | None) -> Family:
-        """Return each cell's events and exposure."""
+        """Return each cell's events and exposure.
+
+        Args:
+            noise: It is ignored, as there is no parameter to learn.
+
+        Returns:
+            A family whose ``total`` is the events and whose ``size`` is the exposure, both shaped (cells,). Missing
+            counts add to neither.
+        """
         return Family(self._sum(self.observed), self._sum(self.exposure), poisson_terms, _log_rate)
 
 
@@ -211,7 +254,15 @@ class BinomialLikelihood(BuiltIn):
         return _binomial_terms(level, self.observed, self.trials) + log_choices
 
     def family(self, noise: Numeric | None) -> Family:
-        """Return each cell's successes and trials."""
+        """Return each cell's successes and trials.
+
+        Args:
+            noise: It is ignored, as there is no parameter to learn.
+
+        Returns:
+            A family whose ``total`` is the successes and whose ``size`` is the trials, both shaped (cells,). Missing
+            counts add to neither.
+        """
 
         def rough_level(successes: Array, trials: Array) -> Array:
             return _log_rate(successes, trials - successes + _EXTRA_EVENTS)
@@ -219,7 +270,14 @@ class BinomialLikelihood(BuiltIn):
         return Family(self._sum(self.observed), self._sum(self.trials), _binomial_terms, rough_level)
 
     def means(self, values: Floats) -> Floats:
-        """Turn log odds into chances."""
+        """Turn log odds into chances.
+
+        Args:
+            values: Log odds of any shape, on the host.
+
+        Returns:
+            The chances of success in one trial, from 0 to 1, in the same shape.
+        """
         return np.exp(-np.logaddexp(0, -values))
 
 
@@ -272,7 +330,18 @@ class NegativeBinomialLikelihood(BuiltIn):
         return _binomial_terms(log_odds, self.observed, self.observed + size) + log_choices
 
     def family(self, noise: Numeric | None) -> Family | None:
-        """Return each cell's events and number of counts, where those are sufficient."""
+        """Return each cell's events and number of counts, where those are sufficient.
+
+        Args:
+            noise: The current size if it is learned. Otherwise it is ignored.
+
+        Returns:
+            A family whose ``total`` is the events and whose ``size`` is the number of counts, both shaped (cells,). It
+            is None if the likelihood was given an exposure, or an array of sizes.
+
+        Raises:
+            ValueError: If the size is learned and ``noise`` is None.
+        """
         size = self._parameter(noise)
         if self.exposure is not None or size.ndim:
             return None
@@ -283,11 +352,23 @@ class NegativeBinomialLikelihood(BuiltIn):
         return Family(self._sum(self.observed), self._sum(1.0), log_terms, _log_rate)
 
     def guesses(self, noise: Numeric | None) -> Float[Array, "cells"]:
-        """Return the log of each cell's events over its exposure."""
+        """Return the log of each cell's events over its exposure.
+
+        Args:
+            noise: It is ignored, as the guesses do not depend on the size.
+
+        Returns:
+            Log rates, shaped (cells,). Half an event is added to keep each finite, and a cell without exposure has
+            zero.
+        """
         return _log_rate(self._sum(self.observed), self._sum(1.0 if self.exposure is None else self.exposure))
 
     def default_noise(self) -> Noise | None:
-        """Return a size whose prior reaches from very clumped counts to nearly Poisson ones."""
+        """Return a size whose prior reaches from very clumped counts to nearly Poisson ones.
+
+        Returns:
+            A ``LogNormal`` that starts at its median of 10 and has a spread of 2.5, or None if the size is known.
+        """
         return LogNormal(_SIZE_MEDIAN, _SIZE_MEDIAN, _SIZE_SPREAD) if self.size is None else None
 
 
@@ -333,7 +414,18 @@ class GammaLikelihood(BuiltIn):
         return poisson_terms(log_value - level, shape, shape) + shape * jnp.log(shape) - gammaln(shape) - log_value
 
     def family(self, noise: Numeric | None) -> Family:
-        """Return the weighted sums. A learned shape stays outside them, so that all chains can share them."""
+        """Return the weighted sums. A learned shape stays outside them, so that all chains can share them.
+
+        Args:
+            noise: The current shape if it is learned. Otherwise it is ignored.
+
+        Returns:
+            A family whose ``total`` is each cell's weighted sum of observations, and whose ``size`` is its sum of
+            weights. A known shape multiplies the weights.
+
+        Raises:
+            ValueError: If the shape is learned and ``noise`` is None.
+        """
         weights = self.weights if self.shape is None else self.weights * self.shape
         shape = self._parameter(noise) if self.shape is None else 1.0
 
@@ -347,7 +439,15 @@ class GammaLikelihood(BuiltIn):
         return Family(self._sum(weights * self.observed), self._sum(weights), log_terms, rough_level)
 
     def default_noise(self) -> Noise | None:
-        """Return a shape with a wide prior, about what the scatter between neighbours suggests."""
+        """Return a shape with a wide prior, about what the scatter between neighbours suggests.
+
+        Returns:
+            A ``LogNormal`` whose value and median are one over a rough variance of the observations' logs, or None if
+            the shape is known.
+
+        Raises:
+            ValueError: If the shape is learned from fewer than three observations.
+        """
         if self.shape is not None:
             return None
         shape = 1 / _rough_variance(self, np.log(self.observed))

@@ -36,7 +36,12 @@ class Intensity(NamedTuple):
     prior: LevelPrior
 
     def check(self) -> None:
-        """Raise an error unless the fields are a sound step function and a sound prior."""
+        """Check the kinds of the fields, and whatever values are not traced.
+
+        Raises:
+            TypeError: If the function is not a ``StepFunction``, or the prior lacks the methods of ``LevelPrior``.
+            ValueError: If the function's edges or levels are malformed, or a built-in prior is out of range.
+        """
         checks.require_kind("Intensity's function", self.function, StepFunction, "Make it with step_function.")
         self.function.check()
         check_level_prior(self.prior)
@@ -74,7 +79,14 @@ class Counts(NamedTuple):
     positions: Positions
 
     def check(self) -> None:
-        """Raise an error unless events and exposure are sound, and on the same grid as the positions."""
+        """Check the shapes of the data, their grid, and whatever values are not traced.
+
+        Raises:
+            TypeError: If ``positions`` is not a ``Positions``, or the events or the exposure are not real numbers.
+            ValueError: If events or exposure are negative, not finite or unlike in their number of cells, or a cell has
+                events without exposure. Also if the positions' grid is longer than the data, or ends before their last
+                exposure.
+        """
         checks.require_kind("positions", self.positions, Positions, "Make them with learned_jumps, for example.")
         checks.require("events", self.events, checks.NOT_NEGATIVE, _MISSING_CELLS)
         checks.require("exposure", self.exposure, checks.NOT_NEGATIVE, _MISSING_CELLS)
@@ -97,7 +109,15 @@ class Counts(NamedTuple):
                 )
 
     def suit(self, function: StepFunction) -> Bool[Array, ""]:
-        """Say, within a compiled program, whether the data are sound and the function and positions cover them."""
+        """Say, within a compiled program, whether the data are sound and the function and positions cover them.
+
+        Args:
+            function: One chain's step function.
+
+        Returns:
+            A scalar flag. It is true if events and exposure are finite and not negative, no event lacks exposure, and
+            the function reaches the last exposed cell without passing the end of the data or of the positions.
+        """
         cells = self.events.shape[-1]
         end = function.edges[-1]
         exposed = self.exposure > 0
@@ -163,7 +183,16 @@ def step_function(cells: int, max_jumps: int, log_level: ArrayLike, jumps: Array
 
 
 def check_effort(moves: int, block: bool) -> None:
-    """Raise an error unless a kernel's ``moves`` is an integer from 0, and its ``block`` true or false."""
+    """Check the settings that say how much a kernel does in one step.
+
+    Args:
+        moves: How many births, deaths or shifts a step tries.
+        block: Whether a step also proposes all levels at once.
+
+    Raises:
+        TypeError: If ``moves`` is not a whole number, or ``block`` is neither a boolean nor an integer.
+        ValueError: If ``moves`` is negative.
+    """
     checks.require_count("moves", moves, least=0)
     if not isinstance(block, bool | np.bool_ | int):
         raise TypeError(f"block must be True or False, not {block!r}.")
@@ -205,7 +234,17 @@ class ReversibleJump:
         check_effort(self.moves, self.block)
 
     def check_start(self, state: Intensity, data: Counts) -> None:
-        """Raise an error unless the chains' starting points suit the data. ``sample`` calls this on the host."""
+        """Raise an error unless the chains' starting points suit the data. ``sample`` calls this on the host.
+
+        Args:
+            state: The starting intensities, whose arrays lead with the chain.
+            data: Each cell's events and exposure, and the prior on jumps.
+
+        Raises:
+            TypeError: If they are not an ``Intensity`` and ``Counts``, or a field is of the wrong kind.
+            ValueError: If either fails its own ``check``, or a function is longer than the data or ends before their
+                last exposure.
+        """
         _check_kinds(state, data)
         state.check()
         data.check()

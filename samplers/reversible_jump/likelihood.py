@@ -18,7 +18,18 @@ from samplers.reversible_jump.sufficient import Family
 
 
 def as_floats(name: str, value: ArrayLike) -> Tensor:
-    """Turn an argument into 64-bit floats, with NaN where it is masked. On the host they are NumPy's."""
+    """Turn an argument into 64-bit floats, with NaN where it is masked. On the host they are NumPy's.
+
+    Args:
+        name: The argument's name, for messages.
+        value: A number or an array, which may be masked or traced.
+
+    Returns:
+        A NumPy copy of the same shape, or a JAX array if the value is traced.
+
+    Raises:
+        TypeError: If the value is not made of numbers, or is the prior of a learned parameter.
+    """
     if isinstance(value, Noise):
         raise TypeError(f"{name} must be a number or an array. To learn it, leave it out, and pass its prior as noise.")
     if not checks.is_known(value):
@@ -96,36 +107,83 @@ class Likelihood:
         raise NotImplementedError
 
     def family(self, noise: Numeric | None) -> Family | None:
-        """Return the sufficient statistics, or None if there are none."""
+        """Return the sufficient statistics, or None if there are none.
+
+        Args:
+            noise: The current value of the learned parameter, or None if there is none.
+
+        Returns:
+            Each cell's two statistics, with the log likelihood in terms of them. It is None unless a subclass has such
+            statistics, and moves then read every observation.
+        """
         return None
 
     def guesses(self, noise: Numeric | None) -> Float[Array, "cells"]:
-        """Return a level that suits each cell by itself, or NaN where there is none. They only guide proposals."""
+        """Return a level that suits each cell by itself, or NaN where there is none. They only guide proposals.
+
+        Args:
+            noise: The current value of the learned parameter, or None if there is none.
+
+        Returns:
+            The guesses on the scale of levels, shaped (cells,).
+        """
         raise NotImplementedError
 
     def observations(self) -> Array:
-        """Count the observations, roughly."""
+        """Count the observations, roughly.
+
+        Returns:
+            The number of rows of observations, missing or not, as a scalar array.
+        """
         return jnp.asarray(self.cells if self.cell is None else len(self.cell))
 
     def is_sound(self) -> Bool[Array, ""]:
-        """Say, within a compiled program, whether the data would pass the constructor's checks."""
+        """Say, within a compiled program, whether the data would pass the constructor's checks.
+
+        Returns:
+            A scalar flag, which is false if an entry of ``cell`` is off the grid. The observations are not looked at.
+        """
         return jnp.array(True) if self.cell is None else checks.obeys(self.cell, checks.index_below(self.cells))
 
     def check_noise(self, noise: Noise | None) -> None:
-        """Raise an error unless ``noise`` is the learned parameter that this likelihood needs, or None for none."""
+        """Raise an error unless ``noise`` is the learned parameter that this likelihood needs, or None for none.
+
+        Args:
+            noise: The state's learned parameter with its prior, or None.
+        """
         raise NotImplementedError
 
     def default_noise(self) -> Noise | None:
-        """Return a start and a weak prior for the learned parameter, from data on the host."""
+        """Return a start and a weak prior for the learned parameter, from data on the host.
+
+        Returns:
+            None, unless a subclass learns a parameter and has a default prior for it.
+        """
         return None
 
     def learn(self, key: Key, noise: Noise, values: Float[Array, "cells"]) -> Noise:
-        """Update the learned parameter, given the function in each cell."""
+        """Update the learned parameter, given the function in each cell.
+
+        Args:
+            key: The random key.
+            noise: The parameter's current value and its prior, which must be a ``LogNormal``.
+            values: The function in each cell, on the scale of its levels, shaped (cells,).
+
+        Returns:
+            The record with its ``value`` after several random-walk Metropolis steps in its log.
+        """
         assert isinstance(noise, LogNormal)
         return noise.learn(key, lambda value: jnp.sum(self.log_cells(values, value)), self.observations())
 
     def means(self, values: Floats) -> Floats:
-        """Turn values on the scale of levels into means or chances."""
+        """Turn values on the scale of levels into means or chances.
+
+        Args:
+            values: Log means, of any shape, on the host.
+
+        Returns:
+            Their exponentials, in the same shape. For counts these are means per unit of exposure.
+        """
         return np.exp(values)
 
 
@@ -186,7 +244,12 @@ class BuiltIn(Likelihood):
             checks.require(label, self.observed, joint_rule.or_missing())
 
     def is_sound(self) -> Bool[Array, ""]:
-        """Say, within a compiled program, whether the data would pass the constructor's checks."""
+        """Say, within a compiled program, whether the data would pass the constructor's checks.
+
+        Returns:
+            A scalar flag, which is false if an observation, an array that goes with it, or an entry of ``cell`` breaks
+            its rule. Missing observations break none.
+        """
         sound = super().is_sound()
         for rule in (self._observed[1], self._joint_rule()):
             if rule is not None:
@@ -217,23 +280,59 @@ class BuiltIn(Likelihood):
         raise NotImplementedError
 
     def log_cells(self, values: Float[Tensor, "cells"], noise: Numeric | None = None) -> Float[Array, "cells"]:
-        """Return each cell's log likelihood, given the function there and the value of any learned parameter."""
+        """Return each cell's log likelihood, given the function there and the value of any learned parameter.
+
+        Args:
+            values: The function in each cell, on the scale of its levels, shaped (cells,).
+            noise: The current value of the learned parameter, or None if there is none.
+
+        Returns:
+            The sum of the log densities of each cell's observations, constants included, shaped (cells,). It is zero
+            where nothing was observed.
+
+        Raises:
+            ValueError: If ``values`` has another shape, or the likelihood learns a parameter and ``noise`` is None.
+            RuntimeError: If JAX is not in 64-bit mode.
+        """
         checks.require_64_bits()
         level = jnp.expand_dims(self._by_row(values), range(1, self.observed.ndim))
         return self._sum(self._log_density(level, noise))
 
     def guesses(self, noise: Numeric | None) -> Float[Array, "cells"]:
-        """Return a level that suits each cell by itself."""
+        """Return a level that suits each cell by itself.
+
+        Args:
+            noise: The current value of the learned parameter, or None if there is none.
+
+        Returns:
+            A level near the best for each cell's own observations, shaped (cells,). It is finite, but arbitrary, where
+            a cell has none.
+
+        Raises:
+            ValueError: If the likelihood learns a parameter and ``noise`` is None.
+        """
         family = self.family(noise)
         assert family is not None
         return family.rough_level(family.total, family.size)
 
     def observations(self) -> Array:
-        """Count the observations that are not missing."""
+        """Count the observations that are not missing.
+
+        Returns:
+            Their number over all cells, as a scalar array.
+        """
         return jnp.sum(self._present())
 
     def check_noise(self, noise: Noise | None) -> None:
-        """Raise an error unless ``noise`` is the learned parameter that this likelihood needs, or None for none."""
+        """Raise an error unless ``noise`` is the learned parameter that this likelihood needs, or None for none.
+
+        Args:
+            noise: The state's learned parameter with its prior, or None.
+
+        Raises:
+            ValueError: If it is given, but the likelihood has nothing to learn.
+            TypeError: If the likelihood learns a parameter, and this is not a kind of prior that it takes.
+        """
         name = type(self).__name__
         if self._learnable is None or getattr(self, self._learnable) is not None:
             if noise is not None:

@@ -353,18 +353,43 @@ class Rearrangement(NamedTuple):
         return jnp.where(self.possible, self.kind.change, 0)
 
     def decide(self, uniform: Array, log_ratio: Array) -> Int[Array, ""]:
-        """Accept or reject the move by its whole log ratio, and give its outcome as ``move_jump`` does."""
+        """Accept or reject the move by its whole log ratio, and give its outcome as ``move_jump`` does.
+
+        Args:
+            uniform: One uniform number.
+            log_ratio: The record's own ``log_ratio``, plus the caller's terms for the data and the levels.
+
+        Returns:
+            ``BIRTH``, ``DEATH`` or ``SHIFT`` if the move is accepted, and otherwise ``REJECTED`` or ``NOT_A_NUMBER``.
+        """
         return _decide(uniform, log_ratio, self.kind, self.possible)
 
     def applied(self, edges: Int[Array, "max_jumps+2"], wanted: Bool[Array, ""]) -> Int[Array, "max_jumps+2"]:
-        """Return the edges after the move if it is wanted, and otherwise as they are."""
+        """Return the edges after the move if it is wanted, and otherwise as they are.
+
+        Args:
+            edges: The edges of the function for which the move was proposed.
+            wanted: Whether the move was accepted.
+
+        Returns:
+            Edges in the same padded shape, (max_jumps + 2,).
+        """
         left, _, new_middle, _ = self.window
         start = jnp.where(wanted, self.segment, edges.size)
         return _splice(edges, start, self.kind.change, _Pair(left, new_middle), ~self.kind.death)
 
 
 def rearrange(uniform: Float[Array, "3"], function: StepFunction, positions: Positions) -> Rearrangement:
-    """Propose a birth, death or shift of a jump, as ``move_jump`` does from its first three uniform numbers."""
+    """Propose a birth, death or shift of a jump, as ``move_jump`` does from its first three uniform numbers.
+
+    Args:
+        uniform: Three uniform numbers, for the kind of move, its place, and the length of a shift.
+        function: One chain's step function.
+        positions: The prior on the number and positions of jumps.
+
+    Returns:
+        The proposal, with those terms of its log ratio that do not involve the data or the levels.
+    """
     kind = _choose_kind(uniform[0], function)
     choice = _choose_window(uniform[1], uniform[2], kind, function)
     left, old_middle, new_middle, right, _ = choice.window

@@ -39,7 +39,12 @@ class LogNormal(NamedTuple):
     spread: Numeric = 2.0
 
     def check(self) -> None:
-        """Raise a ValueError unless all three fields are positive."""
+        """Check those of the fields that are not traced.
+
+        Raises:
+            TypeError: If a field is not made of real numbers.
+            ValueError: If the value, the median or the spread is not positive and finite.
+        """
         for name, value in self._asdict().items():
             checks.require(f"LogNormal's {name}", value, checks.POSITIVE)
 

@@ -38,7 +38,12 @@ class Positions(_Terms):
     _cells: int | None = None
 
     def check(self) -> None:
-        """Raise a ValueError if a term is NaN or plus infinity, or if every number of jumps is forbidden."""
+        """Check those of the tables that are not traced.
+
+        Raises:
+            TypeError: If a table is not made of real numbers.
+            ValueError: If a term is NaN or plus infinity, or every number of jumps is forbidden.
+        """
         for name, terms in zip(self._fields, self, strict=True):
             if terms is not None:
                 checks.require(name, terms, checks.LOG_TERM)
@@ -46,13 +51,25 @@ class Positions(_Terms):
             raise ValueError("log_count forbids every number of jumps. At least one term must be finite.")
 
     def grid_sizes(self) -> set[int]:
-        """Return the numbers of cells that the prior is known to be made for. There is at most one in a sound prior."""
+        """Return the numbers of cells that the prior is known to be made for. There is at most one in a sound prior.
+
+        Returns:
+            The sizes that ``log_edge`` and ``log_length`` imply, and any that ``learned_jumps`` noted. The set is empty
+            if nothing tells the grid.
+        """
         tables = [table for table in (self.log_edge, self.log_length) if table is not None]
         sizes = {np.shape(table)[-1] - 1 for table in tables if np.ndim(table)}
         return sizes if self._cells is None else sizes | {self._cells}
 
     def check_room(self, slots: int) -> None:
-        """Raise a ValueError unless the prior is for step functions with this many slots for levels."""
+        """Check that the prior and a step function have room for the same number of jumps.
+
+        Args:
+            slots: The length of the function's ``log_level``, which is its ``max_jumps`` plus one.
+
+        Raises:
+            ValueError: If ``log_count`` has another number of terms.
+        """
         terms = np.shape(self.log_count)[-1]
         if terms != slots:
             raise ValueError(
@@ -76,7 +93,16 @@ class Positions(_Terms):
 
 
 def check_grid(cells: int, max_jumps: int) -> None:
-    """Raise an error unless ``cells`` is an integer from 1, and ``max_jumps`` one from 0."""
+    """Check the size of a grid, and the room for jumps on it.
+
+    Args:
+        cells: The number of cells in the grid.
+        max_jumps: The most jumps that a step function has room for.
+
+    Raises:
+        TypeError: If either is not a whole number.
+        ValueError: If ``cells`` is below 1, or ``max_jumps`` is negative.
+    """
     checks.require_count("cells", cells, least=1)
     checks.require_count("max_jumps", max_jumps, least=0)
 

@@ -135,7 +135,15 @@ def _store(stacked: _Tree, entry: _Tree, index: Array) -> _Tree:
 
 
 def log_tables(functions: StepFunction, cells: int) -> Float[Array, "... cells"]:
-    """Return the log level at every cell, for step functions with any leading axes."""
+    """Return the log level at every cell, for step functions with any leading axes.
+
+    Args:
+        functions: Step functions whose fields share their leading axes.
+        cells: The number of cells to read. A function's last level continues beyond its own grid.
+
+    Returns:
+        The log levels, shaped (..., cells).
+    """
     cell = jnp.arange(cells, dtype=jnp.int32)
     passed = functions.edges[..., None, 1:] <= cell[:, None]
     segment = jnp.minimum(jnp.sum(passed, axis=-1, dtype=jnp.int32), functions.n_jumps[..., None])
@@ -169,7 +177,15 @@ def multipliers(state: Product, data: ProductData) -> Float[Array, "rows risks"]
 
 
 def first_factor(state: Product, data: ProductData) -> Float[Array, "strata risks cells"]:
-    """Return the first factor's level at every cell, times the exponential of the intercept."""
+    """Return the first factor's level at every cell, times the exponential of the intercept.
+
+    Args:
+        state: One chain's product.
+        data: Its data, of which only the number of cells is read.
+
+    Returns:
+        Levels, and not their logs, shaped (strata, risks, cells).
+    """
     function = _select(state.factors.function, 0)
     return jnp.exp(log_tables(function, data.events.shape[-1]) + state.intercept[..., None])
 
@@ -197,7 +213,16 @@ def impute_event_times(key: Key, state: Product, data: ProductData, intervals: I
 
 
 def in_strata(chosen: Bool[Array, "strata"], new: Product, old: Product) -> Product:
-    """Return ``new`` in the chosen strata and ``old`` in the others. The log likelihood is that of ``new``."""
+    """Return ``new`` in the chosen strata and ``old`` in the others. The log likelihood is that of ``new``.
+
+    Args:
+        chosen: A flag for each stratum.
+        new: One chain's product after an update.
+        old: The same before it.
+
+    Returns:
+        A product whose intercept, factors and effects are chosen stratum by stratum.
+    """
 
     def choose(new_leaf: Array, old_leaf: Array) -> Array:
         # Strata are the second axis.

@@ -14,7 +14,14 @@ _TOTALS_AGREE = 1e-6  # relative rounding between sums of the same events along 
 
 
 def check_lanes(lanes: PyTree) -> None:
-    """Raise a ValueError unless the fields of an ``Extra`` or ``Intervals`` are alike in length, and not negative."""
+    """Check the fields of an ``Extra`` or ``Intervals``.
+
+    Args:
+        lanes: The record, whose fields have the lanes on their last axis.
+
+    Raises:
+        ValueError: If a field differs from ``row`` in length, or has a known entry that is negative or not finite.
+    """
     for name, values in lanes._asdict().items():
         label = f"{type(lanes).__name__}.{name}"
         checks.require(label, values, checks.NOT_NEGATIVE)
@@ -60,7 +67,16 @@ def _check_totals(data: PyTree) -> None:
 
 
 def check_product_data(data: PyTree) -> None:
-    """Raise an error unless a ``ProductData`` is sound, as far as its values are known."""
+    """Raise an error unless a ``ProductData`` is sound, as far as its values are known.
+
+    Args:
+        data: The data. Where they are traced, or stacked for a map, their shapes, indices and totals go unchecked.
+
+    Raises:
+        TypeError: If the rows, the intercept or the positions are of the wrong class.
+        ValueError: If a count or an exposure is negative or not finite, shapes disagree, an index is off its table, or
+            the factors and categories do not count the same events.
+    """
     checks.require_kind("rows", data.rows, Rows, "Make them with collapse.")
     checks.require_kind("intercept", data.intercept, Normal, "Write Normal(mean, precision), by stratum and risk.")
     checks.require_kind("positions", data.positions, Positions, "Stack them by factor, stratum and risk.")
@@ -82,7 +98,16 @@ def check_product_data(data: PyTree) -> None:
 
 
 def check_product_shapes(state: PyTree, data: PyTree) -> None:
-    """Raise a ValueError unless one chain's ``Product`` and its ``ProductData``, traced or not, agree in shape."""
+    """Check that a product's state and data, traced or not, agree in shape.
+
+    Args:
+        state: One chain's ``Product``.
+        data: Its ``ProductData``.
+
+    Raises:
+        ValueError: If the data's arrays do not fit one another, or the state's intercept, factors or effects do not fit
+            them.
+    """
     _check_data_shapes(data)
     components = data.events.shape[:-1]
     checks.require_shape("the state's intercept", state.intercept, components[1:], "strata by risks")
@@ -91,7 +116,17 @@ def check_product_shapes(state: PyTree, data: PyTree) -> None:
 
 
 def check_product(state: PyTree, data: PyTree) -> None:
-    """Raise an error unless the starting points of chains are sound, and their factors cover all the events."""
+    """Raise an error unless the starting points of chains are sound, and their factors cover all the events.
+
+    Args:
+        state: The starting ``Product`` on the host, whose arrays lead with the chain.
+        data: Its ``ProductData``.
+
+    Raises:
+        TypeError: If a field of either is of the wrong class.
+        ValueError: If the data or the state are unsound, or a factor is longer than the grid or ends before its last
+            event.
+    """
     check_product_data(data)
     checks.require("the state's intercept", state.intercept, checks.FINITE)
     state.factors.check()

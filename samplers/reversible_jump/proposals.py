@@ -19,7 +19,14 @@ _LEAST_PRECISION = 1e-300  # gives two flat kernels a mean of zero, and not NaN
 
 
 def noise(uniform: Array) -> Array:
-    """Turn uniform numbers into logistic noise that is close to standard normal."""
+    """Turn uniform numbers into logistic noise that is close to standard normal.
+
+    Args:
+        uniform: Numbers strictly between 0 and 1, of any shape.
+
+    Returns:
+        Logistic numbers with a mean of zero and a scale of 0.585, in the same shape.
+    """
     return _LOGISTIC_SCALE * jnp.log(uniform / (1 - uniform))
 
 
@@ -31,7 +38,14 @@ class NoiseDensity(NamedTuple):
 
 
 def noise_density(z: Array) -> NoiseDensity:
-    """Return the density of ``noise`` at ``z``."""
+    """Return the density of ``noise`` at ``z``.
+
+    Args:
+        z: Values of the noise, of any shape.
+
+    Returns:
+        The normalised density at each, as an exponent and a factor of that shape.
+    """
     distance = jnp.abs(z) / _LOGISTIC_SCALE
     factor = 1 / (_LOGISTIC_SCALE * (1 + jnp.exp(-distance)) ** 2)
     return NoiseDensity(-distance, factor)
@@ -54,7 +68,14 @@ class Conditional(NamedTuple):
 
 
 def rough_level(conditional: Conditional) -> Array:
-    """Return events over exposure, with the normal kernel counted as a few events at its mean."""
+    """Return events over exposure, with the normal kernel counted as a few events at its mean.
+
+    Args:
+        conditional: The outline of each level's full conditional.
+
+    Returns:
+        A level for each, and not its log. Half an event is added, so that a segment with none stays above zero.
+    """
     prior_events = conditional.precision + _EXTRA_EVENTS
     prior_exposure = jnp.where(conditional.precision > 0, prior_events * jnp.exp(-conditional.mean), 0.0)
     return (conditional.events + prior_events) / (conditional.exposure + prior_exposure)
@@ -92,7 +113,17 @@ def independence_step(level: Array, conditional: Conditional, uniform: Array) ->
 
 
 def combine(mean_a: Array, precision_a: Array, mean_b: Numeric, precision_b: Numeric) -> tuple[Array, Array]:
-    """Return the mean and precision of a product of two normal kernels, either of which may be flat."""
+    """Return the mean and precision of a product of two normal kernels, either of which may be flat.
+
+    Args:
+        mean_a: The mean of the first kernel.
+        precision_a: Its precision, which is zero where it is flat.
+        mean_b: The mean of the second kernel.
+        precision_b: Its precision, likewise.
+
+    Returns:
+        The mean weighted by precision, and the sum of the precisions. Two flat kernels give zero for both.
+    """
     precision = precision_a + precision_b
     weighted_sum = precision_a * mean_a + precision_b * mean_b
     return weighted_sum / jnp.maximum(precision, _LEAST_PRECISION), precision

@@ -132,7 +132,15 @@ def collapse(
 
 
 def look_up(table: Float[Array, "strata risks width"], index: Int[Tensor, "rows"]) -> Float[Array, "rows risks"]:
-    """Return the table's entries for every risk, at indices of the form ``stratum * width + cell``."""
+    """Return the table's entries for every risk, at indices of the form ``stratum * width + cell``.
+
+    Args:
+        table: The entries, shaped (strata, risks, width).
+        index: Each row's index, which must be below ``strata * width`` and is not checked.
+
+    Returns:
+        The entries, shaped (rows, risks).
+    """
     risks = table.shape[1]
     # Without the barrier, the compiler works out the table again for every row that looks it up.
     flat = jax.lax.optimization_barrier(jnp.swapaxes(table, 1, 2).reshape(-1, risks))
@@ -140,7 +148,16 @@ def look_up(table: Float[Array, "strata risks width"], index: Int[Tensor, "rows"
 
 
 def sum_by(values: Float[Array, "n risks"], index: Int[Tensor, "n"], size: int) -> Float[Array, "size risks"]:
-    """Add up the rows of ``values`` that have the same index. Every index must be from 0 to ``size - 1``."""
+    """Add up the rows of ``values`` that have the same index. Every index must be from 0 to ``size - 1``.
+
+    Args:
+        values: The rows to add, shaped (n, risks).
+        index: Each row's index, shaped (n,). It is not checked.
+        size: The number of sums.
+
+    Returns:
+        The sums, shaped (size, risks), with zero for an index that no row has.
+    """
 
     def scatter(values: Array, index: Array) -> Array:
         total = jnp.zeros((size, values.shape[1]))
@@ -154,6 +171,16 @@ def sum_by(values: Float[Array, "n risks"], index: Int[Tensor, "n"], size: int) 
 def sum_by_cell(
     values: Float[Array, "n risks"], index: Int[Tensor, "n"], strata: int, width: int
 ) -> Float[Array, "strata risks width"]:
-    """Add rows into a table, at indices of the form ``stratum * width + cell``: the transpose of ``look_up``."""
+    """Add rows into a table, at indices of the form ``stratum * width + cell``: the transpose of ``look_up``.
+
+    Args:
+        values: The rows to add, shaped (n, risks).
+        index: Each row's index, shaped (n,). It is not checked.
+        strata: The number of strata.
+        width: The number of cells or levels in a stratum.
+
+    Returns:
+        The sums, shaped (strata, risks, width).
+    """
     sums = sum_by(values, index, strata * width)
     return jnp.swapaxes(sums.reshape(strata, width, -1), 1, 2)

@@ -14,7 +14,15 @@ _SHORT_GRID = 64
 
 
 def take(values: Tensor, index: Tensor) -> Array:
-    """Return ``values[index]``, with an index that is out of range moved to the nearer end."""
+    """Return ``values[index]``, with an index that is out of range moved to the nearer end.
+
+    Args:
+        values: An array to look up along its first axis.
+        index: Integers of any shape. A negative one gives the first entry, and does not count from the end.
+
+    Returns:
+        The entries, with the axes of ``index`` in place of the first axis.
+    """
     return jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
@@ -60,7 +68,14 @@ class StepFunction(NamedTuple):
 
 
 def running_sum(values: Float[Tensor, "... cells"]) -> Float[Array, "... cells+1"]:
-    """Return the cumulative sums along the last axis, beginning with zero."""
+    """Return the cumulative sums along the last axis, beginning with zero.
+
+    Args:
+        values: An array shaped (..., cells).
+
+    Returns:
+        An array shaped (..., cells + 1), whose entry ``i`` is the sum of the cells before edge ``i``.
+    """
     cells = values.shape[-1]
     if cells > _SHORT_GRID:
         return jnp.cumulative_sum(values, axis=-1, include_initial=True)
@@ -81,22 +96,54 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, events: Float[Tensor, "cells"], exposure: Float[Tensor, "cells"]) -> "Table":
-        """Build the table from each cell's events and exposure."""
+        """Build the table from each cell's events and exposure.
+
+        Args:
+            events: The events in each cell, shaped (cells,).
+            exposure: The exposure in each cell, likewise.
+
+        Returns:
+            The running sums of both, each shaped (cells + 1,).
+        """
         return cls(running_sum(events), running_sum(exposure))
 
     def between(self, edges: Int[Array, "edges"]) -> tuple[Float[Array, "edges-1"], Float[Array, "edges-1"]]:
-        """Return the events and the exposure between consecutive edges."""
+        """Return the events and the exposure between consecutive edges.
+
+        Args:
+            edges: A vector of edges that do not fall. One that is off the grid counts as the nearer end.
+
+        Returns:
+            Two vectors, each one shorter than ``edges``. The exposure is never negative.
+        """
         events = jnp.diff(take(self.events, edges))
         exposure = jnp.diff(take(self.exposure, edges))
         return events, jnp.maximum(exposure, 0.0)  # rounding can leave a difference below zero
 
 
 def poisson_terms(log_level: Array, events: Numeric, exposure: Numeric) -> Array:
-    """Return the log likelihood of each stretch of constant level: ``level ** events * exp(-exposure * level)``."""
+    """Return the log likelihood of each stretch of constant level: ``level ** events * exp(-exposure * level)``.
+
+    Args:
+        log_level: The log of each stretch's intensity.
+        events: Its number of events.
+        exposure: Its exposure.
+
+    Returns:
+        ``events * log_level - exposure * exp(log_level)``, in the shape to which the arguments broadcast.
+    """
     return log_level * events - jnp.exp(log_level) * exposure
 
 
 def log_likelihood(function: StepFunction, table: Table) -> Float[Array, ""]:
-    """Return the Poisson process's log likelihood of the tabulated data, with ``function`` as its intensity."""
+    """Return the Poisson process's log likelihood of the tabulated data, with ``function`` as its intensity.
+
+    Args:
+        function: One chain's step function.
+        table: The running sums of events and exposure, on the function's grid.
+
+    Returns:
+        A scalar, without the terms that depend on the data alone.
+    """
     events, exposure = table.between(function.edges)
     return jnp.sum(poisson_terms(function.log_level, events, exposure))

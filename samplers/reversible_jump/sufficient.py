@@ -21,7 +21,15 @@ class Expansion(NamedTuple):
 
 
 def gradient_of(log_terms: Callable[[Array], Array], level: Array) -> Array:
-    """Return the derivative of each term in its own level. No term may depend on another's level."""
+    """Return the derivative of each term in its own level. No term may depend on another's level.
+
+    Args:
+        log_terms: Takes an array of levels to an array of terms of the same shape.
+        level: The levels at which to differentiate.
+
+    Returns:
+        The derivatives, in the shape of ``level``.
+    """
     _, gradient = jax.jvp(log_terms, (level,), (jnp.ones_like(level),))
     return gradient
 
@@ -70,7 +78,16 @@ class Family(NamedTuple):
     quadratic: Quadratic | None = None
 
     def expand(self, level: Array, total: Array, size: Array) -> Expansion:
-        """Outline the likelihood of these statistics about these levels."""
+        """Outline the likelihood of these statistics about these levels.
+
+        Args:
+            level: The level about which to expand each term. A normal family's outline is exact, and ignores it.
+            total: The total of each cell or segment.
+            size: Its size.
+
+        Returns:
+            The precision and the information of a normal kernel for each term.
+        """
         if self.quadratic is None:
             return expand(lambda x: self.log_terms(x, total, size), level)
         centre, precision = self.quadratic
@@ -92,16 +109,39 @@ class SummedTable(NamedTuple):
 
     @classmethod
     def of(cls, family: Family) -> "SummedTable":
-        """Build the table from each cell's statistics."""
+        """Build the table from each cell's statistics.
+
+        Args:
+            family: The likelihood, with a total and a size for each cell.
+
+        Returns:
+            The family with the running sums of both, each shaped (cells + 1,).
+        """
         return cls(family, running_sum(family.total), running_sum(family.size))
 
     def between(self, edges: Int[Array, "edges"]) -> tuple[Float[Array, "edges-1"], Float[Array, "edges-1"]]:
-        """Return the total and the size between consecutive edges."""
+        """Return the total and the size between consecutive edges.
+
+        Args:
+            edges: A vector of edges that do not fall. One that is off the grid counts as the nearer end.
+
+        Returns:
+            Two vectors, each one shorter than ``edges``. The sizes are never negative.
+        """
         size = jnp.diff(take(self.sizes, edges))
         return jnp.diff(take(self.totals, edges)), jnp.maximum(size, 0.0)  # rounding can leave a difference below zero
 
     def outline(self, sums: tuple[Array, Array], neighbours: Normal, prior: Normal) -> Expansion:
-        """Outline segments' likelihood times their ``prior``, about where those and their ``neighbours`` point."""
+        """Outline segments' likelihood times their ``prior``, about where those and their ``neighbours`` point.
+
+        Args:
+            sums: Each segment's total and size, as ``between`` gives them.
+            neighbours: What the neighbouring levels say of each level. It only moves the point of expansion.
+            prior: A normal kernel on each level, which is part of the result.
+
+        Returns:
+            The precision and the information of a normal kernel for each segment.
+        """
         family = self.family
         expansion = family.expand(family.rough_level(*sums), *sums)
         if family.quadratic is None:
