@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint docs bench
+.PHONY: demo test test-slow test-long lint docs bench
 
 demo: .venv/.base
 	$(BIN)/jaxreserve demo
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not long"
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not long and not slow"
+
+test-slow: .venv/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "slow and not long"
 
 test-long: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2 -m long

@@ -30,6 +30,7 @@ def command(monkeypatch, capsys, tmp_path):
     return call
 
 
+@pytest.mark.slow
 def test_a_simulated_file_is_checked_and_run(command):
     assert command("simulate dental --claims 700 --seed 3 --out book.csv")[0] == 0
     code, out, _ = command("check book.csv --valuation-date 1986-06-15 --json")

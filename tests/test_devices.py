@@ -79,6 +79,7 @@ def copula(fit):
 
 
 @pytest.mark.parametrize("kernels", [point_process, multilevel, activation, copula])
+@pytest.mark.slow
 def test_a_batch_of_each_models_steps_lowers_for_cuda(kernels):
     for kernel, state, data in kernels(jr.load(KEPT / f"{kernels.__name__.replace('_', '-')}-fit.zip")):
         loop, run = (

@@ -197,6 +197,7 @@ def test_a_batch_killed_as_a_run_appears_clears_that_runs_work_and_no_other(fold
         pytest.param("copula", {"ibnr": False, "method": "bayes"}, "large-late", marks=pytest.mark.long),
     ],
 )
+@pytest.mark.slow
 def test_sampling_books_together_gives_the_reserve_of_each_alone(model, settings, scenario, monkeypatch):
     together, run = [], pool.Pool._run
     monkeypatch.setattr(

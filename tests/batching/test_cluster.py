@@ -50,6 +50,7 @@ def started(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_killed_workers_runs_are_retried_and_a_bad_book_fails_alone(started, tmp_path):
     address, workers = started
     books = [{"scenario": "dental", "seeds": range(24)}, tmp_path / "absent.csv"]

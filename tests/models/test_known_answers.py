@@ -58,6 +58,7 @@ def expected_to_come(months):
     return if_open, if_closed
 
 
+@pytest.mark.slow
 def test_monthly_snapshots_with_likely_events_give_the_exact_expectation():
     """A new claim has an event in 88% of months, which a fit and a simulation on different clocks would make 59%."""
     rows, state, shut_for, has_paid = markov_book(np.random.default_rng(0))

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from samplers import block, diagnose, gibbs, sample
+from samplers import ConvergenceWarning, block, diagnose, gibbs, sample
 from samplers.distributions import streams
 from samplers.programs import bucket, in_threads
 
@@ -54,7 +54,8 @@ def test_new_data_of_the_same_shape_are_not_compiled_again():
 
 def test_a_slow_chain_runs_on_until_it_converges_and_keeps_few_draws():
     options = {"draws": 500, "monitor": lambda draws: draws.x}
-    assert not sample(sweep, START, 0.99, **options).diagnostics.converged
+    with pytest.warns(ConvergenceWarning, match="Not converged"):
+        assert not sample(sweep, START, 0.99, **options).diagnostics.converged
     run = sample(sweep, START, 0.99, max_steps=200_000, **options)
     assert run.diagnostics.converged
     assert 2000 < run.steps < 200_000

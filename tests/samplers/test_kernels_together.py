@@ -73,6 +73,7 @@ def worst_error(draws):
     return np.max(np.abs(errors.mean(axis=(0, 1))) / standard_errors)
 
 
+@pytest.mark.slow
 def test_every_ordered_pair_of_kernels_finds_the_exact_moments():
     errors = {pair: worst_error(run_pair(*pair).draws.position) for pair in product(RIGHT, repeat=2)}
     assert max(errors.values()) < STANDARD_ERRORS, errors

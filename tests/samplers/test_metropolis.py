@@ -9,6 +9,7 @@ from scipy import stats
 from samplers import (
     Between,
     Constrained,
+    ConvergenceWarning,
     Correlation,
     Impute,
     Independence,
@@ -95,7 +96,8 @@ def test_langevin_follows_a_mode_that_has_moved_and_a_nan_is_rejected():
     run = sample(kernel, start, 30.0, warmup=50, draws=100)
     assert run.info.chance == pytest.approx(1.0)
     assert run.draws.position.mean() == pytest.approx(30.0, abs=0.05)
-    stuck = sample(kernel, start, -1.0, warmup=0, draws=50)
+    with pytest.warns(ConvergenceWarning, match="never moved"):
+        stuck = sample(kernel, start, -1.0, warmup=0, draws=50)
     assert (stuck.state.position == start.position).all()
     assert stuck.info.nan_ratios == pytest.approx(1.0)
 

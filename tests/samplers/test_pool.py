@@ -159,6 +159,7 @@ print(bool(traced), run.draws.function.log_level.sum(), type(run.info).__name__)
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_takes_the_same_program_from_the_cache_and_no_other(tmp_path):
     def run(moves):
         command = [sys.executable, "-c", CACHED, tmp_path / "cache", str(moves)]

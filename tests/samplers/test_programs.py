@@ -188,7 +188,7 @@ def test_the_engine_is_sealed_and_its_constants_are_in_the_seal(monkeypatch):
     assert name() == before
     monkeypatch.setattr(streams, "_GOLDEN", np.uint64(3))
     assert name() != before
-    assert seals.seal(RandomWalk(around), ()) is None
+    assert seals.seal(RandomWalk(lambda position, data: -position @ position), ()) is None
 
 
 def test_a_failed_compilation_leaves_no_lock():

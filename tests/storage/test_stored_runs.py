@@ -82,7 +82,12 @@ def test_a_kept_run_opens_and_rebuilds_its_report(model, tmp_path):
     assert f"{FIGURES[model]['mean']:,.0f}" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.parametrize("model", FIGURES)
+QUICK = ("projection", "mack", "odp")
+
+
+@pytest.mark.parametrize(
+    "model", [pytest.param(name, marks=() if name.endswith(QUICK) else pytest.mark.slow) for name in FIGURES]
+)
 def test_a_kept_fit_simulates_the_same_reserve(model):
     total, kept = jr.load(KEPT.parent / f"{model}-fit.zip").simulate(400).summary().loc["total"], FIGURES[model]
     assert abs(total["mean"] - kept["mean"]) < 4 * np.hypot(total["mcse"], total["sd"] / np.sqrt(20))

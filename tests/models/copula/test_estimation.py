@@ -40,6 +40,7 @@ def simulated(seed, claims=1000, truth=TRUTH):
     return book._replace(value=np.column_stack([book.value[:, :-1], np.maximum(book.value[:, -1], 1.0)]))
 
 
+@pytest.mark.slow
 def test_the_three_stages_match_scipy():
     book = simulated(0)
     (found, steepest), (margins, with_time, partial) = call(three_stages, as_sample(book)), reference.three_stages(book)

@@ -50,6 +50,7 @@ def test_amounts_times_a_thousand_give_a_reserve_times_a_thousand(reserve):
     assert scaled.draws().to_numpy() == pytest.approx(1000 * reserve.draws().to_numpy(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_history_factors_find_what_the_printed_form_misses(reserve):
     actual = ROWS["amount"][(ROWS["payment_date"] > VALUATION) & (ROWS["occurrence_date"] <= VALUATION)].sum()
     total, printed = (r.summary().loc["total"] for r in (reserve, reserve_of(ROWS, form="printed")))

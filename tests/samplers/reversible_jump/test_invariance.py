@@ -171,6 +171,7 @@ def test_a_broken_twin_is_caught(name, monkeypatch):
 @pytest.mark.parametrize(
     ("levels_from", "jumps_from"), [(random_walk, spaced), (independent_gamma, spaced), (around_base, learned)]
 )
+@pytest.mark.slow
 def test_the_whole_kernel_is_invariant_under_other_priors(levels_from, jumps_from):
     assert p_value(whole_kernel, levels_from, jumps_from) > THRESHOLD
 

@@ -78,6 +78,7 @@ def sweep_with(update):
     return sweep
 
 
+@pytest.mark.slow
 def test_a_fixed_jump_posterior_matches_numpyro():
     rng = np.random.default_rng(0)
     at_risk = rng.integers(0, 12, (WIDTH, LEVELS, WIDTH))
@@ -124,6 +125,7 @@ def joint_draw(rng, gamma):
 
 
 @pytest.mark.parametrize(("gamma", "broken"), [(False, False), (True, False), (False, True)])
+@pytest.mark.slow
 def test_the_sweep_is_invariant_unless_event_times_are_not_imputed(gamma, broken, monkeypatch):
     if broken:
         monkeypatch.setattr(product, "sum_of_event_times", lambda uniform, rate, count: count)
