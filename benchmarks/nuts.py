@@ -7,6 +7,7 @@ tried in 32 bits too.
 """
 
 import multiprocessing
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -28,7 +29,7 @@ from samplers.arrays import Floats
 from samplers.programs import cores
 
 WARMUP = 500  # steps
-CHAINS_PER_CORE = (1, 4, 16)  # each must leave whole rounds of NumPyro's loop, which is as long as warm-up
+CHAINS_PER_CORE = (1, 8)  # each must leave whole rounds of NumPyro's loop, which is as long as warm-up
 ROWS = 1000
 COLUMNS = 50
 CORRELATION = 0.5  # of neighbouring columns
@@ -74,10 +75,10 @@ PROBLEMS = {
         Constrained(schools_density, mean=Real(), spread=Positive(), scores=Real((8,))),
         nuts_models.eight_schools,
         (SCHOOL_EFFECTS, SCHOOL_ERRORS),
-        draws=32_000,
+        draws=16_000,
     ),
     "logistic": Problem(
-        Constrained(logistic_density, slopes=Real((COLUMNS,))), nuts_models.logistic, logistic_data(), draws=8000
+        Constrained(logistic_density, slopes=Real((COLUMNS,))), nuts_models.logistic, logistic_data(), draws=4000
     ),
 }
 
@@ -114,6 +115,7 @@ def _parameters(walker: Walker, data: PyTree) -> PyTree:
 
 def ours(setting: Setting) -> Trial:
     """Run our sampler. Warm-up is a run of its own, so that it can be timed apart."""
+    print(f"samplers: {setting}", file=sys.stderr, flush=True)
     problem = PROBLEMS[setting.problem]
     kernel = NUTS(problem.density, dense=setting.dense)
     start = walkers(problem.density, setting.chains_per_core * cores())
@@ -130,6 +132,7 @@ def _one_device_per_core() -> None:
 
 def theirs(setting: Setting) -> Trial:
     """Run NumPyro's kernel in a compiled loop, so that the timed parts hold no tracing."""
+    print(f"NumPyro: {setting}", file=sys.stderr, flush=True)
     jax.config.update("jax_enable_x64", setting.bits == 64)
     problem = PROBLEMS[setting.problem]
     kernel = TheirNUTS(problem.model, dense_mass=setting.dense)
@@ -205,6 +208,11 @@ def _settings(problem: str, quick: bool) -> list[Setting]:
     return [Setting(problem, dense, count, draws // count) for dense, count in product((False, True), CHAINS_PER_CORE)]
 
 
+def _hangs_numpyro(setting: Setting) -> bool:
+    """With a large dense mass and several chains on each of two CPU devices, its run never returns."""
+    return setting.problem == "logistic" and setting.dense and setting.chains_per_core > 1
+
+
 def tables(quick: bool) -> Tables:
     """Give each side's best speeds, and the agreement of their posteriors."""
     rows = []
@@ -214,7 +222,8 @@ def tables(quick: bool) -> Tables:
         for problem in PROBLEMS:
             settings = _settings(problem, quick)
             our_trials = {setting: ours(setting) for setting in settings}
-            their_trials = dict(zip(settings, peer.map(theirs, settings), strict=True))
+            their_settings = [setting for setting in settings if not _hangs_numpyro(setting)]
+            their_trials = dict(zip(their_settings, peer.map(theirs, their_settings), strict=True))
             speeds = {
                 setting: diagnose(trial.draws).min_ess / trial.sampling for setting, trial in their_trials.items()
             }
