@@ -49,6 +49,7 @@ class SyntheticBook:
         exposure: A table of exposure, if the scenario has one.
         estimates: Case estimates, as ``claim``, ``date`` and ``incurred``, if the scenario has them.
         evaluations: Where the book is seen only in loss runs, their frequency, as pandas names it.
+        payments_only: Whether the insurer's extract is a ledger, which leaves out claims that have paid nothing.
     """
 
     claims: pd.DataFrame
@@ -58,6 +59,7 @@ class SyntheticBook:
     exposure: pd.DataFrame | None = None
     estimates: pd.DataFrame | None = None
     evaluations: str | None = None
+    payments_only: bool = False
 
     @property
     def _accident(self) -> pd.Series:
@@ -88,7 +90,7 @@ class SyntheticBook:
         return replace(self, claims=self.claims.iloc[:n_rows], payments=payments)
 
     def transactions(self, with_future: bool = False) -> pd.DataFrame:
-        """Make an extract with a row for each payment, and one for each claim that has none.
+        """Make an extract with a row for each payment, and one for each claim that has none, unless it is a ledger.
 
         Args:
             with_future: Whether it is made after the last claim has closed, and not on the valuation date.
@@ -106,7 +108,7 @@ class SyntheticBook:
         claims = claims.assign(close_date=close_date).rename_axis("claim").reset_index()
         payments = self.payments[self.payments["payment_date"] <= end]
         payments = payments.sort_values(["claim", "payment_date"], kind="stable")
-        return claims.merge(payments, how="left", on="claim").drop(columns="claim")
+        return claims.merge(payments, how="inner" if self.payments_only else "left", on="claim").drop(columns="claim")
 
     def _evaluation_dates(self, with_future: bool) -> Dates:
         """Date the loss runs, from the first report to the valuation or to a year after the last event."""

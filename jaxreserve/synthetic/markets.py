@@ -12,11 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.arrays import Bools, Floats, Ints
-from jaxreserve.synthetic.book import Dates, SyntheticBook, dates
-from jaxreserve.synthetic.draws import CENT
-
-VALUATION = "2024-12-31"
-YEAR = 365.25  # days
+from jaxreserve.synthetic.book import SyntheticBook
+from jaxreserve.synthetic.timeline import VALUATION, YEAR, claims_on, dated, payments_on
 
 _YEAR_AFTER_VALUATION = 2025
 _LONG_AGO = -20.0  # years; before any claim
@@ -51,11 +48,6 @@ class _Payments(NamedTuple):
             time=np.append(self.time, more.time),
             amount=np.append(self.amount, more.amount),
         )
-
-
-def _dates(years: Floats) -> Dates:
-    """Date times in years from the end of the valuation date, so that zero still falls on it."""
-    return dates(VALUATION, 1 + years * YEAR - 1e-9)
 
 
 def _integral(times: Floats, steps: Iterable[tuple[float, float]], first_level: float) -> Floats:
@@ -99,7 +91,7 @@ def _case_estimates(rng: np.random.Generator, size: Floats, reported: Floats, cl
     shrunk_size = size[claim] ** (1 - 0.3 * ignorance)  # towards that of a middling claim
     estimate = _MIDDLING_AMOUNT * shrunk_size * np.exp(ignorance * (error - 0.35))
     time = reported[claim] + stage * life[claim]
-    return pd.DataFrame({"claim": claim, "date": _dates(time), "incurred": estimate.round(-2)})
+    return pd.DataFrame({"claim": claim, "date": dated(time), "incurred": estimate.round(-2)})
 
 
 @dataclass(frozen=True)
@@ -190,9 +182,7 @@ class Market:
         """Date payments whose times are from the valuation, and price them at the level of their day."""
         log_rates = [(start, np.log1p(rate)) for start, rate in self.inflation]
         prices = np.exp(_integral(payments.time, log_rates, first_level=0.0))
-        magnitude = np.maximum(np.abs(_MIDDLING_AMOUNT * payments.amount * prices), CENT)
-        amount = np.sign(payments.amount) * magnitude.round(2)
-        return pd.DataFrame({"claim": payments.claim, "payment_date": _dates(payments.time), "amount": amount})
+        return payments_on(payments.claim, payments.time, _MIDDLING_AMOUNT * payments.amount * prices)
 
     def __call__(self, claims: int, rng: np.random.Generator) -> SyntheticBook:
         """Draw a book of so many claims, reported or not."""
@@ -221,8 +211,7 @@ class Market:
         estimates = None
         if self.case_reserves:  # a claim that will pay nothing is still expected to
             estimates = _case_estimates(rng, np.maximum(paid, size / 2), reported, closed)
-        times = {"occurrence_date": occurred, "report_date": reported, "close_date": closed}
-        table = pd.DataFrame({name: _dates(years) for name, years in times.items()})
+        table = claims_on(occurred, reported, closed)
         table["coverage"] = pd.Categorical.from_codes(is_injury.astype(int), ["damage", "injury"])
         return SyntheticBook(
             table, self._in_money(payments), VALUATION, estimates=estimates, evaluations=self.evaluations

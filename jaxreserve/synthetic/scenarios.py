@@ -1,7 +1,6 @@
 """The scenarios of ``jaxreserve simulate``, by name."""
 
 import gzip
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -14,10 +13,11 @@ from jaxreserve.synthetic.activation_patterns import activation_patterns
 from jaxreserve.synthetic.book import SyntheticBook
 from jaxreserve.synthetic.copula_books import auto_coverages, gradual_gamma
 from jaxreserve.synthetic.dental import dental
+from jaxreserve.synthetic.families import FAMILIES, LEDGERS, Generator
 from jaxreserve.synthetic.large_late import large_late
 from jaxreserve.synthetic.markets import TEST_BED
 
-SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
+SCENARIOS: dict[str, Generator] = {
     "dental": dental,
     "large-late": large_late,
     "accident-benefits": accident_benefits,
@@ -26,6 +26,8 @@ SCENARIOS: dict[str, Callable[[int, np.random.Generator], SyntheticBook]] = {
     "auto-coverages": auto_coverages,
     "gradual-gamma": gradual_gamma,
     **TEST_BED,
+    **FAMILIES,
+    **LEDGERS,
 }
 """Each scenario's generator, which takes a number of claims, reported or not."""
 
