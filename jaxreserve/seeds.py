@@ -18,6 +18,10 @@ class Stream(IntEnum):
     # Fitting any model of single claims.
     MAIN_BLOCK = 0  # the chains, or the normal draws, of the block that holds the amounts
     ARRIVALS = 2  # the chains of occurrence and reporting delay
+    PRICES = 20  # the chains of each function of the calendar
+    PACE = 21
+    STRENGTH = 22
+    REPORTING = 23
     IMPUTATION = 6  # the open claims that a likelihood fit imputes
 
     # Fitting one model.

@@ -41,7 +41,12 @@ def _to_format_3(kind: str, content: Any) -> Any:
     return content
 
 
-MIGRATIONS: tuple[Migration, ...] = (_to_format_2, _to_format_3)
+def _to_format_4(kind: str, content: Any) -> Any:
+    """Format 4 added the functions of the calendar and the blend, in fields whose defaults give an earlier fit."""
+    return content
+
+
+MIGRATIONS: tuple[Migration, ...] = (_to_format_2, _to_format_3, _to_format_4)
 FORMAT = len(MIGRATIONS) + 1
 
 

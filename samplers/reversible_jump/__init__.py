@@ -7,6 +7,9 @@ its data, and ``read_changes`` reads its draws.
 ``ReversibleJump`` is the kernel for a Poisson intensity alone. Its state is an ``Intensity``, which holds the function
 and the prior on its levels. Its data are ``Counts``, which hold events, exposure and the prior on the positions of
 jumps. The module ``product`` samples products of such functions, as Haastrup and Arjas (1996) do.
+
+``SelectTerms`` is for normal data with correlated errors, and for changes of any shape. Its state is a ``Selection``,
+and its data are ``Candidates``.
 """
 
 from samplers.reversible_jump.change_points import ChangePoints
@@ -31,10 +34,12 @@ from samplers.reversible_jump.levels import (
 )
 from samplers.reversible_jump.noise import LogNormal
 from samplers.reversible_jump.positions import Positions, independent_jumps, learned_jumps, spaced_jumps
+from samplers.reversible_jump.selection import Candidates, Selection, SelectTerms
 from samplers.reversible_jump.starts import starting_curves
 
 __all__ = [
     "BinomialLikelihood",
+    "Candidates",
     "CellLikelihood",
     "ChangeFit",
     "ChangePoints",
@@ -55,6 +60,8 @@ __all__ = [
     "Positions",
     "RandomWalk",
     "ReversibleJump",
+    "SelectTerms",
+    "Selection",
     "Series",
     "Variance",
     "find_changes",

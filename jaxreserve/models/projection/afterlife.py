@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Bools, Floats, Ints
-from jaxreserve.models.projection.states import MOST_STEPS, States
+from jaxreserve.model_parts.states import MOST_STEPS, States
 
 SIZE_POWER = 0.7  # a closed claim's rate of events goes as this power of what it had paid
 PAID_FLOOR = 0.02  # in units of money: added to that, since a claim that closed with nothing paid can still reopen

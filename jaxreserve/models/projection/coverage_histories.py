@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.arrays import Floats, Ints
-from jaxreserve.models.projection.states import TINY, States
+from jaxreserve.model_parts.states import TINY, States
 from jaxreserve.portfolio.covariates import coverages, payment_coverages
 
 

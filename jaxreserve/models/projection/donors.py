@@ -18,11 +18,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxreserve.arrays import Floats, Ints, Tensor
+from jaxreserve.model_parts.states import TINY, States
 from jaxreserve.models.projection.afterlife import Afterlife
 from jaxreserve.models.projection.alias import AliasTable, alias_table
 from jaxreserve.models.projection.cells import assign_cells
 from jaxreserve.models.projection.histories import Histories
-from jaxreserve.models.projection.states import TINY, States
 from jaxreserve.models.projection.values import Values
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.records import stored_as
@@ -187,7 +187,7 @@ def _by_bulk(bulk: Floats, starts: Ints, sizes: Ints) -> tuple[Floats, AliasTabl
 
 
 def _steps(
-    states: States, histories: Histories, values: Values, pool: _Pool, cell_of_row: Ints, events: Floats, pace: Floats
+    states: States, histories: Histories, values: Values, pool: _Pool, cell_of_row: Ints, events: Floats
 ) -> Steps:
     """What the pool's donors did. ``events`` is, by donor, the number that it expects after closing in its step."""
     row = pool.row
@@ -203,19 +203,18 @@ def _steps(
         next_cell=cell_of_row[row].astype(np.int32),
         closes=~is_open,
         wait=pool.wait,
-        length=_step_lengths(states, row, pace),
+        length=_step_lengths(states, row, histories.pace),
         coverage=coverage,
     )
 
 
-def find_donors(states: States, histories: Histories, values: Values, pace: Floats) -> Cells:
+def find_donors(states: States, histories: Histories, values: Values) -> Cells:
     """File every past step under the cell of the state in which it began.
 
     Args:
         states: The book in steps.
         histories: What was known of each claim at each step's end.
         values: What each state is worth.
-        pace: By step, the speed at which claims were handled, over the latest.
 
     Returns:
         The donors, and the cells of the book's claims.
@@ -248,7 +247,7 @@ def find_donors(states: States, histories: Histories, values: Values, pace: Floa
     donors = Donors(
         start=pool.start.astype(np.int32),
         count=pool.size.astype(np.int32),
-        steps=_steps(states, histories, values, pool, cell_of_row, events, pace),
+        steps=_steps(states, histories, values, pool, cell_of_row, events),
         reach=pool.reach,
         bulk=relative_bulk,
         stay=table.stay,

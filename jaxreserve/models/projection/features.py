@@ -6,17 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.arrays import Bools, Floats, Ints
+from jaxreserve.model_parts.calendar.pace import log_age
+from jaxreserve.model_parts.regression.terms import BEND_SD, SLOPE_SD, Covariates, Terms
+from jaxreserve.model_parts.states import DUST, TINY, States
 from jaxreserve.models.projection.coverage_histories import CoverageHistories
 from jaxreserve.models.projection.histories import Histories
-from jaxreserve.models.projection.pace import log_age
-from jaxreserve.models.projection.states import DUST, TINY, States
-from jaxreserve.models.projection.terms import Covariates, Terms
 
 # The standard deviations of the coefficients' priors.
-SLOPE_SD = 0.7  # a main effect
 FLAG_SD = 2 * SLOPE_SD  # whether an amount exists at all
 STRONG_SD = 4 * SLOPE_SD  # a rare sign, which can change a value many times over
-BEND_SD = 0.3  # a change of slope
 CROSS_SD = 0.15  # an interaction
 TREND_SD = 0.007  # a year's drift that prices and pace have not explained
 
@@ -26,6 +24,7 @@ AMOUNT_FLOOR = 0.05  # of the median paid: added to an amount before its logarit
 SHARE_FLOOR = 0.02  # likewise added to a share
 MOST_SILENCE = 2  # beyond this, a longer silence says no more
 MOST_COVERAGES = 12  # with terms of their own
+LOG_CASE = "log case reserve"  # the name of the term for the slope on that
 TREND = "years ago"  # the name of the term for the drift
 
 
@@ -86,7 +85,7 @@ def _payments_so_far(states: States, histories: Histories, rows: Ints) -> _Payme
 
 def _add_age(terms: Terms, age: Floats, paid: _Paid) -> None:
     """Add the log age, which may act differently on claims that have paid nothing."""
-    terms.curve("log age", age, SLOPE_SD, BEND_SD, knots=(0.25, 0.5, 0.8, 0.95))
+    terms.curve("log age", age)
     terms.add("has paid", paid.has_paid, FLAG_SD)
     terms.add("log age, if unpaid", (age - age.mean()) * ~paid.has_paid, SLOPE_SD)
 
@@ -96,9 +95,9 @@ def _add_payments(terms: Terms, age: Floats, quiet: Floats, paid: _Paid, payment
     log_paid = paid.log(paid.total)
     log_number = np.log(np.maximum(payments.number, 1))
     has_paid = paid.has_paid
-    terms.curve("log paid", log_paid, SLOPE_SD, BEND_SD, knots=(0.25, 0.6, 0.9), among=has_paid, mean=PAID_ELASTICITY)
-    terms.curve("log payments", log_number, SLOPE_SD, BEND_SD, knots=(0.6, 0.9), among=has_paid)
-    terms.curve("log time since a payment", quiet, SLOPE_SD, BEND_SD, knots=(0.8,), among=has_paid)
+    terms.curve("log paid", log_paid, knots=(0.25, 0.6, 0.9), among=has_paid, mean=PAID_ELASTICITY)
+    terms.curve("log payments", log_number, knots=(0.6, 0.9), among=has_paid)
+    terms.curve("log time since a payment", quiet, knots=(0.8,), among=has_paid)
 
     size = paid.centred(log_paid)
     terms.add("log paid, by log age", size * paid.centred(age), CROSS_SD)
@@ -125,9 +124,7 @@ def _add_case_reserve(terms: Terms, case: Floats, age: Floats, paid: _Paid) -> N
     log_case = paid.log(np.where(has_case, case, 0))
     terms.add("has a case reserve", has_case, FLAG_SD)
     terms.add("case reserve unknown", np.isnan(case), FLAG_SD)
-    terms.curve(
-        "log case reserve", log_case, SLOPE_SD, BEND_SD, knots=(0.25, 0.6, 0.9), among=has_case, mean=CASE_ELASTICITY
-    )
+    terms.curve(LOG_CASE, log_case, knots=(0.25, 0.6, 0.9), among=has_case, mean=CASE_ELASTICITY)
     mean_log_case = log_case[has_case].mean() if has_case.any() else 0.0
     centred_case = (log_case - mean_log_case) * has_case
     size = paid.centred(paid.log(paid.total))

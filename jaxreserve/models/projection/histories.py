@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.calendar.effects import CalendarEffects, at_step_ends, within_steps
+from jaxreserve.model_parts.calendar.pace import years_worked
+from jaxreserve.model_parts.states import States
 from jaxreserve.models.projection.coverage_histories import CoverageHistories
-from jaxreserve.models.projection.states import States
 
 RECENT_STEPS = 2  # a claim that has been quiet for fewer steps has paid recently
 STOPPED = 0.07  # claims have all but stopped at this chance of a payment, over that of one that has paid recently
@@ -21,8 +23,11 @@ class Histories(NamedTuple):
         paid: The claim's total so far, or zero if that is negative.
         age: Years of work since the report: years counted at the pace of their time.
         quiet: Years of work since the last payment or, before any, since the report.
-        case: The case reserve, which is NaN where it is unknown. None if case reserves are not used.
+        case: The case reserve at today's strength, which is NaN where it is unknown. None if case reserves are not
+            used.
         coverages: What each coverage has paid. None where each claim has one coverage.
+        prices: By step, the level of prices over today's.
+        pace: By step, the pace of settlement over today's.
     """
 
     amount: Floats
@@ -31,19 +36,23 @@ class Histories(NamedTuple):
     quiet: Floats
     case: Floats | None
     coverages: CoverageHistories | None
+    prices: Floats
+    pace: Floats
 
     @classmethod
-    def of(cls, states: States, price_index: Floats, age: Floats, case: Floats | None) -> "Histories":
+    def of(cls, states: States, effects: CalendarEffects, case: Floats | None) -> "Histories":
         """Bring the book's amounts to today's prices, and add them up.
 
         Args:
             states: The book in steps.
-            price_index: By step, the level of prices over that at the valuation.
-            age: By row, the years of work since the report.
+            effects: What the calendar has done to prices, the pace and case reserves.
             case: By row, the case reserve at the prices of its step, or None.
         """
-        price = price_index[states.step]
-        amount = states.amount / price
+        prices = within_steps(effects.prices, states)
+        pace = within_steps(effects.pace, states)
+        case_level = at_step_ends(effects.prices, states) * at_step_ends(effects.strength, states)
+        amount = states.amount / prices[states.step]
+        age = years_worked(states, pace)
         last_payment = states.latest(states.amount > 0)
         age_at_last_payment = np.where(amount[last_payment] > 0, age[last_payment], 0.0)
         return cls(
@@ -51,8 +60,10 @@ class Histories(NamedTuple):
             paid=np.maximum(states.running(amount), 0),
             age=age,
             quiet=age - age_at_last_payment,
-            case=None if case is None else case / price,
+            case=None if case is None else case / case_level[states.step],
             coverages=CoverageHistories.of(states),
+            prices=prices,
+            pace=pace,
         )
 
     @property

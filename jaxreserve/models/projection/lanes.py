@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.development.hazards import band, columns, pick
+from jaxreserve.model_parts.states import TINY
 from jaxreserve.models.projection.donors import Donors, Steps
-from jaxreserve.models.projection.states import TINY
 from jaxreserve.reserve.reducers import OPEN, REOPENED, Payments, Reducer, Totals
 from samplers.distributions import streams
 
 EARLIEST_PAYMENT = 1e-3  # days after the valuation, so that every payment is in the future
-LAST_PRICE_MARGIN = 1.001  # points before a price path's end, so that there is always a next point to interpolate to
+LAST_POINT_MARGIN = 1.001  # points before a path's end, so that there is always a next point to interpolate to
 
 
 class Jobs(NamedTuple):
@@ -28,8 +28,8 @@ class Jobs(NamedTuple):
         origin: Its origin period.
         cell: The cell of donors from which it takes its next step.
         value: What it has still to pay, at today's prices and in the outlook's unit.
-        days: When its next step begins, in days after the valuation.
-        report: When it is reported, likewise.
+        days: When its next step begins, in days of work after the valuation.
+        report: When it is reported, in days after the valuation.
         paid: What it has paid so far, in the book's money.
     """
 
@@ -52,14 +52,26 @@ class Book(NamedTuple):
         coverage: The claim's coverage, where each has only one.
         horizon: The days after the valuation at which the simulation stops.
         oldest: The most days after its report at which any claim has been seen open.
-        days_per_price: The days between the points of a draw's price path.
+        days_per_point: The days between the points of a draw's paths.
     """
 
     limit: Float[Tensor, "claims"]
     coverage: Int[Tensor, "claims"]
     horizon: Float[Tensor, ""]
     oldest: Float[Tensor, ""]
-    days_per_price: Float[Tensor, ""]
+    days_per_point: Float[Tensor, ""]
+
+
+class Calendars(NamedTuple):
+    """Each draw's future, at evenly spaced amounts of work done. Work is counted in days at today's pace.
+
+    Attributes:
+        prices: The book's money for each unit of value.
+        delay: The days by which the draw's own pace has put that point off.
+    """
+
+    prices: Float[Tensor, "draws points"]
+    delay: Float[Tensor, "draws points"]
 
 
 class _Uniforms(NamedTuple):
@@ -113,21 +125,24 @@ def _refill(lanes: _Lanes, jobs: Jobs, job_count: Array) -> _Lanes:
     return lanes._replace(next_job=job[-1] + 1, live=lanes.live | takes_job, claims=claims)
 
 
-def _price_at(prices: Array, draw: Tensor, days: Array, days_per_price: Tensor) -> Array:
-    """Each draw's price on these days, interpolated between the points of its path."""
-    points = prices.shape[1]
-    place = jnp.minimum(days / days_per_price, points - LAST_PRICE_MARGIN)
+def _along(paths: Tensor, draw: Tensor, days: Array, days_per_point: Tensor) -> Array:
+    """Each draw's path after so many days of work, interpolated between its points."""
+    points = paths.shape[1]
+    place = jnp.minimum(days / days_per_point, points - LAST_POINT_MARGIN)
     index = draw * points + place.astype(jnp.int32)
-    before = pick(prices.ravel(), index)
-    after = pick(prices.ravel(), index + 1)
+    before = pick(paths.ravel(), index)
+    after = pick(paths.ravel(), index + 1)
     return before + (after - before) * (place % 1)
 
 
-def _payments(book: Book, prices: Array, lanes: _Lanes, donor: Steps, value: Array, uniforms: _Uniforms) -> Payments:
+def _payments(
+    book: Book, calendars: Calendars, lanes: _Lanes, donor: Steps, value: Array, uniforms: _Uniforms
+) -> Payments:
     """What each lane pays in its step, on a day taken evenly within it. An idle lane pays nothing."""
     claims = lanes.claims
-    days = jnp.maximum(claims.days + donor.wait + uniforms.day * donor.length, EARLIEST_PAYMENT)
-    amount = value * donor.pays * _price_at(prices, claims.draw, days, book.days_per_price)
+    worked = jnp.maximum(claims.days + donor.wait + uniforms.day * donor.length, EARLIEST_PAYMENT)
+    days = worked + _along(calendars.delay, claims.draw, worked, book.days_per_point)
+    amount = value * donor.pays * _along(calendars.prices, claims.draw, worked, book.days_per_point)
     room_under_limit = jnp.maximum(pick(book.limit, claims.claim) - claims.paid, 0.0)
     is_paid = lanes.live & (days <= book.horizon)
     amount = lax.optimization_barrier(jnp.where(is_paid, jnp.minimum(amount, room_under_limit), 0.0))
@@ -164,7 +179,7 @@ def follow_claims(
     donors: Donors,
     reducers: tuple[Reducer, ...],
     seed: UInt32[Array, "2"],
-    prices: Float[Array, "draws points"],
+    calendars: Calendars,
     jobs: Jobs,
     job_count: Int[Array, ""],
 ) -> tuple[tuple[Totals, ...], Float[Array, ""]]:
@@ -176,7 +191,7 @@ def follow_claims(
         donors: The past steps that claims copy.
         reducers: What sums the payments.
         seed: The data of a random key.
-        prices: The book's money for each unit of value, along each draw's future.
+        calendars: Each draw's prices and pace.
         jobs: The claims, padded to a fixed length.
         job_count: How many of them are not padding.
 
@@ -198,7 +213,7 @@ def follow_claims(
         live_value = jnp.where(lanes.live, claims.value, 0.0)
         chosen, value = _donor_for(donors, claims.cell, live_value, uniforms.donor, uniforms.alias)
         donor = jax.tree.map(lambda by_donor: pick(by_donor, chosen), donors.steps)
-        payments = _payments(book, prices, lanes, donor, value, uniforms)
+        payments = _payments(book, calendars, lanes, donor, value, uniforms)
         totals = tuple(reducer.add(total, payments) for reducer, total in zip(reducers, lanes.totals, strict=True))
         is_late = payments.days - claims.report > book.oldest
         paid_late = lanes.paid_late + jnp.where(is_late, payments.amount, 0.0)
@@ -210,7 +225,7 @@ def follow_claims(
         )
 
     no_claims = jax.tree.map(lambda by_job: jnp.zeros(width, by_job.dtype), jobs)
-    no_totals = tuple(reducer.start(len(prices)) for reducer in reducers)
+    no_totals = tuple(reducer.start(len(calendars.prices)) for reducer in reducers)
     idle = _Lanes(
         iteration=jnp.int32(0),
         next_job=jnp.int32(0),

@@ -12,20 +12,21 @@ from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.fit import ClaimFit
 from jaxreserve.fitting.model import Model
+from jaxreserve.model_parts.calendar.effects import CalendarEffects, estimate_effects
+from jaxreserve.model_parts.calendar.strength import usable_case_reserves
+from jaxreserve.model_parts.calendar.summaries import calendar_tables
 from jaxreserve.model_parts.development.spells import require_histories
 from jaxreserve.model_parts.intensities.functions import describe
 from jaxreserve.model_parts.intensities.posterior import Draws
+from jaxreserve.model_parts.regression.terms import Covariates
+from jaxreserve.model_parts.states import States, in_steps
 from jaxreserve.model_parts.unreported.claims import UnreportedClaims
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
 from jaxreserve.models.projection import doubts, summaries
 from jaxreserve.models.projection.histories import Histories
 from jaxreserve.models.projection.outlook import Outlook, outlook_of
-from jaxreserve.models.projection.pace import fit_pace, years_worked
-from jaxreserve.models.projection.prices import Prices, fit_prices
 from jaxreserve.models.projection.settings import ProjectionSettings
 from jaxreserve.models.projection.simulation import ProjectionSimulator
-from jaxreserve.models.projection.states import States, in_steps
-from jaxreserve.models.projection.terms import Covariates
 from jaxreserve.models.projection.values import fit_values
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.provenance import Provenance
@@ -45,6 +46,7 @@ class _Reported(NamedTuple):
     """What is estimated from the reported claims' histories."""
 
     outlook: Outlook
+    effects: CalendarEffects
     tables: dict[str, pd.DataFrame]
 
 
@@ -121,7 +123,7 @@ class Projection(Model):
         fitting = Fitting(self.name, book, self.settings, seeds_for(book, seed), progress)
         states = self._states(book)
         reported, unreported = beside_arrivals(fitting, lambda: self._fit_reported(states, fitting))
-        tables = reported.tables
+        tables = calendar_tables(book, reported.effects._asdict()) | reported.tables
         if unreported is not None:
             arrivals = unreported.arrivals
             tables["intensities"] = describe(arrivals.components, unreported.draws, True, arrivals.occurrence_exposure)
@@ -166,21 +168,9 @@ class Projection(Model):
         book = states.book
         settings = self.settings
         covariates = Covariates.of(book, settings.covariates, settings.interactions, fitting.warnings)
-        shows_calendar = doubts.shows_calendar(book, fitting.warnings)
-
-        pace = np.ones(len(states.ends))
-        if shows_calendar and settings.estimate_pace:
-            pace = fit_pace(states, covariates)
-        age = years_worked(states, pace)
-
-        prices = None
-        price_index = np.ones(len(states.ends))
-        if shows_calendar and settings.estimate_inflation and book.inflation is None:
-            prices = fit_prices(states, covariates, age, pace)
-            price_index = prices.levels
-
-        case = doubts.usable_case_reserves(states, fitting.warnings) if settings.case_reserves else None
-        histories = Histories.of(states, price_index, age, case)
+        effects = estimate_effects(fitting, covariates, settings)
+        case = usable_case_reserves(states, fitting.warnings) if settings.case_reserves else None
+        histories = Histories.of(states, effects, case)
         fitting.warnings += doubts.odd_claims(states, histories)
 
         values = fit_values(states, histories, covariates, settings.tail_years)
@@ -188,16 +178,7 @@ class Projection(Model):
             fitting.unsettled(
                 "The open claims' values did not settle, and may be far too high. Compare them with point-process."
             )
-        future_prices = self._future_prices(prices, fitting.warnings)
-        outlook = outlook_of(states, histories, covariates, values, pace, future_prices)
-        return _Reported(outlook, summaries.tables(states, histories, values, pace, prices))
-
-    def _future_prices(self, prices: Prices | None, warnings: list[str]) -> Prices | None:
-        """The estimated prices, with any rate that the user has set in place of both estimated ones."""
-        rate = self.settings.future_inflation
-        if rate is None:
-            return prices
-        if prices is None:
-            warnings.append("future_inflation is not used, because past inflation is not estimated.")
-            return None
-        return prices._replace(rates=np.full_like(prices.rates, np.log1p(rate)))
+        if settings.future_inflation is not None and effects.prices is None:
+            fitting.warnings.append("future_inflation is not used, because past inflation is not estimated.")
+        outlook = outlook_of(states, histories, covariates, values, effects)
+        return _Reported(outlook, effects, summaries.tables(states, histories, values, effects.prices is not None))

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Floats, Ints
+from jaxreserve.model_parts.calendar.effects import CalendarEffects
+from jaxreserve.model_parts.regression.terms import Covariates
+from jaxreserve.model_parts.states import TINY, States
 from jaxreserve.models.projection.donors import Donors, find_donors
 from jaxreserve.models.projection.features import TREND
+from jaxreserve.models.projection.futures import Futures, futures_of
 from jaxreserve.models.projection.histories import Histories
-from jaxreserve.models.projection.prices import Prices
-from jaxreserve.models.projection.states import TINY, States
+from jaxreserve.models.projection.smooth_prices import SmoothPrices
 from jaxreserve.models.projection.temporal_difference import Estimate
-from jaxreserve.models.projection.terms import Covariates
 from jaxreserve.models.projection.values import Values
 from jaxreserve.records import stored_as
 
@@ -37,7 +39,8 @@ class Outlook(NamedTuple):
         loading: (numbers, open claims).
         new_loading: (numbers,), for all unreported claims alike.
         closed_loading: (numbers,), for the rate of events after closing.
-        prices: The future of prices. None if inflation is not estimated.
+        prices: The future of prices, in a fit that was stored before format 4. Otherwise None.
+        futures: The future of prices and of the pace, in any later fit.
     """
 
     money: float
@@ -51,7 +54,8 @@ class Outlook(NamedTuple):
     loading: Floats
     new_loading: Floats
     closed_loading: Floats
-    prices: Prices | None
+    prices: SmoothPrices | None = None
+    futures: Futures | None = None
 
 
 def beyond_experience(states: States, histories: Histories) -> Floats:
@@ -105,7 +109,7 @@ def _closed_loading(values: Values, net_outcome: Floats) -> Floats:
 
 
 def outlook_of(
-    states: States, histories: Histories, covariates: Covariates, values: Values, pace: Floats, prices: Prices | None
+    states: States, histories: Histories, covariates: Covariates, values: Values, effects: CalendarEffects
 ) -> Outlook:
     """Gather what a simulation needs.
 
@@ -114,13 +118,12 @@ def outlook_of(
         histories: What was known of each claim at each step's end.
         covariates: The claims' fixed characteristics.
         values: What each state is worth.
-        pace: By step, the speed at which claims were handled, over the latest.
-        prices: The rates at which prices will rise, or None.
+        effects: The functions of the calendar.
 
     Returns:
         Each claim's value and cell at the valuation, the donors, and the estimation error.
     """
-    cells = find_donors(states, histories, values, pace)
+    cells = find_donors(states, histories, values)
     afterlife = values.afterlife
     last_rows = states.last_rows
     is_open = states.is_open[last_rows]
@@ -149,5 +152,5 @@ def outlook_of(
         loading=_open_loading(values.open, open_states),
         new_loading=new_loading,
         closed_loading=_closed_loading(values, net_outcome),
-        prices=prices,
+        futures=futures_of(states, histories, values, effects),
     )

@@ -7,9 +7,11 @@ from jaxtyping import Array
 from jaxreserve.arrays import Floats, Ints
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.simulation import MUCH_EXTRAPOLATED, Chunk, lane_count, run_calls
+from jaxreserve.model_parts.calendar.effects import CalendarEffects
 from jaxreserve.model_parts.unreported.claims import Unreported, UnreportedClaims, poisson_cells
 from jaxreserve.model_parts.unreported.fit import mostly_unreported
-from jaxreserve.models.projection.lanes import Book, Jobs, follow_claims
+from jaxreserve.models.projection.futures import Futures, Paths
+from jaxreserve.models.projection.lanes import Book, Calendars, Jobs, follow_claims
 from jaxreserve.models.projection.outlook import Outlook
 from jaxreserve.models.projection.settings import ProjectionSettings
 from jaxreserve.portfolio.covariates import coverages
@@ -23,8 +25,8 @@ USUAL_FILL = 0.9  # of a call, at most, that a chunk's expected jobs take, so th
 MOST_DRAWS_PER_CHUNK = 64
 FEWEST_PADDED_DONORS = 2**16  # tables of donors are padded to at least this, so that most books share a program
 MOST_PADDED_DONORS = 2**31
-YEARS_PER_PRICE = 0.25  # between the points of a price path
-PRICE_POINTS = 401  # enough for the longest horizon, of 100 years
+YEARS_PER_POINT = 0.25  # between the points of a draw's paths
+PATH_POINTS = 401  # enough for the longest horizon, of 100 years
 WIDE_RANGE = 2.5  # the 95% point over the 5% point, beyond which the reserve gets a warning
 
 _WHOLE_FIELDS = ("draw", "claim", "status", "origin", "cell")  # of ``Jobs``; the others are floats
@@ -67,7 +69,7 @@ def _book_for_lanes(book: Portfolio, outlook: Outlook, settings: ProjectionSetti
         coverage=by_claim(coverage),
         horizon=np.array(settings.horizon_years * days_per_year, float),
         oldest=np.array(outlook.oldest, float),
-        days_per_price=np.array(YEARS_PER_PRICE * days_per_year, float),
+        days_per_point=np.array(YEARS_PER_POINT * days_per_year, float),
     )
 
 
@@ -96,6 +98,9 @@ class ProjectionSimulator:
         self._model_risk = settings.model_risk
         self._collector = collector
         self._seeds = seeds
+        futures = outlook.futures or Futures(CalendarEffects(), 0.0, 0.0, 0.0)
+        times = YEARS_PER_POINT * np.arange(PATH_POINTS)
+        self._paths = Paths(futures, times, collector.draws, settings.future_inflation)
 
         book = collector.book
         claims = book.tables.claims
@@ -119,8 +124,8 @@ class ProjectionSimulator:
         rng = self._seeds.generator(Stream.CHUNK, first)
         draws = np.arange(first, min(first + self._draws_per_chunk, self._collector.draws))
         jobs, unreported = self._chunk_jobs(rng, draws)
-        prices = self._prices(rng)
-        totals, paid_late = run_calls(follow_claims, (lane_count(),), self._calls(rng, jobs, prices))
+        calendars = self._calendar(rng, first)
+        totals, paid_late = run_calls(follow_claims, (lane_count(),), self._calls(rng, jobs, calendars))
         return Chunk(first, totals, unreported, paid_late)
 
     def doubts(self, means: Array, unreported: float) -> list[str]:
@@ -149,19 +154,22 @@ class ProjectionSimulator:
         draws_that_fit = USUAL_FILL * JOBS_PER_CALL / (jobs_per_draw + 1)
         return int(np.clip(2 ** np.floor(np.log2(draws_that_fit)), 1, MOST_DRAWS_PER_CHUNK))
 
-    def _prices(self, rng: np.random.Generator) -> Floats:
-        """(draws, points): money for each unit of value. The risk that the model is wrong is one more factor."""
+    def _calendar(self, rng: np.random.Generator, first: int) -> Calendars:
+        """The chunk's paths. The risk that the model is wrong is one more factor on its prices."""
         outlook = self._outlook
-        noise = rng.standard_normal((self._draws_per_chunk, 1))
+        count = self._draws_per_chunk
+        noise = rng.standard_normal((count, 1))
         level = outlook.money * _lognormal_factors(noise, np.array([[self._model_risk]]))
-        if outlook.prices is None:
-            return np.tile(level, PRICE_POINTS)
-        return level * outlook.prices.paths(rng, self._draws_per_chunk, PRICE_POINTS, YEARS_PER_PRICE)
+        years, prices = self._paths.by_work_done(rng, np.arange(first, first + count) % self._collector.draws)
+        if outlook.prices is not None:
+            prices = outlook.prices.paths(rng, count, PATH_POINTS, YEARS_PER_POINT)
+        delay = (years - YEARS_PER_POINT * np.arange(PATH_POINTS)) * self._collector.book.calendar.days_per_year
+        return Calendars(prices=level * prices, delay=delay)
 
     def _chunk_jobs(self, rng: np.random.Generator, draws: Ints) -> tuple[Jobs, Floats]:
         """All the claims to follow in these draws, and the number of unreported ones in each."""
         noise = rng.standard_normal((len(draws), len(self._outlook.new_loading)))
-        parts = [self._open_jobs(noise)]
+        parts = [self._open_jobs(noise, draws)]
         if len(self._closed):
             parts.append(self._closed_jobs(rng, noise))
         unreported_counts = np.zeros(len(draws))
@@ -185,9 +193,10 @@ class ProjectionSimulator:
             paid=self._collector.book.paid[claim],
         )
 
-    def _open_jobs(self, noise: Floats) -> Jobs:
+    def _open_jobs(self, noise: Floats, draws: Ints) -> Jobs:
         """Every open claim, in every draw."""
         value = self._outlook.value[self._open] * _lognormal_factors(noise, self._outlook.loading)
+        value *= self._paths.strength_factors(draws)[:, None]
         draw = np.arange(len(noise))[:, None]
         return self._reported_jobs(draw, self._open, OPEN, value, self._last_seen)
 
@@ -219,7 +228,7 @@ class ProjectionSimulator:
             paid=0.0,
         )
 
-    def _calls(self, rng: np.random.Generator, jobs: Jobs, prices: Floats) -> list[tuple[object, ...]]:
+    def _calls(self, rng: np.random.Generator, jobs: Jobs, calendars: Calendars) -> list[tuple[object, ...]]:
         """The program's arguments for each call that these jobs need. Even a chunk with no jobs makes one."""
         calls = []
         total = len(jobs.draw)
@@ -227,5 +236,5 @@ class ProjectionSimulator:
             count = min(total - start, JOBS_PER_CALL)
             padded = Jobs._make(_pad_to(np.asarray(field[start : start + count]), JOBS_PER_CALL) for field in jobs)
             seed = rng.integers(2**32, size=2, dtype=np.uint32)
-            calls.append((*self._shared, seed, prices, padded, np.int32(count)))
+            calls.append((*self._shared, seed, calendars, padded, np.int32(count)))
         return calls

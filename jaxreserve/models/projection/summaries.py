@@ -5,9 +5,8 @@ import pandas as pd
 from scipy import special
 
 from jaxreserve.arrays import Floats
+from jaxreserve.model_parts.states import States
 from jaxreserve.models.projection.histories import Histories
-from jaxreserve.models.projection.prices import Prices
-from jaxreserve.models.projection.states import States
 from jaxreserve.models.projection.temporal_difference import Estimate
 from jaxreserve.models.projection.values import Values
 
@@ -26,16 +25,7 @@ def _coefficients(part: str, estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(labels | _with_interval(estimate.coefficients, sd)).iloc[1:]
 
 
-def _inflation(prices: Prices) -> pd.DataFrame:
-    """The two rates, compounded yearly."""
-    variances = np.diag(prices.covariance)[: len(prices.rates)]
-    figures = _with_interval(prices.rates, np.sqrt(variances))
-    for name in ("estimate", "q05", "q95"):
-        figures[name] = np.expm1(figures[name])
-    return pd.DataFrame({"yearly_rate": ["long run", "latest"]} | figures)
-
-
-def _steps(states: States, histories: Histories, values: Values, pace: Floats, prices: Prices | None) -> pd.DataFrame:
+def _steps(states: States, histories: Histories, values: Values, has_prices: bool) -> pd.DataFrame:
     """A row for each step that began with open claims: their value then, beside what followed."""
     before_valuation = states.step[values.rows] < states.now
     rows = values.rows[before_valuation] + 1
@@ -44,23 +34,20 @@ def _steps(states: States, histories: Histories, values: Values, pace: Floats, p
         totals = np.bincount(states.step[rows], amounts, len(states.ends)).astype(float)
         return states.money * totals
 
-    table = pd.DataFrame({"step_end": [states.book.calendar.show(end) for end in states.ends], "pace": pace})
-    if prices is not None:
-        table["price_index"] = prices.levels
+    step_ends = [states.book.calendar.show(end) for end in states.ends]
+    table = pd.DataFrame({"step_end": step_ends, "pace": histories.pace})
+    if has_prices:
+        table["price_index"] = histories.prices
     table["value_at_start"] = total_by_step(values.open.values[before_valuation])
     table["paid_before_recoveries"] = total_by_step(histories.outgo[rows])
     table["value_at_end"] = total_by_step(values.at_end[rows])
     return table[table["value_at_start"] > 0].reset_index(drop=True)
 
 
-def tables(
-    states: States, histories: Histories, values: Values, pace: Floats, prices: Prices | None
-) -> dict[str, pd.DataFrame]:
-    """Make the tables ``steps`` and ``coefficients``, after ``inflation`` if that was estimated."""
-    by_name = {}
-    if prices is not None:
-        by_name["inflation"] = _inflation(prices)
-    by_name["steps"] = _steps(states, histories, values, pace, prices)
+def tables(states: States, histories: Histories, values: Values, has_prices: bool) -> dict[str, pd.DataFrame]:
+    """Make the tables ``steps`` and ``coefficients``. The first has the price index, if that was estimated."""
     coefficients = [_coefficients("open claims", values.open), _coefficients("new claims", values.new)]
-    by_name["coefficients"] = pd.concat(coefficients, ignore_index=True)
-    return by_name
+    return {
+        "steps": _steps(states, histories, values, has_prices),
+        "coefficients": pd.concat(coefficients, ignore_index=True),
+    }

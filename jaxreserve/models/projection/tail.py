@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Bools, Floats, Ints
+from jaxreserve.model_parts.states import States
 from jaxreserve.models.projection.histories import Histories
-from jaxreserve.models.projection.states import States
 
 AGE_POWER = 3  # a value gives way at a speed that goes as this power of its age: an eighth as fast at half the age
 OLD_QUANTILE = 0.75  # of the ages at which past steps began: from here on a claim is old

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxreserve.arrays import Bools, Floats, Ints
-from jaxreserve.models.projection.states import TINY
-from jaxreserve.models.projection.terms import Terms
+from jaxreserve.model_parts.regression.terms import Terms
+from jaxreserve.model_parts.states import TINY
 
 VARIANCE_POWER = 1.5  # an outcome's variance goes as this power of its mean
 WEIGHT_FLOOR = 0.01  # of the first guess: added to a value in its weight, so that tiny values do not decide the fit

@@ -23,13 +23,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Bools, Floats, Ints
+from jaxreserve.model_parts.regression.terms import Covariates
+from jaxreserve.model_parts.states import States
 from jaxreserve.models.projection.afterlife import Afterlife
 from jaxreserve.models.projection.features import new_terms, open_terms
 from jaxreserve.models.projection.histories import Histories
-from jaxreserve.models.projection.states import States
 from jaxreserve.models.projection.tail import Tail, fit_tail
 from jaxreserve.models.projection.temporal_difference import Equations, Estimate, Outcome, solve, trace_matrix
-from jaxreserve.models.projection.terms import Covariates
 
 # A state's value is also corrected by the errors of its claim's later steps, with a weight that is multiplied by one
 # of these at each step (Sutton's lambda). They are tried in turn. The first is the more accurate. With the second,

@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 
 import jaxreserve as jr
 from jaxreserve.config import load_config
-from jaxreserve.models.projection import lanes, states, values
+from jaxreserve.model_parts import states
+from jaxreserve.models.projection import lanes, values
 from jaxreserve.models.projection.alias import alias_table
 from jaxreserve.models.projection.donors import Donors, Steps
-from jaxreserve.models.projection.prices import Prices
+from jaxreserve.models.projection.smooth_prices import SmoothPrices as Prices
 from jaxreserve.synthetic.markets import TEST_BED, Market
 from jaxreserve.synthetic.scenarios import synthetic_book
 

@@ -12,6 +12,9 @@ from jaxreserve.model_parts.regression.design import Design, Variable
 from jaxreserve.portfolio.covariates import claim_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
 
+SLOPE_SD = 0.7  # of a main effect, on the log scale
+BEND_SD = 0.3  # of a change of slope
+KNOTS = (0.25, 0.5, 0.8, 0.95)  # the quantiles at which a curve may bend, closer together where the money is
 INTERCEPT_SD = 10.0  # wide enough to say nothing
 COVARIATE_SD = 0.2  # of the effect of a covariate, on the log scale
 COVERAGE_SD = 3 * COVARIATE_SD  # coverages differ more than the levels of other covariates do
@@ -52,9 +55,7 @@ class Terms:
         self,
         name: str,
         values: Floats,
-        slope_sd: float,
-        bend_sd: float,
-        knots: Sequence[float],
+        knots: Sequence[float] = KNOTS,
         among: Bools | bool = True,
         mean: float = 0.0,
     ) -> None:
@@ -63,8 +64,6 @@ class Terms:
         Args:
             name: The name of the column for the slope at the median. Those of the bends begin with it.
             values: What the line runs along.
-            slope_sd: The prior's standard deviation for that slope.
-            bend_sd: Likewise for each change of slope.
             knots: Where it may bend, as quantiles of the sample.
             among: The entries to which it applies. For the others it is zero.
             mean: The prior's mean for the slope.
@@ -73,7 +72,7 @@ class Terms:
         if not len(sampled):
             return
         values = np.clip(values, np.quantile(sampled, LOWEST_QUANTILE), sampled.max())
-        self.add(name, (values - np.median(sampled)) * among, slope_sd, mean)
+        self.add(name, (values - np.median(sampled)) * among, SLOPE_SD, mean)
         for quantile, knot in zip(knots, np.quantile(sampled, knots), strict=True):
             if quantile >= 0.5:
                 side = "above"
@@ -81,7 +80,7 @@ class Terms:
             else:
                 side = "below"
                 hinge = np.minimum(values - knot, 0)
-            self.add(f"{name}, {side} its {quantile:.0%} point", hinge * among, bend_sd)
+            self.add(f"{name}, {side} its {quantile:.0%} point", hinge * among, BEND_SD)
 
     @property
     def matrix(self) -> Floats:

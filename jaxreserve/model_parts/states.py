@@ -168,8 +168,8 @@ def _step_of(ends: Floats, times: Floats) -> Ints:
     return np.clip(np.searchsorted(ends, times - _SAME_MOMENT), 1, len(ends) - 1)
 
 
-def _default_step_days(book: Portfolio) -> float:
-    """A few steps to a claim's usual life, within bounds on their number."""
+def _default_step_days(book: Portfolio, longest: float) -> float:
+    """A few steps to a claim's usual life, or the longest that is wanted, within bounds on their number."""
     report = book.tables.claims["report"].to_numpy()
     statuses = book.tables.statuses
     closings = statuses[statuses["closed"]]
@@ -180,13 +180,14 @@ def _default_step_days(book: Portfolio) -> float:
     weight = np.sqrt(np.abs(book.paid)) + TINY
     usual_life = np.average(first_closed - report, weights=weight)
     span = book.observed_until - np.quantile(report, EARLY_REPORTS)
-    return np.clip(usual_life / STEPS_IN_A_LIFE, span / MOST_STEPS, span / FEWEST_STEPS)
+    return np.clip(min(usual_life / STEPS_IN_A_LIFE, longest), span / MOST_STEPS, span / FEWEST_STEPS)
 
 
-def _step_ends(book: Portfolio, months: float | None) -> Floats:
+def _step_ends(book: Portfolio, months: float | None, longest_months: float) -> Floats:
     """The days on which steps end. They are the book's own ticks, and the last is the valuation."""
     clock = book.clock
-    days = _default_step_days(book) if months is None else months * book.calendar.days_per_year / 12
+    month = book.calendar.days_per_year / 12
+    days = _default_step_days(book, longest_months * month) if months is None else months * month
     ticks_per_step = max(round(days / clock.days_per_tick), 1)
     first_tick = int(clock.tick(book.tables.claims["known"].min()))
     ticks = np.arange(clock.now, first_tick - 2 * ticks_per_step, -ticks_per_step)[::-1]
@@ -203,18 +204,19 @@ def _closed_after(event_keys: Ints, status_keys: Ints, status_closed: Bools, ste
     return closed & (claim_of_status == event_keys // steps)
 
 
-def in_steps(book: Portfolio, months: float | None = None) -> States:
+def in_steps(book: Portfolio, months: float | None = None, longest_months: float = np.inf) -> States:
     """Cut a book's histories into steps.
 
     Args:
         book: A book with dates of payments, or a loss run.
         months: The length of a step, which is rounded to the book's ticks. By default it is taken from the data.
+        longest_months: The most that a step which is taken from the data should be.
 
     Returns:
         The rows, which hold every payment and end in each claim's state at the valuation.
     """
     tables = book.tables
-    ends = _step_ends(book, months)
+    ends = _step_ends(book, months, longest_months)
     steps = len(ends)
     entry_step = _step_of(ends, tables.claims["known"].to_numpy())
 

@@ -1,0 +1,6 @@
+"""What the calendar does to all claims at once: prices, the pace of settlement and the strength of case reserves.
+
+``prices``, ``pace`` and ``strength`` each sum up what a book says of their function as ``evidence``. ``changes``
+samples a ``function`` with an unknown number of changes from that, ``effects`` does so for all three, and ``summaries``
+tabulates them. The speed of reporting is a function of the same kind, which ``unreported`` estimates.
+"""

@@ -1,0 +1,88 @@
+"""What a book says of a function of the calendar, as a normal likelihood of its log level in each period.
+
+That likelihood comes from a regression of single claims, whose other coefficients are integrated out. So the periods'
+errors are correlated, and it says nothing of the overall level.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxreserve.arrays import Floats, Ints
+
+ROUNDS = 6  # of fitting a regression and its function in turn, which is enough for both to settle
+
+
+class Evidence(NamedTuple):
+    """The log likelihood ``score @ levels - levels @ information @ levels / 2`` of the log levels.
+
+    Attributes:
+        information: (periods, periods).
+        score: (periods,).
+    """
+
+    information: Floats
+    score: Floats
+
+    def around(self, levels: Floats) -> "Evidence":
+        """Return the same likelihood as one of the differences from these log levels."""
+        return Evidence(self.information, self.score - self.information @ levels)
+
+    def without_level(self) -> "Evidence":
+        """Integrate out a constant that is added in every period."""
+        shared = self.information.sum(axis=1)
+        total = shared.sum() + 1e-9
+        information = self.information - np.outer(shared, shared) / total
+        return Evidence(information, self.score - shared * self.score.sum() / total)
+
+    def with_noise(self, variance: float) -> "Evidence":
+        """Integrate out an independent normal effect of each period, such as a season or a batch of closings has."""
+        blur = np.eye(len(self.score)) + variance * self.information
+        information = np.linalg.solve(blur, self.information)
+        return Evidence((information + information.T) / 2, np.linalg.solve(blur, self.score))
+
+    def log_marginal(self, covariance: Floats) -> float:
+        """Return the log of the mean likelihood under a normal prior around zero."""
+        blur = np.eye(len(self.score)) + self.information @ covariance
+        return float(self.score @ covariance @ np.linalg.solve(blur, self.score) - np.linalg.slogdet(blur)[1]) / 2
+
+    def posterior_mean(self, covariance: Floats) -> Floats:
+        """Return the mean of the log levels, under a normal prior around zero."""
+        blur = np.eye(len(self.score)) + self.information @ covariance
+        return covariance @ np.linalg.solve(blur, self.score)
+
+
+def in_period(period: Ints, periods: int, weight: Floats | float = 1.0) -> sparse.csr_array:
+    """Return (observations, periods), with each observation's weight in the column of its period."""
+    count = len(period)
+    return sparse.csr_array((np.broadcast_to(weight, count), (np.arange(count), period)), (count, periods))
+
+
+class Scoring:
+    """One step of Fisher scoring, for a predictor that is made of terms and the log levels of a function."""
+
+    def __init__(
+        self, matrix: Floats, precision: Floats, by_level: sparse.csr_array, weight: Floats, working: Floats
+    ) -> None:
+        """Set up the weighted least squares of the step.
+
+        Args:
+            matrix: The terms, as (terms, observations).
+            precision: By term, that of its coefficient's normal prior around zero.
+            by_level: (observations, periods). The derivative of each predictor in each log level.
+            weight: By observation, Fisher's information about its predictor.
+            working: By observation, what the terms and ``by_level @ levels`` should add up to.
+        """
+        weighted = matrix * weight
+        of_terms = weighted @ matrix.T + np.diag(precision)
+        cross = by_level.T @ weighted.T
+        self._without_levels = np.linalg.solve(of_terms, weighted @ working)
+        self._per_level = np.linalg.solve(of_terms, cross.T)
+        of_levels = (by_level.T @ sparse.diags_array(weight) @ by_level).toarray()
+        score = by_level.T @ (weight * working) - cross @ self._without_levels
+        self.evidence = Evidence(of_levels - cross @ self._per_level, score).without_level()
+
+    def coefficients(self, levels: Floats) -> Floats:
+        """Return the terms' best coefficients, given these log levels."""
+        return self._without_levels - self._per_level @ levels

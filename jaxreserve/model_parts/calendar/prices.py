@@ -1,0 +1,49 @@
+"""The level of prices, from the payments of like claims at like stages."""
+
+import numpy as np
+
+from jaxreserve.arrays import Floats, Ints
+from jaxreserve.model_parts.calendar.amounts import Amounts
+from jaxreserve.model_parts.calendar.pace import log_age, years_worked
+from jaxreserve.model_parts.regression.terms import SLOPE_SD, Covariates, Terms
+from jaxreserve.model_parts.states import States
+
+INFLATION = 0.02  # the prior mean of the long-run yearly rate: the usual target of a central bank
+INFLATION_SD = 0.04  # claims inflation of 10% a year is rare, and known
+
+
+def _stage_terms(states: States, covariates: Covariates, age: Floats, rows: Ints) -> Terms:
+    """The stage of the claim in each paying row."""
+    payments = states.sum_by_row(states.book.tables.payments["amount"] > 0)
+    log_payments_before = np.log1p(states.running(payments) - payments)[rows]
+    past_unknown = states.lumped[states.latest(states.first)][rows]
+    stage = log_age(states, age[rows])
+    closes = ~states.is_open[rows]
+
+    terms = Terms(np.ones(len(rows), bool))
+    for name, among in {"closing": closes, "open": ~closes}.items():
+        terms.curve(f"age, {name}", stage, among=among)
+        terms.curve(f"payments before, {name}", log_payments_before, among=among & ~past_unknown)
+    terms.add("first", states.first[rows], SLOPE_SD)
+    terms.add("was closed", ~(states.was_open | states.first)[rows], SLOPE_SD)
+    terms.add("unknown", past_unknown, SLOPE_SD)
+    terms.add("payments", np.log(np.maximum(payments[rows], 1)), SLOPE_SD)
+    covariates.add_to(terms, states.claim[rows])
+    return terms
+
+
+def payment_amounts(states: States, covariates: Covariates, pace: Floats) -> Amounts:
+    """List what claims paid in each step, with their stage. ``pace`` is by step."""
+    rows = np.flatnonzero((states.amount > 0) & ~states.lumped & states.learned)
+    step = states.step[rows]
+    amount = states.amount[rows]
+    if states.book.evaluations is not None:
+        # A loss run does not count a step's payments, so a quicker pace would pass for higher prices.
+        amount = amount / pace[step]
+    return Amounts(
+        log_amount=np.log(amount),
+        claim=states.claim[rows],
+        period=step - 1,
+        kind=(~states.is_open[rows]).astype(np.intp),
+        stage=_stage_terms(states, covariates, years_worked(states, pace), rows),
+    )
