@@ -12,9 +12,8 @@ INFLATION = 0.02  # the prior mean of the long-run yearly rate: the usual target
 INFLATION_SD = 0.04  # claims inflation of 10% a year is rare, and known
 
 
-def _stage_terms(states: States, covariates: Covariates, age: Floats, rows: Ints) -> Terms:
-    """The stage of the claim in each paying row."""
-    payments = states.sum_by_row(states.book.tables.payments["amount"] > 0)
+def _stage_terms(states: States, covariates: Covariates, age: Floats, payments: Floats, rows: Ints) -> Terms:
+    """The stage of the claim in each paying row. ``payments`` is their number, by row."""
     log_payments_before = np.log1p(states.running(payments) - payments)[rows]
     past_unknown = states.lumped[states.latest(states.first)][rows]
     stage = log_age(states, age[rows])
@@ -33,17 +32,19 @@ def _stage_terms(states: States, covariates: Covariates, age: Floats, rows: Ints
 
 
 def payment_amounts(states: States, covariates: Covariates, pace: Floats) -> Amounts:
-    """List what claims paid in each step, with their stage. ``pace`` is by step."""
+    """List each claim's mean payment in each step, with their stage. ``pace`` is by step."""
     rows = np.flatnonzero((states.amount > 0) & ~states.lumped & states.learned)
     step = states.step[rows]
-    amount = states.amount[rows]
-    if states.book.evaluations is not None:
+    payments = states.sum_by_row(states.book.tables.payments["amount"] > 0)
+    if states.book.evaluations is None:
+        amount = states.amount[rows] / payments[rows]
+    else:
         # A loss run does not count a step's payments, so a quicker pace would pass for higher prices.
-        amount = amount / pace[step]
+        amount = states.amount[rows] / pace[step]
     return Amounts(
         log_amount=np.log(amount),
         claim=states.claim[rows],
         period=step - 1,
         kind=(~states.is_open[rows]).astype(np.intp),
-        stage=_stage_terms(states, covariates, years_worked(states, pace), rows),
+        stage=_stage_terms(states, covariates, years_worked(states, pace), payments, rows),
     )

@@ -1,7 +1,8 @@
-"""What closed claims go on to do: pay, recover or reopen, by the steps since they closed.
+"""What closed claims go on to do: pay, recover or reopen, by their size and the steps since they closed.
 
-The book's own events after closing stand for those to come. Each is weighted by one over the exposure at its *lag*,
-the number of steps since the closing, and by the chance that a claim has not reopened before that lag.
+The book's own events after closing stand for those to come, but only on claims in the same *band* of size. Each is
+weighted by one over the number of that band's closings that were watched at its *lag*, the number of steps since the
+closing, and by the chance that a claim has not reopened before that lag.
 """
 
 from typing import NamedTuple
@@ -11,10 +12,10 @@ import numpy as np
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.model_parts.states import MOST_STEPS, States
 
-SIZE_POWER = 0.7  # a closed claim's rate of events goes as this power of what it had paid
-PAID_FLOOR = 0.02  # in units of money: added to that, since a claim that closed with nothing paid can still reopen
+# What a claim has paid, in units of money, where each band begins. Stored fits number their cells by these.
+SIZE_CUTS = tuple(4.0**power for power in range(-3, 6))
+BANDS = len(SIZE_CUTS) + 1
 LEAST_EXPOSURE = 0.25  # of the most at any lag: an event later than most have been watched counts among these
-MOST_REOPENING = 0.9  # the greatest chance of reopening at one lag, so that some claims are always left closed
 
 
 def _steps_closed_unseen(states: States, closes: Bools) -> Ints:
@@ -29,42 +30,50 @@ def _steps_closed_unseen(states: States, closes: Bools) -> Ints:
     return unseen
 
 
-def _exposure(size: Floats, unseen: Ints, watched: Ints, lags: int) -> Floats:
-    """By lag, the total size of the closings under watch. Each is watched after ``unseen`` and up to ``watched``."""
-    net_leaving = np.bincount(watched, size, lags) - np.bincount(unseen, size, lags)
-    exposure = np.cumsum(net_leaving[::-1])[::-1]
-    return np.maximum(exposure, LEAST_EXPOSURE * exposure.max() + 1e-9)
+def _by_band_and_lag(band: Ints, lag: Ints, lags: int) -> Floats:
+    """(bands, lags): how many there are of each."""
+    return np.bincount(band * lags + lag, minlength=BANDS * lags).reshape(BANDS, lags).astype(float)
+
+
+def _exposure(band: Ints, unseen: Ints, watched: Ints, lags: int) -> Floats:
+    """(bands, lags): the closings under watch. Each is watched after ``unseen`` and up to ``watched``.
+
+    One more is added, to which nothing happens, so that an event on a band's only claim is not certain to recur.
+    """
+    net_leaving = _by_band_and_lag(band, watched, lags) - _by_band_and_lag(band, unseen, lags)
+    exposure = np.cumsum(net_leaving[:, ::-1], axis=1)[:, ::-1]
+    return np.maximum(exposure, LEAST_EXPOSURE * exposure.max(axis=1, keepdims=True)) + 1
 
 
 class Afterlife(NamedTuple):
-    """The events of closed claims. A claim that has just closed expects each one its size times the event's weight.
+    """The events of closed claims. A claim that has just closed expects each one of its band as often as its weight.
 
     Attributes:
         rows: By event, its row of the states.
         lag: By event, the steps since its claim closed.
-        weight: By event, how often it is expected for each unit of size.
-        still_closed: By lag, the share of claims that have not reopened.
-        closing_row: By row, the row in which the claim last closed.
+        weight: By event, how often it is expected.
+        still_closed: (bands, lags). The share of claims that have not reopened.
+        closes: By row, whether the claim closes in it.
+        band: By row, the band of what the claim had paid when it last closed.
         closing_step: By row, the step of that closing. In a loss run it may be before the claim's first row.
-        size: By row, the claim's proneness to events if it closes in that row, and otherwise zero.
     """
 
     rows: Ints
     lag: Ints
     weight: Floats
     still_closed: Floats
-    closing_row: Ints
+    closes: Bools
+    band: Ints
     closing_step: Ints
-    size: Floats
 
     @classmethod
     def of(cls, states: States, paid: Floats) -> "Afterlife":
         """Collect and weigh a book's events after closing. ``paid`` is, by row, the claim's total so far."""
         closes = ~states.is_open & (states.was_open | states.first)
-        size = np.where(closes, (paid + PAID_FLOOR) ** SIZE_POWER, 0.0)
         unseen = _steps_closed_unseen(states, closes)
         closing_row = states.latest(closes)
         closing_step = (states.step - unseen)[closing_row]
+        band = np.searchsorted(SIZE_CUTS, paid[closing_row], "right")
 
         was_closed = ~states.was_open & ~states.first
         rows = np.flatnonzero(was_closed & states.learned)
@@ -75,17 +84,23 @@ class Afterlife(NamedTuple):
         watched = states.now - closing_step
         watched[closing_row[rows[reopens]]] = lag[reopens]
         lags = len(states.ends) + int(unseen.max())
-        exposure = _exposure(size * states.learned, unseen, watched, lags)
+        counted = closes & states.learned
+        exposure = _exposure(band[counted], unseen[counted], watched[counted], lags)
 
-        # The Kaplan-Meier estimate, with claims counted by their size.
-        reopening = np.bincount(lag, size[closing_row[rows]] * reopens, lags) / exposure
-        still_closed = np.cumprod(1 - np.minimum(reopening, MOST_REOPENING))
+        # The Kaplan-Meier estimate.
+        reopenings = _by_band_and_lag(band[rows[reopens]], lag[reopens], lags)
+        still_closed = np.cumprod(1 - reopenings / exposure, axis=1)
         return cls(
             rows=rows,
             lag=lag,
-            weight=still_closed[lag - 1] / exposure[lag],
+            weight=still_closed[band[rows], lag - 1] / exposure[band[rows], lag],
             still_closed=still_closed,
-            closing_row=closing_row,
+            closes=closes,
+            band=band,
             closing_step=closing_step,
-            size=size,
         )
+
+    def on_closing(self, by_event: Floats) -> Floats:
+        """Return, by row, the expected sum of a figure of the events to come, if the claim closes in it; or zero."""
+        by_band = np.bincount(self.band[self.rows], self.weight * by_event, BANDS)
+        return by_band[self.band] * self.closes

@@ -2,14 +2,16 @@
 
 It pays the same share of its value as the donor did, and keeps the same share. Shares are scaled so that in each cell
 they add up to 1 on average: then a claim's draws have its value as their mean, and the book's own scatter and timing.
-Recoveries come on top of that.
+A recovery comes on top of that, as a share of what the claim has paid. In either kind of share, a donor counts as at
+least half as large as its cell's mean, so that a small claim's ratio is never scaled up to a large one.
 
 Shares compound, so a claim's value can drift far above those of its cell's donors. It then picks them partly in
 proportion to the sum of their shares, and divides those by how much likelier that made the pick. That leaves the mean
 of every payment as it is, and keeps the far tail in bounds.
 
-Cells are numbered in three runs: closed claims by the steps since their closing, open claims, and new claims. The
-donors of a closed claim are all the events that came longer after a closing, so those cells overlap.
+Cells are numbered in three runs: closed claims by their band of size and the steps since their closing, open claims,
+and new claims. The donors of a closed claim are all the events of its band that came longer after a closing, so those
+cells overlap. Its value is the number of events that it has, and it takes a donor's amounts as they stand.
 """
 
 from typing import NamedTuple
@@ -19,7 +21,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.model_parts.states import TINY, States
-from jaxreserve.models.projection.afterlife import Afterlife
+from jaxreserve.models.projection.afterlife import BANDS, Afterlife
 from jaxreserve.models.projection.alias import AliasTable, alias_table
 from jaxreserve.models.projection.cells import assign_cells
 from jaxreserve.models.projection.histories import Histories
@@ -27,7 +29,7 @@ from jaxreserve.models.projection.values import Values
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.records import stored_as
 
-REACH = 2.0  # a cell's donors speak for values up to this many times the greatest of their own
+REACH = 2.0  # donors speak for claims up to this many times as large as they are
 LEAST_MEAN_SHARE = 0.05  # bounds the scaling of a cell whose donors paid and kept next to nothing
 
 
@@ -36,14 +38,15 @@ class Steps(NamedTuple):
     """What each donor did in its step.
 
     Attributes:
-        pays: Its payments net of recoveries, as a multiple of the claim's value.
+        pays: Its payments, as a multiple of the claim's value. Before format 4 they are net of recoveries.
         keeps: The claim's value afterwards if it goes on, as a multiple of that before.
-        chance: That the claim goes on: 1 if it is open, and otherwise that of an event after closing.
+        chance: That the claim goes on: 1 if it is open or has just closed, and 0 after an event that leaves it closed.
         next_cell: The cell from which it then takes its next step.
         closes: Whether the claim is closed at the step's end.
         wait: Days before the step begins, which only an event after closing has.
         length: The step's days, at the latest pace.
         coverage: Running shares of the payment. None where each claim has its own coverage.
+        recovers: Its recoveries, as a share of what the claim had paid. None before format 4.
     """
 
     pays: Float[Tensor, "donors"]
@@ -54,11 +57,12 @@ class Steps(NamedTuple):
     wait: Float[Tensor, "donors"]
     length: Float[Tensor, "donors"]
     coverage: Float[Tensor, "donors coverages"] | None
+    recovers: Float[Tensor, "donors"] | None = None
 
 
 @stored_as("projection donors")
 class Donors(NamedTuple):
-    """The index from a cell to its donors. Fits stored in format 1 have None for the last four fields.
+    """The index from a cell to its donors. A fit has None for any field that is later than its format.
 
     Attributes:
         start: The cell's first donor.
@@ -68,6 +72,9 @@ class Donors(NamedTuple):
         bulk: The sum of the donor's shares, over the mean of that in its cell.
         stay: To pick by bulk, the chance of staying with this donor after an even pick.
         alias: The donor to take otherwise.
+        closing_cell: By band of size, the cell of a claim that has just closed.
+        events: For a cell of closed claims, the number of events that each expects. Zero for other cells. Without
+            it, a closing step's own ``chance``, ``keeps`` and ``next_cell`` say what follows.
     """
 
     start: Int[Tensor, "cells"]
@@ -77,6 +84,12 @@ class Donors(NamedTuple):
     bulk: Float[Tensor, "donors"] | None = None
     stay: Float[Tensor, "donors"] | None = None
     alias: Int[Tensor, "donors"] | None = None
+    closing_cell: Int[Tensor, "bands"] | None = None
+    events: Float[Tensor, "cells"] | None = None
+
+    def steps_closed(self, cell: Ints) -> Ints:
+        """Return the steps since their closing, of closed claims in these cells."""
+        return cell if self.closing_cell is None else cell % int(self.closing_cell[1])
 
 
 class Cells(NamedTuple):
@@ -84,15 +97,17 @@ class Cells(NamedTuple):
 
     Attributes:
         donors: The past steps, by cell.
-        of_row: By row, its cell if it is open and has a value. Otherwise 0, the cell of a claim that has just closed.
+        of_row: By row, its cell if it is open and has a value. Otherwise 0.
         of_new: By claim, the cell of an unreported claim like it.
-        events_to_come: By steps since a closing, the expected number of events for each unit of the claim's size.
+        closing_cell: By band of size, the cell of a claim that has just closed. Each later step adds one.
+        events: By cell, the number of events that a closed claim in it expects.
     """
 
     donors: Donors
     of_row: Ints
     of_new: Ints
-    events_to_come: Floats
+    closing_cell: Ints
+    events: Floats
 
 
 class _Pool(NamedTuple):
@@ -100,10 +115,12 @@ class _Pool(NamedTuple):
 
     row: Ints  # by donor: its row of the states
     scale: Floats  # by donor: turns its amounts into multiples of a claim's value
+    recovers: Floats  # by donor: the share of what a claim has paid that it takes back
     wait: Floats  # by donor: days before its step begins
     start: Ints  # by cell: its first donor in this pool
     size: Ints  # by cell: the number of its donors
     reach: Floats  # by cell
+    events: Floats  # by cell: the number that a closed claim expects
 
 
 def _coverage_groups(states: States, histories: Histories) -> tuple[Ints, Ints]:
@@ -116,44 +133,79 @@ def _coverage_groups(states: States, histories: Histories) -> tuple[Ints, Ints]:
     return of_claim[states.claim], of_claim
 
 
-def _usual_weight(afterlife: Afterlife) -> float:
-    """The mean weight of an event after closing, or zero if there is none."""
-    return afterlife.weight.mean() if len(afterlife.weight) else 0.0
+def _paid_before(histories: Histories, row: Ints) -> Floats:
+    """What these rows' claims had paid when their steps began."""
+    return np.maximum(histories.paid[row - 1], 0)
 
 
-def _closed_pool(afterlife: Afterlife, step_days: float) -> _Pool:
-    """The events after closing, in order of lag. They are picked evenly, so each is scaled by its weight."""
-    by_lag = np.argsort(afterlife.lag, kind="stable")
-    lag = afterlife.lag[by_lag]
-    cells = len(afterlife.still_closed)
-    start = np.searchsorted(lag, np.arange(cells), "right")
+def _recovered(states: States, histories: Histories, row: Ints) -> Floats:
+    """What was recovered in these rows, up to what their claims had paid."""
+    return np.clip(-histories.amount[row], 0, _paid_before(histories, row)) * ~states.first[row]
+
+
+def _closed_pool(states: States, histories: Histories, afterlife: Afterlife) -> _Pool:
+    """The events after closing, by band and lag. Picks are even, so each is repeated in proportion to its weight."""
+    band = afterlife.band[afterlife.rows]
+    unit = np.ones(BANDS)  # the weight of one donor
+    np.minimum.at(unit, band, afterlife.weight)
+    lags = afterlife.still_closed.shape[1]
+    place = band * lags + afterlife.lag
+    in_order = np.argsort(place, kind="stable")
+    copies = np.round(afterlife.weight / unit[band]).astype(int)
+    event = np.repeat(in_order, copies[in_order])
+
+    cell = np.arange(BANDS * lags)
+    start = np.searchsorted(place[event], cell, "right")
+    size = np.searchsorted(band[event], cell // lags, "right") - start
+    row = afterlife.rows[event]
+    scale = (afterlife.weight / unit[band] / copies)[event]
     return _Pool(
-        row=afterlife.rows[by_lag],
-        scale=afterlife.weight[by_lag] / (_usual_weight(afterlife) or 1.0),
-        wait=(lag - 1).astype(float) * step_days,
+        row=row,
+        scale=scale,
+        recovers=scale * _recovered(states, histories, row) / (_paid_before(histories, row) + TINY),
+        wait=(afterlife.lag[event] - 1) * states.step_days,
         start=start,
-        size=len(lag) - start,
-        reach=np.full(cells, np.inf),
+        size=size,
+        reach=np.full(len(cell), np.inf),
+        events=size * unit[cell // lags] / afterlife.still_closed.ravel(),
     )
 
 
-def _valued_pool(row: Ints, cell: Ints, value_at_start: Floats, outcome: Floats) -> _Pool:
-    """The steps of open and new claims, in order of cell. ``outcome`` is, by row, payments plus value at the end."""
+def _cell_means(cell: Ints, by_donor: Floats) -> Floats:
+    """By donor, the mean of a figure in its cell."""
+    return (np.bincount(cell, by_donor) / np.maximum(np.bincount(cell), 1))[cell]
+
+
+def _not_too_small(cell: Ints, size: Floats) -> Floats:
+    """Each donor's size, or the least that can speak for its cell's mean."""
+    return np.maximum(size, _cell_means(cell, size) / REACH) + TINY
+
+
+def _recovery_shares(cell: Ints, recovered: Floats, paid: Floats) -> Floats:
+    """By donor, the share that it takes back, scaled so that its cell recovers as much of its paid as it did."""
+    share = recovered / _not_too_small(cell, paid)
+    return share * _cell_means(cell, recovered) / (_cell_means(cell, paid) * _cell_means(cell, share) + TINY)
+
+
+def _valued_pool(states: States, histories: Histories, at_end: Floats, row: Ints, cell: Ints, value: Floats) -> _Pool:
+    """The steps of open and new claims, in order of cell. Each donor has a ``row``, a ``cell`` and a ``value``."""
     by_cell = np.argsort(cell, kind="stable")
     row = row[by_cell]
     cell = cell[by_cell]
-    value = value_at_start[by_cell] + TINY
+    value = _not_too_small(cell, value[by_cell])
     size = np.bincount(cell)
-    mean_share = np.bincount(cell, outcome[row] / value) / np.maximum(size, 1)
+    mean_share = _cell_means(cell, (histories.outgo + at_end)[row] / value)
     reach = np.zeros(len(size))
     np.maximum.at(reach, cell, REACH * value)
     return _Pool(
         row=row,
-        scale=1 / (value * np.maximum(mean_share, LEAST_MEAN_SHARE)[cell]),
+        scale=1 / (value * np.maximum(mean_share, LEAST_MEAN_SHARE)),
+        recovers=_recovery_shares(cell, _recovered(states, histories, row), _paid_before(histories, row)),
         wait=np.zeros(len(row)),
         start=np.cumsum(size) - size,
         size=size,
         reach=reach,
+        events=np.zeros(len(size)),
     )
 
 
@@ -186,25 +238,21 @@ def _by_bulk(bulk: Floats, starts: Ints, sizes: Ints) -> tuple[Floats, AliasTabl
     return relative, AliasTable(stay, alias)
 
 
-def _steps(
-    states: States, histories: Histories, values: Values, pool: _Pool, cell_of_row: Ints, events: Floats
-) -> Steps:
-    """What the pool's donors did. ``events`` is, by donor, the number that it expects after closing in its step."""
+def _steps(states: States, histories: Histories, values: Values, pool: _Pool, cell_of_row: Ints) -> Steps:
+    """What the pool's donors did."""
     row = pool.row
     is_open = states.is_open[row]
-    # A closed claim goes on to at most one event. If it expects more, that one is so many times as large.
-    kept = np.where(is_open, values.at_end[row], np.maximum(events, 1))
-    chance = np.where(is_open, 1.0, np.minimum(events, 1))
     coverage = None if histories.coverages is None else histories.coverages.running_shares[row]
     return Steps(
-        pays=histories.amount[row] * pool.scale,
-        keeps=kept * pool.scale,
-        chance=chance,
+        pays=histories.outgo[row] * pool.scale,
+        keeps=values.at_end[row] * is_open * pool.scale,
+        chance=(is_open | values.afterlife.closes[row]).astype(float),
         next_cell=cell_of_row[row].astype(np.int32),
         closes=~is_open,
         wait=pool.wait,
         length=_step_lengths(states, row, histories.pace),
         coverage=coverage,
+        recovers=pool.recovers,
     )
 
 
@@ -220,9 +268,9 @@ def find_donors(states: States, histories: Histories, values: Values) -> Cells:
         The donors, and the cells of the book's claims.
     """
     afterlife = values.afterlife
-    closed_pool = _closed_pool(afterlife, states.step_days)
+    closed_pool = _closed_pool(states, histories, afterlife)
     closed_cells = len(closed_pool.start)
-    events_to_come = closed_pool.size * _usual_weight(afterlife) / afterlife.still_closed
+    closing_cell = np.arange(BANDS, dtype=np.int32) * (closed_cells // BANDS)
 
     open_rows = values.rows
     open_value = values.open.values
@@ -238,19 +286,20 @@ def find_donors(states: States, histories: Histories, values: Values) -> Cells:
     donor_rows = np.concatenate([open_rows[open_is_donor] + 1, states.first_rows[new_is_donor]])
     donor_cells = np.concatenate([open_cell[open_is_donor], new_cell[new_is_donor]])
     donor_values = np.concatenate([open_value[open_is_donor], new_value[new_is_donor]])
-    valued_pool = _valued_pool(donor_rows, donor_cells, donor_values, histories.outgo + values.at_end)
+    valued_pool = _valued_pool(states, histories, values.at_end, donor_rows, donor_cells, donor_values)
     pool = _joined(closed_pool, valued_pool)
 
-    events = events_to_come[0] * afterlife.size[pool.row]
     bulk = (np.abs(histories.amount) + values.at_end)[pool.row] * pool.scale
     relative_bulk, table = _by_bulk(bulk, pool.start[closed_cells:], pool.size[closed_cells:])
     donors = Donors(
         start=pool.start.astype(np.int32),
         count=pool.size.astype(np.int32),
-        steps=_steps(states, histories, values, pool, cell_of_row, events),
+        steps=_steps(states, histories, values, pool, cell_of_row),
         reach=pool.reach,
         bulk=relative_bulk,
         stay=table.stay,
         alias=table.alias,
+        closing_cell=closing_cell,
+        events=pool.events,
     )
-    return Cells(donors=donors, of_row=cell_of_row, of_new=closed_cells + new_cell, events_to_come=events_to_come)
+    return Cells(donors, cell_of_row, of_new=closed_cells + new_cell, closing_cell=closing_cell, events=pool.events)

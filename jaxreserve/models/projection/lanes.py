@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.development.hazards import band, columns, pick
 from jaxreserve.model_parts.states import TINY
+from jaxreserve.models.projection.afterlife import SIZE_CUTS
 from jaxreserve.models.projection.donors import Donors, Steps
 from jaxreserve.reserve.reducers import OPEN, REOPENED, Payments, Reducer, Totals
 from samplers.distributions import streams
@@ -135,14 +136,33 @@ def _along(paths: Tensor, draw: Tensor, days: Array, days_per_point: Tensor) -> 
     return before + (after - before) * (place % 1)
 
 
-def _payments(
-    book: Book, calendars: Calendars, lanes: _Lanes, donor: Steps, value: Array, uniforms: _Uniforms
-) -> Payments:
-    """What each lane pays in its step, on a day taken evenly within it. An idle lane pays nothing."""
+def _recovered_share(donors: Donors, claims: Jobs, donor: Steps, value: Array) -> Array | float:
+    """The share of its paid that each claim gets back. ``value`` is the one to which its donor's shares apply."""
+    if donor.recovers is None or donors.events is None:
+        return 0.0
+    is_closed = pick(donors.events, claims.cell) > 0
+    # A closed claim's value is its number of events. An open one's matters only as far as it has weighted the pick.
+    return donor.recovers * value / jnp.where(is_closed, 1.0, claims.value + TINY)
+
+
+class _Moment(NamedTuple):
+    """When in its step each lane pays."""
+
+    days: Float[Array, "lanes"]  # after the valuation
+    price: Float[Array, "lanes"]  # the book's money for each unit of value
+
+
+def _moment(book: Book, calendars: Calendars, claims: Jobs, donor: Steps, uniform: Array) -> _Moment:
+    """Take a time evenly within each lane's step."""
+    worked = jnp.maximum(claims.days + donor.wait + uniform * donor.length, EARLIEST_PAYMENT)
+    delay = _along(calendars.delay, claims.draw, worked, book.days_per_point)
+    return _Moment(worked + delay, _along(calendars.prices, claims.draw, worked, book.days_per_point))
+
+
+def _payments(book: Book, lanes: _Lanes, donor: Steps, days: Array, amount: Array, uniforms: _Uniforms) -> Payments:
+    """What each lane pays, within its claim's limit and what it has to give back. An idle lane pays nothing."""
     claims = lanes.claims
-    worked = jnp.maximum(claims.days + donor.wait + uniforms.day * donor.length, EARLIEST_PAYMENT)
-    days = worked + _along(calendars.delay, claims.draw, worked, book.days_per_point)
-    amount = value * donor.pays * _along(calendars.prices, claims.draw, worked, book.days_per_point)
+    amount = jnp.maximum(amount, -jnp.maximum(claims.paid, 0.0))
     room_under_limit = jnp.maximum(pick(book.limit, claims.claim) - claims.paid, 0.0)
     is_paid = lanes.live & (days <= book.horizon)
     amount = lax.optimization_barrier(jnp.where(is_paid, jnp.minimum(amount, room_under_limit), 0.0))
@@ -171,6 +191,22 @@ def _moved_on(claims: Jobs, donor: Steps, value: Array, amount: Tensor) -> Jobs:
         days=claims.days + donor.wait + donor.length,
         paid=claims.paid + amount,
     )
+
+
+def _after_closing(donors: Donors, claims: Jobs, donor: Steps, price: Array) -> tuple[Jobs, Tensor]:
+    """Put the claims that have closed among past ones of their own size. Also give each claim's chance of going on.
+
+    A closed claim goes on to at most one event. If it expects more, that one is so many times as large.
+    """
+    if donors.closing_cell is None or donors.events is None:
+        return claims, donor.chance
+    cell = pick(donors.closing_cell, band(claims.paid / price, SIZE_CUTS))
+    events = pick(donors.events, cell)
+    closed = claims._replace(
+        cell=jnp.where(donor.closes, cell, claims.cell),
+        value=jnp.where(donor.closes, jnp.maximum(events, 1.0), claims.value),
+    )
+    return closed, donor.chance * jnp.where(donor.closes, events, 1.0)
 
 
 def follow_claims(
@@ -213,13 +249,17 @@ def follow_claims(
         live_value = jnp.where(lanes.live, claims.value, 0.0)
         chosen, value = _donor_for(donors, claims.cell, live_value, uniforms.donor, uniforms.alias)
         donor = jax.tree.map(lambda by_donor: pick(by_donor, chosen), donors.steps)
-        payments = _payments(book, calendars, lanes, donor, value, uniforms)
+        moment = _moment(book, calendars, claims, donor, uniforms.day)
+        recovered = _recovered_share(donors, claims, donor, value) * jnp.maximum(claims.paid, 0.0)
+        amount = value * donor.pays * moment.price - recovered
+        payments = _payments(book, lanes, donor, moment.days, amount, uniforms)
         totals = tuple(reducer.add(total, payments) for reducer, total in zip(reducers, lanes.totals, strict=True))
         is_late = payments.days - claims.report > book.oldest
         paid_late = lanes.paid_late + jnp.where(is_late, payments.amount, 0.0)
 
         claims = _moved_on(claims, donor, value, payments.amount)
-        goes_on = (uniforms.going_on < donor.chance) & (claims.days < book.horizon)
+        claims, chance = _after_closing(donors, claims, donor, moment.price)
+        goes_on = (uniforms.going_on < chance) & (claims.days < book.horizon)
         return lanes._replace(
             iteration=lanes.iteration + 1, live=lanes.live & goes_on, claims=claims, totals=totals, paid_late=paid_late
         )

@@ -33,7 +33,7 @@ class Outlook(NamedTuple):
         oldest: The most days after its report at which any claim has been seen open.
         donors: The past steps that simulated claims copy.
         value: By claim, its value if it is open, or its expected number of events if it is closed.
-        cell: By claim, the cell of its next step. For a closed one, that is the steps since it closed.
+        cell: By claim, the cell of its next step. For a closed one, it counts the steps since its closing.
         new_value: By claim, the value of an unreported one like it.
         new_cell: By claim, the cell of such a one's first step.
         loading: (numbers, open claims).
@@ -129,7 +129,8 @@ def outlook_of(
     is_open = states.is_open[last_rows]
 
     steps_closed = states.now - afterlife.closing_step[last_rows]
-    value = cells.events_to_come[steps_closed] * afterlife.size[afterlife.closing_row[last_rows]]
+    closed_cell = cells.closing_cell[afterlife.band[last_rows]] + steps_closed
+    value = cells.events[closed_cell]
     open_states = np.searchsorted(values.rows, last_rows[is_open])
     least_value = beyond_experience(states, histories)[is_open]
     value[is_open] = np.maximum(values.open.values[open_states], least_value)
@@ -138,7 +139,7 @@ def outlook_of(
     net_outcome = histories.amount + values.at_end
     days_since_report = states.ends[states.step] - states.report
     oldest = float(days_since_report[states.is_open].max())
-    cell = np.where(is_open, cells.of_row[last_rows], steps_closed).astype(np.int32)
+    cell = np.where(is_open, cells.of_row[last_rows], closed_cell).astype(np.int32)
     new_loading = _new_loading(states, values, new, net_outcome, covariates.log_delay)
     return Outlook(
         money=states.money,

@@ -206,9 +206,16 @@ class ProjectionSimulator:
         expected = self._running_events[-1]
         (draw,) = poisson_cells(rng, expected * _lognormal_factors(noise, outlook.closed_loading))
         claim = self._closed[np.searchsorted(self._running_events, expected * rng.random(len(draw)))]
-        # A donor's wait runs from the closing, and a closed claim's cell is the number of steps since then.
-        closing_day = self._last_seen - outlook.cell[claim] * outlook.step_days
-        return self._reported_jobs(draw, claim, REOPENED, 1.0, closing_day)
+
+        # A claim's events make one job, which knows all that it has paid and recovered.
+        claims = len(outlook.cell)
+        pairs, first, events = np.unique(draw * claims + claim, return_index=True, return_counts=True)
+        in_order = np.argsort(first)
+        draw, claim = np.divmod(pairs[in_order], claims)
+
+        # A donor's wait runs from the closing.
+        closing_day = self._last_seen - outlook.donors.steps_closed(outlook.cell[claim]) * outlook.step_days
+        return self._reported_jobs(draw, claim, REOPENED, events[in_order], closing_day)
 
     def _unreported_jobs(self, new_claims: Unreported, noise: Floats) -> Jobs:
         """Unreported claims, each valued as the reported one that it is like, and followed from its report."""

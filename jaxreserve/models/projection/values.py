@@ -91,8 +91,7 @@ class _RollForward:
 
         # An event after closing costs its payments and, if it reopens the claim, the value of that open claim.
         event_cost = (self.outgo + if_open)[self.afterlife.rows]
-        cost_per_size = self.afterlife.weight @ event_cost
-        return if_open + self.afterlife.size * cost_per_size
+        return if_open + self.afterlife.on_closing(event_cost)
 
     def outcome(self, open_values: Floats) -> Outcome:
         """By past step, its payments plus the value at its end."""
