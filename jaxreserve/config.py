@@ -28,7 +28,7 @@ from jaxreserve.reserve.basis import Basis
 
 Input: TypeAlias = str | PathLike[str] | pd.DataFrame
 Date: TypeAlias = str | float | datetime.date  # a number, where the book's times are numbers
-SIDE_TABLES = ("exposure", "payments")  # the sections of [data] that name a further file
+SIDE_TABLES = ("exposure", "payments", "estimates")  # the sections of [data] that name a further file
 
 
 class Layer(Settings):
@@ -144,7 +144,7 @@ class Config(Basis):
     def files(self) -> list[Path]:
         """List the files that the book is read from. A folder of loss runs stands for every file in it."""
         paths: list[Path] = []
-        for source in (self.data, self.data.payments, self.data.exposure):
+        for source in (self.data, self.data.payments, self.data.estimates, self.data.exposure):
             if source and source.path and source.table is None:
                 paths += sorted(source.path.iterdir()) if source.path.is_dir() else [source.path]
         return [path for path in paths if path.is_file()]
@@ -172,7 +172,7 @@ class Config(Basis):
             return book
         settings = self.data.model_dump(
             mode="json",
-            exclude={"table": True, "exposure": {"table"}, "payments": {"table"}},
+            exclude={"table": True, "exposure": {"table"}, "payments": {"table"}, "estimates": {"table"}},
             exclude_defaults=True,
         )
         source = replace(book.source, hashes=self.hashes(), settings=settings)

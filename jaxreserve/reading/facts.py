@@ -11,6 +11,7 @@ from jaxreserve.portfolio.calendar import Times
 from jaxreserve.portfolio.tables import Layout, Tables, sorting, starts_group
 from jaxreserve.reading import limits
 from jaxreserve.reading.columns import Columns, available, one_spelling
+from jaxreserve.reading.estimates import transaction_estimates
 from jaxreserve.reading.layouts import Amounts, History, claim_list, transactions
 from jaxreserve.reading.loss_runs import loss_run
 from jaxreserve.reading.rows import ClaimRows
@@ -119,6 +120,9 @@ def build_tables(
     """
     read = _READERS[layout]
     history = read(columns, rows, amounts, settings)
+    if layout == "transactions":
+        incurred = transaction_estimates(columns, rows, history.payments, history.statuses, settings)
+        history = replace(history, incurred=incurred)
     order = sorting(rows.claim, history.row_time)
     claims = _claims(columns, rows, history, first_rows=order[starts_group(rows.claim[order])])
     covariates = pd.DataFrame(index=pd.RangeIndex(len(columns)))

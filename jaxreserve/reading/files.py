@@ -126,7 +126,8 @@ def _stack_evaluations(folder: Path, tables: dict[Path, Table], settings: TableS
         frame = _evaluation_frame(path, table, spelling, settings)
         frames.append(frame.set_axis(frame.index + number * FILE_STRIDE))
     wanted = {plain(name) for name in settings.named_columns}
-    essential = {name for key, name in spelling.items() if key in CLAIM_ROLES or plain(name) in wanted}
+    needed_roles = set(CLAIM_ROLES) - {"case_reserve"}  # which some evaluations may lack, unless it is named
+    essential = {name for key, name in spelling.items() if key in needed_roles or plain(name) in wanted}
     for path, frame in zip(tables, frames, strict=True):
         lacking = sorted(essential - set(frame.columns))
         if lacking:

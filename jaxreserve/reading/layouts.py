@@ -11,6 +11,7 @@ from jaxreserve.portfolio.calendar import Times
 from jaxreserve.portfolio.tables import Layout, empty_table
 from jaxreserve.reading.closings import Spans, open_spans, statuses_of
 from jaxreserve.reading.columns import Columns
+from jaxreserve.reading.estimates import has_estimate, listed_estimates
 from jaxreserve.reading.problems import as_payments
 from jaxreserve.reading.rows import ClaimRows, earliest_by
 from jaxreserve.reading.settings import DataSettings
@@ -82,20 +83,13 @@ def payment_table(rows: ClaimRows, time: Times, amounts: Amounts, keep: Bools) -
     return pd.concat(parts, ignore_index=True)
 
 
-def incurred_table(columns: Columns, rows: ClaimRows, time: Times) -> pd.DataFrame:
-    """Add up the case estimates of each claim at each time, if the table has any."""
-    if not columns.has("incurred"):
-        return empty_table("amount")
-    estimates = pd.DataFrame({"claim": rows.claim, "time": time, "amount": columns.number("incurred")})
-    return estimates.groupby(["claim", "time"], as_index=False)["amount"].sum(min_count=1)
-
-
 def transactions(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: DataSettings) -> History:
     """Read the history of a table with a row for each payment, and one for each claim that has none."""
     amount = as_payments(columns, rows, amounts[None], settings.problems.cumulative)
     paid_on = rows.times["payment_date"]
     is_dated = np.isfinite(paid_on)
-    columns.warn(np.isnan(amount) & is_dated, "a payment_date has no amount", "It counts as nothing paid.")
+    lacks_amount = np.isnan(amount) & is_dated & ~has_estimate(columns)
+    columns.warn(lacks_amount, "a payment_date has no amount", "It counts as nothing paid.")
     amount = np.nan_to_num(amount)
     columns.refuse(~is_dated & (amount != 0), "an amount has no payment_date", "Fill in the dates.")
 
@@ -131,5 +125,5 @@ def claim_list(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: Da
     first_report = earliest_by(rows.claim, report)
     payments = payment_table(rows, paid_on, amounts, keep=np.ones(len(paid_on), bool))
     statuses = statuses_of(Spans(rows.claim, report, close))
-    incurred = incurred_table(columns, rows, np.full(len(paid_on), rows.last_time))
+    incurred = listed_estimates(columns, rows, np.full(len(paid_on), rows.last_time), payments, settings)
     return History(payments, statuses, row_time=report, report=first_report, known=first_report, incurred=incurred)

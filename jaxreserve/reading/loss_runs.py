@@ -9,7 +9,8 @@ from jaxreserve.arrays import Ints
 from jaxreserve.portfolio.calendar import Times
 from jaxreserve.reading.closings import status_changes
 from jaxreserve.reading.columns import Columns
-from jaxreserve.reading.layouts import Amounts, History, incurred_table, payment_table
+from jaxreserve.reading.estimates import listed_estimates
+from jaxreserve.reading.layouts import Amounts, History, payment_table
 from jaxreserve.reading.problems import whole_histories
 from jaxreserve.reading.rows import ClaimRows, earliest_by
 from jaxreserve.reading.settings import DataSettings
@@ -127,7 +128,7 @@ def loss_run(columns: Columns, rows: ClaimRows, amounts: Amounts, settings: Data
         row_time=evaluated,
         report=_reports(columns, rows, known, previous),
         known=known,
-        incurred=incurred_table(columns, rows, evaluated),
+        incurred=listed_estimates(columns, rows, evaluated, payments, settings),
         absences=_absences(snapshots, evaluations),
         evaluations=evaluations,
     )

@@ -20,6 +20,8 @@ _CLAIM_NAMES = {
     "amount": "payment, payment amount, transaction amount, pmt amount, paid, paid amount, amount paid",
     "paid": "total paid, paid total, paid to date, paid loss, loss paid, paid amount, amount paid, cumulative paid",
     "incurred": "total incurred, incurred total, incurred loss, incurred amount",
+    "case_reserve": "case reserves, case outstanding, outstanding, outstanding reserve, outstanding amount, total "
+    "outstanding, os reserve, ocl",
     "status": "claim status, status code, open closed",
     "limit": "policy limit, claim limit",
 }
@@ -34,6 +36,10 @@ _EXPOSURE_NAMES = {
     "end_date": "end, to, period end",
     "exposure": "earned exposure, exposures, policy years",
 }
+_ESTIMATE_NAMES = {
+    "estimate_date": "date, reserve date, revision date, transaction date, trans date, txn date, evaluation date, "
+    "valuation date, as of date",
+}
 
 CLAIM_ROLES = tuple(_CLAIM_NAMES)
 TRIANGLE_ROLES = (*_TRIANGLE_NAMES, "coverage")
@@ -44,13 +50,13 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.lower().replace("#", "no"))
 
 
-_NAMES = _CLAIM_NAMES | _TRIANGLE_NAMES | _EXPOSURE_NAMES
+_NAMES = _CLAIM_NAMES | _TRIANGLE_NAMES | _EXPOSURE_NAMES | _ESTIMATE_NAMES
 
 USUAL = {role: {plain(name) for name in [role, *names.split(",")]} for role, names in _NAMES.items()}
 """The plain names by which each role is recognised."""
 
-KNOWN = frozenset().union(*USUAL.values())
-"""The plain names of all roles."""
+KNOWN = frozenset().union(*(names for role, names in USUAL.items() if role not in ("case_reserve", "estimate_date")))
+"""The plain names by which a header is found. "Date" and "Outstanding" stand in titles and summaries too."""
 
 
 def is_age(name: str) -> bool:

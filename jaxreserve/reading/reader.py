@@ -50,7 +50,8 @@ def _check_settings(settings: DataSettings) -> None:
                 f"The roles are {', '.join(CLAIM_ROLES)}."
             )
     for name in covariates:
-        if name in (*CLAIM_ROLES, *_EXPOSURE_COLUMNS):
+        # The reserve that was set at a claim's report is a fair covariate, and is then not read as a role.
+        if name in (*CLAIM_ROLES, *_EXPOSURE_COLUMNS) and name != "case_reserve":
             raise InputError(f"data.covariates: the name {name!r} is taken. Give the column another in data.columns.")
     if settings.time_unit and settings.year_end != 12:
         raise InputError("data.year_end needs dates. With numeric times, years are counted from zero.")
@@ -173,6 +174,8 @@ def read_portfolio(settings: DataSettings) -> Portfolio:
     while True:
         columns = Columns(table, settings)
         layout = layout_of(columns, settings)
+        if settings.estimates is not None and layout != "transactions":
+            raise InputError(f"{columns.name} is read as {layout}, and data.estimates goes only with transactions.")
         if layout == "triangle":
             return _reconciled(read_triangle(columns, settings), left_out)
         for role in ("claim_id", "occurrence_date"):

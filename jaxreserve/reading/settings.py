@@ -141,6 +141,7 @@ class DataSettings(TableSettings):
         categorical: Covariates that are categories although they look like numbers.
         exposure: A table of exposure.
         payments: A second table, of payments, where the first has a row for each claim.
+        estimates: A table of dated case estimates, to go with a file of transactions.
         extract_date: When the file was made. By default, its last date.
         year_end: The last month of the fiscal year.
         cumulative: Whether a triangle's values are running totals. By default their rises and falls tell.
@@ -158,6 +159,7 @@ class DataSettings(TableSettings):
     categorical: list[str] = []
     exposure: TableSettings | None = None
     payments: TableSettings | None = None
+    estimates: TableSettings | None = None
     extract_date: str | float | datetime.date | None = None
     year_end: int = Field(12, ge=1, le=12)
     cumulative: bool | None = None

@@ -14,9 +14,15 @@ from jaxreserve.reading.reader import layout_of
 from jaxreserve.reading.settings import DataSettings
 
 _ROLES_NOT_IN = {
-    "transactions": ("evaluation_date", "paid", "incurred"),
+    "transactions": ("evaluation_date", "paid"),
     "claim-list": ("evaluation_date", "payment_date", "amount", "reopen_date"),
     "loss-run": ("payment_date", "amount", "reopen_date"),
+}
+# To name these is to vouch for them, which the header alone cannot do.
+_UNCONFIRMED = {
+    "transactions": ("incurred", "case_reserve"),
+    "claim-list": ("case_reserve",),
+    "loss-run": ("case_reserve",),
 }
 
 
@@ -50,7 +56,7 @@ def _starter_lines(settings: DataSettings, folder: Path) -> list[str]:
     columns = Columns(load_table(settings, "data"), settings)
     layout = layout_of(columns, settings)
     given = settings.model_dump(mode="json", exclude_defaults=True)
-    for section in (given, given.get("exposure", {}), given.get("payments", {})):
+    for section in (given, given.get("exposure", {}), given.get("payments", {}), given.get("estimates", {})):
         if "path" in section:
             section["path"] = Path(os.path.relpath(section["path"], folder)).as_posix()
     rules = given.pop("columns", {})
@@ -61,7 +67,10 @@ def _starter_lines(settings: DataSettings, folder: Path) -> list[str]:
     for role in _roles_of(layout):
         candidates = [rules.pop(role)] if role in rules else columns.candidates(role)
         unused = [name for name in unused if name not in candidates]
-        column_lines.append(_role_line(role, candidates))
+        line = _role_line(role, candidates)
+        if role in _UNCONFIRMED.get(layout, ()) and role not in settings.columns:
+            line = "# " + line.removeprefix("# ")
+        column_lines.append(line)
     column_lines += [f"{_toml(name)} = {_toml(rule)}" for name, rule in rules.items()]
 
     lines = ["# valuation_date = 2024-12-31  # by default, the last date in the file", "", "[data]"]

@@ -17,7 +17,9 @@ KNOWN = {
     "splice-1": [(32, 2882, 981, 250_802_770), (40, 3571, 962, 367_836_421)],
     "splice-2": [(32, 2795, 991, 270_391_262), (40, 3462, 943, 410_011_936)],
     "splice-5": [(32, 2795, 882, 403_085_598), (40, 3462, 821, 644_964_593)],
+    "lossdevt": [("2019-12-31", 9430, 978, 470_495_748)],
 }
+KNOWN |= {f"splice-{scenario}-cases": KNOWN[f"splice-{scenario}"] for scenario in (1, 2, 5)}
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -33,3 +35,11 @@ def test_every_phoenix_claimant_is_read(public_data):
     rows = pd.read_csv(public_data / "phoenix" / "claims.csv.gz")
     assert book.check()["reconciliation"]["rows"] == {"in_file": 12_608, "used": 12_608}
     assert book.paid_to_date == pytest.approx(rows[["pd_injury", "pd_property"]].sum().sum(), abs=0.005)
+
+
+@pytest.mark.parametrize("scenario", [1, 2, 5])
+def test_splice_case_reserves_are_those_of_the_source(public_data, scenario):
+    view = jr.read(CONFIGS / f"splice-{scenario}-cases.toml").as_of(32)
+    rows = pd.read_csv(public_data / "splice" / f"incurred_{scenario}.csv.gz")
+    latest = rows[rows["txn_time"] <= 32].groupby("claim_no")["OCL"].last()
+    assert view.case_reserve == pytest.approx(latest[view.tables.claims["claim_id"].astype(int)], abs=0.05)
