@@ -9,7 +9,7 @@ from pydantic import Field
 
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import InputError, Settings, some
-from jaxreserve.portfolio.triangles import Grain
+from jaxreserve.portfolio.triangles import Amounts, Grain
 
 Positive = Annotated[float, Field(gt=0)]
 
@@ -21,7 +21,7 @@ STILL_GROWING = 1.02  # the factor over a triangle's last year above which the l
 
 
 class ChainLadderSettings(Settings):
-    """The ``[mack]`` or ``[odp]`` section of a configuration.
+    """The ``[odp]`` section of a configuration, and most of ``[mack]``.
 
     Attributes:
         grain: The length of origin and development periods: ``"month"``, ``"quarter"``, ``"half-year"``, ``"year"``,
@@ -67,7 +67,7 @@ class Ladder:
     """One triangle and its factors. Step ``k`` goes from age ``k`` to ``k + 1``; the last steps may be a tail.
 
     Attributes:
-        cumulative: (origins, ages). Paid amounts, with NaN where they were not observed.
+        cumulative: (origins, ages). The amounts, with NaN where they were not observed.
         estimated: (ages - 1,). The volume-weighted factors.
         factors: (steps,). The factors as used, with any selections and tail.
         last_share: The share of the last origin period that has gone by the valuation.
@@ -127,6 +127,16 @@ class Ladder:
         return np.diff(self.projected, axis=1) * self.occurred[:, None]
 
     @cached_property
+    def reserves(self) -> Floats:
+        """By origin, what it is expected still to pay."""
+        return self.future.sum(axis=1)
+
+    @property
+    def periods(self) -> int:
+        """The number of periods after the valuation in which something may be paid."""
+        return len(self.factors)
+
+    @cached_property
     def period(self) -> Ints:
         """(origins, steps). The period after the valuation in which each step to come falls, from 0."""
         return np.maximum(np.arange(len(self.factors)) - self.latest_age[:, None], 0)
@@ -157,7 +167,7 @@ def _fitted_tail(factors: Floats, steps_per_year: int, label: str) -> Floats:
 
 
 def _tail(
-    factors: Floats, settings: ChainLadderSettings, steps_per_year: int, label: str, warnings: list[str]
+    factors: Floats, settings: ChainLadderSettings, steps_per_year: int, label: str, warnings: list[str], measure: str
 ) -> Floats:
     """The factors of the steps beyond the triangle. If there are none, and some seem needed, it adds a warning."""
     if settings.tail == "fit":
@@ -167,24 +177,32 @@ def _tail(
         return np.full(steps, settings.tail ** (1 / steps))
     last_year = np.prod(factors[-steps_per_year:])
     if last_year > STILL_GROWING:
+        amounts = "Payments" if measure == "paid" else "Incurred amounts"
         warnings.append(
-            f"Payments{label} still grow by {last_year - 1:.0%} in the triangle's last year, and there is no tail."
+            f"{amounts}{label} still grow by {last_year - 1:.0%} in the triangle's last year, and there is no tail."
         )
     return np.zeros(0)
 
 
 def fit_ladder(
-    cumulative: Floats, last_share: float, months: int, settings: ChainLadderSettings, label: str, warnings: list[str]
+    cumulative: Floats,
+    last_share: float,
+    months: int,
+    settings: ChainLadderSettings,
+    label: str,
+    warnings: list[str],
+    measure: Amounts = "paid",
 ) -> Ladder:
     """Estimate a triangle's volume-weighted factors, and apply any selections and tail.
 
     Args:
-        cumulative: (origins, ages). Paid amounts, with NaN where they were not observed.
+        cumulative: (origins, ages). The amounts, with NaN where they were not observed.
         last_share: The share of the last origin period that has gone by the valuation.
         months: The length of a period.
         settings: The selected factors and the tail.
         label: Names the coverage in messages, as in ``" for injury"``. It may be empty.
         warnings: Where to add doubts about the factors.
+        measure: What the amounts are, for messages.
 
     Returns:
         The ladder. A step with nothing to develop from has an estimated factor of 1.
@@ -205,8 +223,8 @@ def fit_ladder(
     unselected = [step for step in without_estimate if step not in settings.factors]
     if unselected:
         warnings.append(
-            f"Nothing had been paid{label} to develop from in step {some(unselected)}, so its factor is 1. "
+            f"Nothing had been {measure}{label} to develop from in step {some(unselected)}, so its factor is 1. "
             "Select one in factors."
         )
-    tail = _tail(factors, settings, 12 // months, label, warnings)
+    tail = _tail(factors, settings, 12 // months, label, warnings, measure)
     return Ladder(cumulative=cumulative, estimated=estimated, factors=np.append(factors, tail), last_share=last_share)

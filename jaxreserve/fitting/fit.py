@@ -1,6 +1,7 @@
 """What every model's ``fit`` returns: a ``Fit``, of single claims or of aggregates."""
 
 import html
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -270,6 +271,11 @@ class Fit(ABC):
         dims = {name: [f"{name}_term"] for name in variables}
         groups = posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}
         return arviz.from_dict(groups, coords=coords, dims=dims)
+
+    @property
+    def _greatest_age(self) -> float:
+        """The days from the start of an origin period beyond which the fit projects no payment."""
+        return math.inf
 
     def _reseeded(self, seed: int | None) -> Provenance:
         return self.provenance if seed is None else replace(self.provenance, seed=checked_seed(seed))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxreserve.arrays import Bools
 from jaxreserve.portfolio.calendar import Calendar, Times
 from jaxreserve.portfolio.clock import Clock
+from jaxreserve.portfolio.rates import Inflation
 from jaxreserve.portfolio.tables import Source, Tables
 
 
@@ -41,6 +42,14 @@ class Book(Protocol):
     @property
     def evaluations(self) -> Times | None:
         """A loss run's evaluations up to the valuation, in days."""
+
+    @property
+    def inflation(self) -> Inflation | None:
+        """The price index by which payments are restated, if they are."""
+
+    @property
+    def nominal(self) -> "Book":
+        """The book with its payments as they were made."""
 
     @property
     def is_open(self) -> Bools:

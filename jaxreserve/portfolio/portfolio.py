@@ -274,7 +274,8 @@ class Portfolio:
         """Add the book up into a development triangle.
 
         Args:
-            measure: ``"paid"`` for amounts, or ``"reported"`` or ``"closed"`` for numbers of claims.
+            measure: ``"paid"`` for payments, ``"incurred"`` for those and the case reserves of open claims, or
+                ``"reported"`` or ``"closed"`` for numbers of claims.
             grain: ``"month"``, ``"quarter"``, ``"half-year"``, ``"year"`` or a number of months that divides 12. By
                 default it is a year, or the period of a triangle file.
             by_coverage: Whether each coverage has a triangle to itself.

@@ -4,6 +4,7 @@ Rows are periods of the calendar or fiscal year. Diagonals fall a whole number o
 so that in mid-period the ages are, say, 6, 18 and 30 months, and the last row is incomplete.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import InputError
 from jaxreserve.portfolio.book import Book
 from jaxreserve.portfolio.calendar import EPOCH_YEAR, Calendar, Times, month_start
+from jaxreserve.portfolio.case_reserves import ROUNDING, case_reserve_changes
 from jaxreserve.portfolio.clock import clock_of_events
 from jaxreserve.portfolio.covariates import coverages, payment_coverages
 from jaxreserve.records import stored_as
@@ -22,8 +24,11 @@ from jaxreserve.records import stored_as
 Grain = Literal["month", "quarter", "half-year", "year", 1, 2, 3, 4, 6, 12]
 """The length of a triangle's periods, by name or in months."""
 
-Measure = Literal["paid", "reported", "closed"]
-"""What a triangle adds up: amounts paid, or numbers of claims."""
+Amounts = Literal["paid", "incurred"]
+"""The money that a triangle can add up: payments, or those and case reserves."""
+
+Measure = Literal["paid", "incurred", "reported", "closed"]
+"""What a triangle adds up: amounts, or numbers of claims."""
 
 MOST_ROWS = 1200  # a century of months; memory grows with the square of this
 FEWEST_ORIGINS = 4  # by default, the grain is the coarsest that gives this many
@@ -62,7 +67,7 @@ class Triangle:
 
 
 class _Entries(NamedTuple):
-    """Everything that adds to a triangle: payments, or claims that count as one."""
+    """Everything that adds to a triangle: payments, changes in case reserves, or claims that count as one."""
 
     claim: Ints
     time: Times
@@ -104,6 +109,30 @@ def default_months(book: Book) -> int:
     return supported[-1]
 
 
+def finest_months(book: Book) -> int:
+    """Give the finest grain that a book supports, in months.
+
+    A triangle file keeps its periods. Otherwise a period holds a whole number of the steps in which occurrences and
+    payments are dated, and a loss run has an evaluation on every diagonal. If no grain will do, it is a year.
+    """
+    if book.source.grain:
+        return book.source.grain
+    occurrence = book.tables.claims["occurrence"].to_numpy()
+    clocks = [clock_of_events(book.calendar, occurrence, occurrence.min(), book.observed_until)]
+    if book.evaluations is None:
+        clocks.append(book.clock)
+    steps = [max(round(clock.days_per_tick / _MEAN_MONTH), 1) for clock in clocks]
+    first, last = book.calendar.month([occurrence.min(), book.observed_until])
+    for months in reversed(_GRAINS):
+        n_rows = last // months - first // months + 1
+        if n_rows > MOST_ROWS or any(months % step for step in steps):
+            continue
+        with suppress(InputError):
+            _diagonals(book, months, n_rows)
+            return months
+    return 12
+
+
 def _diagonals(book: Book, months: int, count: int) -> Times:
     """Give the times of the last ``count`` diagonals, each moved to the evaluation that stands for it."""
     ends = book.calendar.add_months(book.observed_until, months * np.arange(1 - count, 1))
@@ -125,11 +154,13 @@ def _diagonals(book: Book, months: int, count: int) -> Times:
 
 def _entries(book: Book, measure: Measure) -> _Entries:
     """List what adds to a triangle of this measure. A reopening takes one from the closed claims."""
-    if measure == "paid":
+    if measure in ("paid", "incurred"):
         payments = book.tables.payments
         return _Entries(payments["claim"].to_numpy(), payments["time"].to_numpy(), payments["amount"].to_numpy())
     if measure not in ("reported", "closed") or book.source.layout == "triangle":
-        raise InputError(f"There is no triangle of {measure!r}. A book of claims has paid, reported and closed.")
+        raise InputError(
+            f"There is no triangle of {measure!r}. A book of claims has paid, incurred, reported and closed."
+        )
     known = book.tables.claims["known"].to_numpy()
     if measure == "reported":
         return _Entries(np.arange(len(book)), known, np.ones(len(book)))
@@ -141,12 +172,17 @@ def _entries(book: Book, measure: Measure) -> _Entries:
 
 def _entry_coverages(book: Book, measure: Measure, entries: _Entries) -> Ints:
     """Give each entry's place among the book's coverages."""
-    if measure == "paid":
+    if measure in ("paid", "incurred"):
         return payment_coverages(book)
+    return _claim_coverages(book, "they cannot be counted")[entries.claim]
+
+
+def _claim_coverages(book: Book, what_fails: str) -> Ints:
+    """Give each claim's place among the book's coverages, if it has only one."""
     split = coverages(book)
     if not split.one_per_claim:
-        raise InputError("Claims in this book pay under several coverages, so they cannot be counted by coverage.")
-    return split.lead[entries.claim].astype(np.intp)
+        raise InputError(f"Claims in this book pay under several coverages, so {what_fails} by coverage.")
+    return split.lead.astype(np.intp)
 
 
 def _running_totals(entries: _Entries, layer: Ints, n_layers: int, claim_row: Ints, diagonals: Times) -> Floats:
@@ -157,6 +193,30 @@ def _running_totals(entries: _Entries, layer: Ints, n_layers: int, claim_row: In
     cell = (layer * size + row) * size + age
     increments = np.bincount(cell, entries.amount, n_layers * size * size)
     return increments.reshape(n_layers, size, size).cumsum(axis=2, dtype=float)
+
+
+def _case_reserves(book: Book, by_coverage: bool, claim_row: Ints, diagonals: Times) -> Floats:
+    """Add up the case reserves that stood on each diagonal, as a square for each layer.
+
+    They are NaN before the book's first estimate. With inflation, each is restated from the money of its diagonal.
+    """
+    changes = case_reserve_changes(book)
+    entries = _Entries(changes["claim"].to_numpy(), changes["time"].to_numpy(), changes["amount"].to_numpy())
+    layer = np.zeros(1, np.intp)
+    n_layers = 1
+    if by_coverage:
+        layer = _claim_coverages(book, "their case reserves cannot be split")[entries.claim]
+        n_layers = len(coverages(book).names)
+    held = _running_totals(entries, layer, n_layers, claim_row, diagonals)
+    held[held < ROUNDING * held.max()] = 0
+
+    is_estimated = diagonals >= book.tables.incurred.dropna()["time"].min() - _ROUNDING
+    worth = np.where(is_estimated, 1.0, np.nan)
+    if book.inflation is not None:
+        worth[is_estimated] = book.inflation.to_valuation(diagonals[is_estimated], book.valuation, book.calendar)
+    size = len(diagonals)
+    diagonal = np.add.outer(np.arange(size), np.arange(size))
+    return held * worth[np.minimum(diagonal, size - 1)]
 
 
 def _unobserved_cells(book: Book, bounds: Times, diagonals: Times) -> Bools:
@@ -198,7 +258,7 @@ def build_triangle(book: Book, months: int, measure: Measure = "paid", by_covera
     Args:
         book: A view of the book.
         months: The months in a period, which must divide 12.
-        measure: Amounts ``"paid"``, or numbers of claims ``"reported"`` or ``"closed"``.
+        measure: Amounts ``"paid"`` or ``"incurred"``, or numbers of claims ``"reported"`` or ``"closed"``.
         by_coverage: Whether each coverage has a layer to itself.
 
     Returns:
@@ -227,6 +287,8 @@ def build_triangle(book: Book, months: int, measure: Measure = "paid", by_covera
     names = coverages(book).names if by_coverage else ()
     layer = _entry_coverages(book, measure, entries) if by_coverage else np.zeros(1, np.intp)
     cumulative = _running_totals(entries, layer, max(len(names), 1), claim_row, diagonals)
+    if measure == "incurred":
+        cumulative += _case_reserves(book, by_coverage, claim_row, diagonals)
     cumulative[:, _unobserved_cells(book, bounds, diagonals)] = np.nan
     observed_ages = np.flatnonzero(np.isfinite(cumulative[0]).any(axis=0))
     n_ages = 1 + int(observed_ages.max(initial=0))

@@ -8,13 +8,26 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from jaxreserve.arrays import Floats, Ints
-from jaxreserve.chain_ladder.factors import Ladder
+from jaxreserve.chain_ladder.factors import ChainLadderSettings, Ladder
+from jaxreserve.chain_ladder.incurred import IncurredLadder
 from jaxreserve.chain_ladder.variance import covariance
 from jaxreserve.fitting.aggregates import Outcomes
 from jaxreserve.models.baselines.triangle_model import TriangleModel
+from jaxreserve.portfolio.triangles import Amounts
 
 LARGEST_SIGMA = 20  # of the log-normal: by then one draw holds nearly all of the sample's total
 ROUNDING = 1e-13  # of the total variance: a smaller variance in any direction is rounding error
+
+
+class MackSettings(ChainLadderSettings):
+    """The ``[mack]`` section of a configuration, which also takes all of ``ChainLadderSettings``.
+
+    Attributes:
+        measure: The amounts to project: ``"paid"``, or ``"incurred"``, which adds the case reserves of open claims.
+            The reserve is then the projected incurred amount less what has been paid.
+    """
+
+    measure: Amounts = "paid"
 
 
 def _draw_totals(mean: float, sd: float, draws: int, rng: np.random.Generator) -> Floats:
@@ -87,8 +100,16 @@ def _over_periods(ladder: Ladder, year: Ints, deviations: Floats) -> Outcomes:
     )
 
 
+def _paid_out(ladder: IncurredLadder, year: Ints, reserves: Floats) -> Outcomes:
+    """Spread the (draws, origins) reserves of an incurred ladder over the periods in which they are paid."""
+    origin, period = np.nonzero(ladder.payout)
+    return Outcomes(
+        draws=reserves, amount=origin, year=year[origin], period=period, share=ladder.payout[origin, period]
+    )
+
+
 class Mack(TriangleModel):
-    """Chain ladder on paid amounts, with the standard error of Mack (1993).
+    """Chain ladder on paid or incurred amounts, with the standard error of Mack (1993).
 
     It assumes that origins are independent, and that the mean and variance of an origin's next cumulative amount are
     both in proportion to its latest one. The draws have exactly the chain-ladder mean and Mack's error, in total and
@@ -98,21 +119,29 @@ class Mack(TriangleModel):
     Bulletin* 23(2).
 
     Args:
-        **settings: Those of a configuration's ``[mack]`` section, as ``ChainLadderSettings`` lists them.
+        **settings: Those of a configuration's ``[mack]`` section, as ``MackSettings`` lists them.
 
     Raises:
         InputError: A setting is unknown, or its value is not valid.
     """
 
     name = "mack"
+    Settings = MackSettings
+    settings: MackSettings
     _exact_moments = True
+
+    @property
+    def _measure(self) -> Amounts:
+        return self.settings.measure
 
     def _process_variance(self, ladder: Ladder) -> float:
         return float(covariance(ladder, with_factors=False).sum())
 
     def _draw(self, ladder: Ladder, year: Ints, draws: int, rng: np.random.Generator) -> Outcomes:
-        means = ladder.future.sum(axis=1)
+        means = ladder.reserves
         covariances = covariance(ladder)
         total = _draw_totals(means.sum(), np.sqrt(covariances.sum()), draws, rng)
         reserves = _draw_origins(total, means, covariances, rng)
+        if isinstance(ladder, IncurredLadder):
+            return _paid_out(ladder, year, reserves)
         return _over_periods(ladder, year, reserves - means)

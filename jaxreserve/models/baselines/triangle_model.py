@@ -1,5 +1,6 @@
 """What models on triangles share: from a book to its ladders, and from their draws to a ``Reserve``."""
 
+import math
 import time
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.arrays import Ints
-from jaxreserve.chain_ladder.factors import ChainLadderSettings, Ladder, fit_ladder
+from jaxreserve.chain_ladder.factors import ChainLadderSettings, Ladder, Links, fit_ladder
+from jaxreserve.chain_ladder.incurred import with_payout
 from jaxreserve.errors import InputError, some
 from jaxreserve.fitting.aggregates import Forecast, Outcomes
 from jaxreserve.fitting.book_keys import triangle_key
@@ -17,7 +19,7 @@ from jaxreserve.fitting.fit import AggregateFit, provenance_of
 from jaxreserve.fitting.model import Model
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio, require_book
-from jaxreserve.portfolio.triangles import Triangle, build_triangle, default_months, grain_months
+from jaxreserve.portfolio.triangles import Amounts, Triangle, build_triangle, default_months, grain_months
 from jaxreserve.seeds import Seeds, Stream, checked_seed
 
 UNSTABLE = 0.15  # how far the mean of the draws may lie from the projection without a warning
@@ -26,13 +28,13 @@ STILL_DEVELOPING = 1.05  # the factor to ultimate above which an origin with not
 NEARLY_WHOLE = 0.95  # the share of the last origin period from which its prorating is not worth a warning
 
 
-def _idle_origins(book: Portfolio, triangle: Triangle, ladder: Ladder, label: str) -> list[str]:
-    """A warning of origins that should still develop, and have nothing paid to develop from."""
+def _idle_origins(book: Portfolio, triangle: Triangle, ladder: Ladder, label: str, measure: Amounts) -> list[str]:
+    """A warning of origins that should still develop, and have nothing to develop from."""
     has_claims = triangle.bounds[:-1] < book.tables.claims["occurrence"].max()
     to_ultimate = np.prod(np.where(ladder.ahead, ladder.factors, 1), axis=1)
     idle = (ladder.latest == 0) & has_claims & (to_ultimate > STILL_DEVELOPING)
     ends = some([book.calendar.show(end) for end in triangle.bounds[1:][idle]])
-    return [f"Nothing is paid yet{label} on the origins ending {ends}, so they get no reserve."] if ends else []
+    return [f"Nothing is {measure} yet{label} on the origins ending {ends}, so they get no reserve."] if ends else []
 
 
 def _doubts(book: Portfolio, triangle: Triangle) -> list[str]:
@@ -58,11 +60,16 @@ def _factor_table(ladder: Ladder) -> pd.DataFrame:
 
 
 class TriangleModel(Model):
-    """A model that projects the paid triangle by chain ladder. A subclass says how outcomes scatter around that."""
+    """A model that projects a triangle by chain ladder. A subclass says how outcomes scatter around that."""
 
     Settings = ChainLadderSettings
     settings: ChainLadderSettings
     _exact_moments: ClassVar[bool] = False  # the draws have exactly the model's mean and variance
+
+    @property
+    def _measure(self) -> Amounts:
+        """The amounts that it projects."""
+        return "paid"
 
     @abstractmethod
     def _draw(self, ladder: Ladder, year: Ints, draws: int, rng: np.random.Generator) -> Outcomes:
@@ -84,7 +91,7 @@ class TriangleModel(Model):
         self.fit(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> "TriangleFit":
-        """Build the book's paid triangle, and estimate its factors.
+        """Build the book's triangle, and estimate its factors.
 
         Args:
             book: The book as it was known on its valuation date. It may be only a triangle.
@@ -96,21 +103,29 @@ class TriangleModel(Model):
 
         Raises:
             InputError: The book gives no triangle of two ages at this grain, ``factors`` names a step that it lacks,
-                or a tail is to be fitted to factors that do not decay.
+                a tail is to be fitted to factors that do not decay, or incurred amounts are asked of a book without a
+                history of case reserves.
         """
         require_book(book)
         start = time.perf_counter()
         names = coverages(book).names
         is_split = self.settings.by_coverage and len(names) > 1
+        measure = self._measure
         triangle = self._triangle(book, is_split)
 
         warnings: list[str] = []
         ladders = []
         for cumulative, name in zip(triangle.cumulative, names, strict=False):
             label = f" for {name}" if is_split else ""
-            ladder = fit_ladder(cumulative, triangle.last_share, triangle.months, self.settings, label, warnings)
+            ladder = fit_ladder(
+                cumulative, triangle.last_share, triangle.months, self.settings, label, warnings, measure
+            )
             ladders.append(ladder)
-            warnings += _idle_origins(book, triangle, ladder, label)
+            warnings += _idle_origins(book, triangle, ladder, label, measure)
+        if measure == "incurred":
+            paid = build_triangle(book, triangle.months, by_coverage=is_split).cumulative
+            pairs = zip(ladders, paid, strict=True)
+            ladders = [with_payout(ladder, amounts, triangle.months, self.settings) for ladder, amounts in pairs]
         warnings += _doubts(book, triangle)
 
         seconds = {"compile": 0.0, "fit": time.perf_counter() - start}
@@ -122,14 +137,19 @@ class TriangleModel(Model):
         return replace(fit, provenance=replace(provenance, tables=tables))
 
     def _triangle(self, book: Portfolio, by_coverage: bool) -> Triangle:
-        """The paid triangle at the chosen grain, if it shows any development."""
+        """The triangle at the chosen grain, if it shows any development."""
         months = grain_months(self.settings.grain) if self.settings.grain else default_months(book)
-        triangle = build_triangle(book, months, by_coverage=by_coverage)
+        triangle = build_triangle(book, months, self._measure, by_coverage)
         _, _, ages = triangle.cumulative.shape
         if ages < 2:
             raise InputError(
                 f"{book.source.name} shows no development by {book.valuation_date}. "
                 "Choose a finer grain or a later date."
+            )
+        if self._measure == "incurred" and not Links.of(triangle.cumulative[0]).observed.any():
+            raise InputError(
+                f"{book.source.name} has case reserves on only one diagonal by {book.valuation_date}. "
+                "Choose a finer grain or a later date, or use paid amounts."
             )
         return triangle
 
@@ -156,13 +176,20 @@ class TriangleFit(AggregateFit):
             return tables[0].rename_axis("step")
         return pd.concat(tables, keys=self._coverages, names=["coverage", "step"])
 
+    @property
+    def _greatest_age(self) -> float:
+        if self._model._measure == "incurred" or self._model.settings.tail is not None:
+            return math.inf
+        _, _, ages = self._triangle.cumulative.shape
+        return float(self._triangle.diagonals[ages - 1] - self._triangle.bounds[0])
+
     def _forecast(self, draws: int, seeds: Seeds, warnings: list[str]) -> Forecast:
         triangle = self._triangle
         rng = seeds.generator(Stream.AGGREGATES)
         outcomes = [self._model._draw(ladder, triangle.year, draws, rng) for ladder in self._ladders]
         warnings += self._instability(outcomes)
-        steps = max(len(ladder.factors) for ladder in self._ladders)
-        months_ahead = triangle.months * np.arange(steps + 1)
+        periods = max(ladder.periods for ladder in self._ladders)
+        months_ahead = triangle.months * np.arange(periods + 1)
         return Forecast(
             outcomes=outcomes,
             coverages=self._coverages,
@@ -174,7 +201,7 @@ class TriangleFit(AggregateFit):
     def _instability(self, outcomes: list[Outcomes]) -> list[str]:
         """A warning, if the mean of the draws is far from the projection."""
         mean = sum(part.draws.mean(axis=0)[part.amount] @ part.share for part in outcomes)
-        projected = sum(ladder.future.sum() for ladder in self._ladders)
+        projected = sum(ladder.reserves.sum() for ladder in self._ladders)
         tolerance = UNSTABLE * abs(projected) + ROUNDING * abs(self.book.paid_to_date)
         if abs(mean - projected) > tolerance:
             return [
