@@ -2,5 +2,6 @@
 
 ``prices``, ``pace`` and ``strength`` each sum up what a book says of their function as ``evidence``. ``changes``
 samples a ``function`` with an unknown number of changes from that, ``effects`` does so for all three, and ``summaries``
-tabulates them. The speed of reporting is a function of the same kind, which ``unreported`` estimates.
+tabulates them. ``paths`` gives each draw of a simulation its own future. The speed of reporting is a function of the
+same kind, which ``unreported`` estimates.
 """

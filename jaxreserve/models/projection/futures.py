@@ -1,34 +1,11 @@
-"""Each draw's own paths of prices and of the pace, and how far its past differs from the estimated one."""
+"""How far each draw's own past differs from the estimated one, and what that does to the values."""
 
-from typing import NamedTuple
-
-import numpy as np
-
-from jaxreserve.arrays import Floats, Ints
 from jaxreserve.model_parts.calendar.effects import CalendarEffects, years_before_end
-from jaxreserve.model_parts.calendar.function import CalendarFunction, Future
-from jaxreserve.model_parts.states import TINY, States
+from jaxreserve.model_parts.calendar.paths import Futures, past_errors
+from jaxreserve.model_parts.states import States
 from jaxreserve.models.projection.features import LOG_CASE, PAID_ELASTICITY
 from jaxreserve.models.projection.histories import Histories
 from jaxreserve.models.projection.values import Values
-from jaxreserve.records import stored_as
-
-
-@stored_as("projection futures")
-class Futures(NamedTuple):
-    """The functions of the calendar, with what each of their stored draws implies for today.
-
-    Attributes:
-        effects: The functions.
-        price_errors: By stored draw, what its own past prices add to the log of every value.
-        pace_errors: Likewise what its own past pace adds to the log of today's.
-        strength_errors: Likewise what its own past strength of case reserves adds to the log of an open claim's value.
-    """
-
-    effects: CalendarEffects
-    price_errors: Floats | float
-    pace_errors: Floats | float
-    strength_errors: Floats | float
 
 
 def futures_of(states: States, histories: Histories, values: Values, effects: CalendarEffects) -> Futures:
@@ -36,58 +13,14 @@ def futures_of(states: States, histories: Histories, values: Values, effects: Ca
     ends = years_before_end(states.book, states.ends)
     middles = ends - states.years_per_step / 2
 
-    def errors(function: CalendarFunction | None, times: Floats, by_row: Floats) -> Floats | float:
-        weights = np.bincount(states.step, by_row, len(times)) + TINY
-        return 0.0 if function is None else function.level_errors(times, weights)
-
     # A value is learned from all past payments, and goes partly by what its own claim has paid.
-    of_all = errors(effects.prices, middles, histories.outgo)
-    of_open = errors(effects.prices, middles, histories.outgo * states.book.is_open[states.claim])
+    of_all = past_errors(effects.prices, states, middles, histories.outgo)
+    of_open = past_errors(effects.prices, states, middles, histories.outgo * states.book.is_open[states.claim])
     open_steps = states.was_open.astype(float)
     slopes = dict(zip(values.open.names, values.open.coefficients, strict=True))
     return Futures(
         effects=effects,
         price_errors=(1 - PAID_ELASTICITY) * of_all + PAID_ELASTICITY * of_open,
-        pace_errors=errors(effects.pace, middles, open_steps),
-        strength_errors=-slopes.get(LOG_CASE, 0.0) * errors(effects.strength, ends, open_steps),
+        pace_errors=past_errors(effects.pace, states, middles, open_steps),
+        strength_errors=-slopes.get(LOG_CASE, 0.0) * past_errors(effects.strength, states, ends, open_steps),
     )
-
-
-class Paths:
-    """Draws the calendar's future, for one simulation."""
-
-    def __init__(self, futures: Futures, times: Floats, draws: int, future_inflation: float | None) -> None:
-        """Prepare paths at these evenly spaced ``times``, in years from zero, for so many ``draws`` in all."""
-        self._times = times
-        self._draws = draws
-        self._futures = futures
-        prices, pace, _ = futures.effects
-        rate = None if future_inflation is None else float(np.log1p(future_inflation))
-        self._prices = None if prices is None else Future(prices, times, futures.price_errors, rate)
-        # A change of pace that is under way is not taken to go on: nothing says where it would stop.
-        self._pace = None if pace is None else Future(pace, times, futures.pace_errors, rate=0.0)
-
-    def strength_factors(self, numbers: Ints) -> Floats:
-        """Return, for each of these draws, a factor with a mean of 1 on the values of open claims."""
-        strength = self._futures.effects.strength
-        if strength is None:
-            return np.ones(len(numbers))
-        factors = np.exp(np.asarray(self._futures.strength_errors))
-        return factors[strength.pick(numbers, self._draws)] / factors.mean()
-
-    def by_work_done(self, rng: np.random.Generator, numbers: Ints) -> tuple[Floats, Floats]:
-        """Draw when each of ``times``, counted in years of work at today's pace, is reached, and the prices then.
-
-        Returns:
-            Years from now, and prices over today's, each as (numbers, times).
-        """
-        times = self._times
-        years = np.tile(times, (len(numbers), 1))
-        if self._pace is not None:
-            pace = self._pace.paths(rng, numbers, self._draws)
-            work_done = times[1] * (np.cumsum(pace, axis=1) - pace)
-            years = np.array([np.interp(times, work, times) for work in work_done])
-        if self._prices is None:
-            return years, np.ones(years.shape)
-        prices = self._prices.paths(rng, numbers, self._draws)
-        return years, np.array([np.interp(reached, times, path) for reached, path in zip(years, prices, strict=True)])

@@ -6,11 +6,12 @@ import numpy as np
 
 from jaxreserve.arrays import Floats, Ints
 from jaxreserve.model_parts.calendar.effects import CalendarEffects
+from jaxreserve.model_parts.calendar.paths import Futures
 from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.states import TINY, States
 from jaxreserve.models.projection.donors import Donors, find_donors
 from jaxreserve.models.projection.features import TREND
-from jaxreserve.models.projection.futures import Futures, futures_of
+from jaxreserve.models.projection.futures import futures_of
 from jaxreserve.models.projection.histories import Histories
 from jaxreserve.models.projection.smooth_prices import SmoothPrices
 from jaxreserve.models.projection.temporal_difference import Estimate

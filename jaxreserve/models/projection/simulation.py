@@ -8,9 +8,9 @@ from jaxreserve.arrays import Floats, Ints
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.simulation import MUCH_EXTRAPOLATED, Chunk, lane_count, run_calls
 from jaxreserve.model_parts.calendar.effects import CalendarEffects
+from jaxreserve.model_parts.calendar.paths import Futures, Paths
 from jaxreserve.model_parts.unreported.claims import Unreported, UnreportedClaims, poisson_cells
 from jaxreserve.model_parts.unreported.fit import mostly_unreported
-from jaxreserve.models.projection.futures import Futures, Paths
 from jaxreserve.models.projection.lanes import Book, Calendars, Jobs, follow_claims
 from jaxreserve.models.projection.outlook import Outlook
 from jaxreserve.models.projection.settings import ProjectionSettings
