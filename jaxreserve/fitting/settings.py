@@ -12,6 +12,8 @@ class ClaimSettings(Settings):
         covariates: Those to use. By default the book's, with coverage and the reporting delay.
         interactions: Products of covariates, such as ``"age:sex"``.
         ibnr: Whether to add unreported claims.
+        estimate_reporting_speed: Estimate how the speed of reporting has changed over the calendar. Otherwise one
+            distribution of delays serves all years.
         limit: The most that one claim can pay, in the book's money.
         max_steps: The most steps per chain, when it has to run on to converge.
     """
@@ -19,6 +21,7 @@ class ClaimSettings(Settings):
     covariates: list[str] | None = None
     interactions: list[str] = []
     ibnr: bool = True
+    estimate_reporting_speed: bool = True
     limit: float | None = Field(None, gt=0)
     max_steps: int = Field(6000, ge=0)
 

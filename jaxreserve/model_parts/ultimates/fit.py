@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from jaxreserve.arrays import Floats
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.fit import ClaimFit
-from jaxreserve.model_parts.intensities.posterior import Draws
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.model_parts.ultimates.settings import UltimateSettings
 from jaxreserve.model_parts.ultimates.simulation import Outlook, UltimateSimulator
-from jaxreserve.model_parts.unreported.claims import UnreportedClaims
+from jaxreserve.model_parts.unreported.claims import StoredArrivals, UnreportedClaims
 from jaxreserve.seeds import Seeds
 
 
@@ -36,9 +35,9 @@ class UltimateFit(ClaimFit):
         return self._coefficients().by_part()
 
     @property
-    def _arrival_draws(self) -> Draws | None:
+    def _arrival_draws(self) -> StoredArrivals | None:
         """The posterior of occurrence and reporting, to be stored with the model's estimates."""
-        return None if self._unreported is None else self._unreported.draws
+        return None if self._unreported is None else self._unreported.stored
 
     def _coverage_names(self) -> tuple[str, ...]:
         return self._files.coverages

@@ -17,6 +17,7 @@ from jaxreserve.model_parts.intensities.grids import CLOCK_CELLS, clock_edges, t
 from jaxreserve.model_parts.intensities.posterior import Block
 from jaxreserve.model_parts.intensities.settings import StepSettings
 from jaxreserve.model_parts.unreported.occurrence import Groups, group_risks
+from jaxreserve.model_parts.unreported.speed import ReportingSpeed
 from jaxreserve.model_parts.unreported.sweep import OCCURRENCE, Data, record, sweep
 from jaxreserve.portfolio.clock import Clock, clock_of_events
 from jaxreserve.portfolio.portfolio import Portfolio
@@ -26,7 +27,7 @@ BUCKET_GROWTH = 1.08  # each bucket begins this many times as far before the val
 CALENDAR_STEP_SCALE = 0.01  # as in Table I: a book's volume moves far less than a hazard does along its clock
 SEPARATE_DELAY_CLAIMS = 200  # a coverage with this many claims gets a separate delay
 MAX_DELAYS = 6
-_CALENDAR_POWER = 1.5  # cells of calendar time narrow towards the valuation, where the unreported claims are
+CALENDAR_POWER = 1.5  # cells of calendar time narrow towards the valuation, where the unreported claims are
 _BUCKET_MULTIPLE = 128  # buckets are padded to a multiple of this, so that books share a compiled program
 
 
@@ -36,16 +37,21 @@ class Arrivals:
 
     Attributes:
         clock: The ticks in which both are dated.
-        delay_of_claim: Each claim's reporting delay, in ticks.
+        years_per_tick: Their length.
+        elapsed: By claim, the ticks from the start of its tick of occurrence to the end of the data.
+        delay_of_claim: Each claim's reporting delay, in ticks. With a ``speed``, it is restated at today's.
         buckets: The first tick of each bucket, and then one past the last.
         cell_of_bucket: The cell of calendar time in which each bucket lies.
         groups: The groups of like risks, and their exposure.
         delay_of_group: The number of each group's delay distribution.
         components: The intensity of occurrence, and then the hazard of each delay, as strata of one product.
         data: What the sweep takes.
+        speed: The speed of reporting, or None if it is taken to be constant.
     """
 
     clock: Clock
+    years_per_tick: float
+    elapsed: NDArray[np.int32]
     delay_of_claim: NDArray[np.int32]
     buckets: NDArray[np.int64]
     cell_of_bucket: NDArray[np.intp]
@@ -53,6 +59,12 @@ class Arrivals:
     delay_of_group: NDArray[np.intp]
     components: Components
     data: Data
+    speed: ReportingSpeed | None = None
+
+    @property
+    def delay_number(self) -> NDArray[np.intp]:
+        """By claim, the number of its delay distribution."""
+        return self.delay_of_group[self.groups.of_claim]
 
     @property
     def block(self) -> Block:
@@ -99,7 +111,7 @@ def _calendar(book: Portfolio, clock: Clock, occurred: Ints) -> _Calendar:
     unobserved = clock.now + 1  # the first tick that is not observed
     span = unobserved - first
     if span > CLOCK_CELLS:
-        ticks_back = span * (np.arange(1, CLOCK_CELLS + 1) / CLOCK_CELLS) ** _CALENDAR_POWER
+        ticks_back = span * (np.arange(1, CLOCK_CELLS + 1) / CLOCK_CELLS) ** CALENDAR_POWER
     else:
         ticks_back = np.arange(1.0, span + 1)
     edges = np.unique(unobserved - np.ceil(ticks_back - 1e-9).astype(int))
@@ -148,9 +160,9 @@ def _observations(groups: Groups, delays: int, delay_number: Ints, occurrence: F
 
 
 def _sweep_data(
-    components: Components, clock: Clock, calendar: _Calendar, groups: Groups, delay_of_group: Ints
+    components: Components, waits: Floats, cell_of_bucket: Ints, groups: Groups, delay_of_group: Ints
 ) -> Data:
-    """Pad the groups and buckets, and gather what the sweep takes."""
+    """Pad the groups and buckets, and gather what the sweep takes. ``waits`` are the buckets', in ticks."""
     delay_strata = components.strata[1:]
     group_count, bucket_count = groups.exposure.shape
     more_groups = (0, padded_size(group_count, 1, 256) - group_count)
@@ -159,13 +171,11 @@ def _sweep_data(
     # The sweep supplies the exposure of occurrence, which depends on the delays.
     product = components.data
     is_delay = product.rows.stratum != OCCURRENCE
-    middle = (calendar.buckets[:-1] + calendar.buckets[1:] - 1) / 2
-    elapsed = np.pad(np.maximum(clock.now + 1 - middle, 0), more_buckets)
     reports = slice(len(groups.of_claim), None)
     product = product._replace(exposure=product.exposure * is_delay[:, None, None])
     has_delay = np.eye(len(delay_strata))[delay_of_group]
-    in_cell = np.eye(CLOCK_CELLS)[calendar.cell_of_bucket]
-    waited = np.array([ticks_waited(stratum.edges, elapsed) for stratum in delay_strata])
+    in_cell = np.eye(CLOCK_CELLS)[cell_of_bucket]
+    waited = np.array([ticks_waited(stratum.edges, np.pad(waits, more_buckets)) for stratum in delay_strata])
     delay_row = components.row[group_count : group_count + len(delay_strata)]
     return Data(
         product=product,
@@ -177,6 +187,19 @@ def _sweep_data(
         in_cell=np.pad(in_cell, (more_buckets, (0, 0))),
         waited=waited,
     )
+
+
+def _bucket_waits(clock: Clock, buckets: Ints) -> Floats:
+    """The ticks for which a claim from the middle of each bucket has waited."""
+    middle = (buckets[:-1] + buckets[1:] - 1) / 2
+    return np.maximum(clock.now + 1 - middle, 0)
+
+
+def _delay_strata(names: list[str], delay: Ints, delay_number: Ints, span: float, days: float) -> list[Stratum]:
+    """Give each delay its clock. ``span`` is the longest wait, and ``days`` the length of a tick."""
+    # The last hazard goes on for ever, so it has to be learned from delays that many claims had time for.
+    edges = [clock_edges(delay[delay_number == number], longest=span // 2) for number in range(len(names))]
+    return [Stratum((name,), own, unit=days) for name, own in zip(names, edges, strict=True)]
 
 
 def tabulate_arrivals(book: Portfolio, covariates: pd.DataFrame, terms: list[str], settings: StepSettings) -> Arrivals:
@@ -205,20 +228,45 @@ def tabulate_arrivals(book: Portfolio, covariates: pd.DataFrame, terms: list[str
     total_exposure = groups.exposure.sum()
     edges = calendar.edges.astype(float) * days
     strata = [Stratum(("occurrence",), edges, exposure=total_exposure, step_scale=CALENDAR_STEP_SCALE)]
-    for number, name in enumerate(delay_names):
-        # The last hazard goes on for ever, so it has to be learned from delays that many claims had time for.
-        edges = clock_edges(delay[delay_number == number], longest=calendar.span // 2)
-        strata.append(Stratum((name,), edges, unit=days))
+    strata += _delay_strata(delay_names, delay, delay_number, calendar.span, days)
 
     observations = _observations(groups, len(delay_names), delay_number, occurred.astype(float) * days, delay)
     components = tabulate(strata, observations, settings, CLOCK_CELLS)
+    waits = _bucket_waits(clock, calendar.buckets)
     return Arrivals(
         clock=clock,
+        years_per_tick=days / book.calendar.days_per_year,
+        elapsed=clock.now + 1 - occurred,
         delay_of_claim=delay,
         buckets=calendar.buckets,
         cell_of_bucket=calendar.cell_of_bucket,
         groups=groups,
         delay_of_group=delay_of_group,
         components=components,
-        data=_sweep_data(components, clock, calendar, groups, delay_of_group),
+        data=_sweep_data(components, waits, calendar.cell_of_bucket, groups, delay_of_group),
     )
+
+
+def at_speed(arrivals: Arrivals, speed: ReportingSpeed | None) -> Arrivals:
+    """Tabulate the same claims with their delays and waits restated at today's speed of reporting.
+
+    Args:
+        arrivals: The claims as they were dated.
+        speed: Its posterior. None leaves them as they are.
+    """
+    if speed is None:
+        return arrivals
+    clock = arrivals.clock
+    days = clock.days_per_tick
+    delay_number = arrivals.delay_number
+    delay = speed.restated(arrivals.elapsed, arrivals.delay_of_claim, delay_number)
+    waits = speed.waited(_bucket_waits(clock, arrivals.buckets))
+
+    of_occurrence, *of_delays = arrivals.components.strata
+    names = [stratum.names[0] for stratum in of_delays]
+    strata = [of_occurrence, *_delay_strata(names, delay, delay_number, waits.max(), days)]
+    occurrence = (clock.now + 1.0 - arrivals.elapsed) * days
+    observations = _observations(arrivals.groups, len(names), delay_number, occurrence, delay)
+    components = tabulate(strata, observations, arrivals.components.settings, CLOCK_CELLS)
+    data = _sweep_data(components, waits, arrivals.cell_of_bucket, arrivals.groups, arrivals.delay_of_group)
+    return replace(arrivals, delay_of_claim=delay, components=components, data=data, speed=speed)

@@ -6,14 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats, Ints
-from jaxreserve.model_parts.intensities.grids import ticks_waited
+from jaxreserve.model_parts.calendar.function import Future
+from jaxreserve.model_parts.intensities.grids import CLOCK_CELLS, ticks_waited
 from jaxreserve.model_parts.intensities.posterior import Draws
 from jaxreserve.model_parts.unreported.arrivals import Arrivals
+from jaxreserve.model_parts.unreported.speed import ReportingSpeed
 from jaxreserve.model_parts.unreported.sweep import OCCURRENCE
+from jaxreserve.records import stored_as
 
 NEIGHBOURS = 25  # a donor is drawn from the reported claims within this many places, by delay
 _LONGEST_DELAY = 2**20  # ticks; it keeps the groups apart when a group and a delay make one key
 _COUNT_DRAWS = 64  # of the posterior, over which the expected count is averaged
+_PATH_YEARS = 0.25 * np.arange(CLOCK_CELLS)  # at which a draw's speed of reporting may change; it then stays
 
 
 class Unreported(NamedTuple):
@@ -23,13 +27,26 @@ class Unreported(NamedTuple):
         draw: The place of its draw among those that were asked for, in ascending order.
         occurrence: When it occurred, in days.
         report: When it will be reported, in days.
-        donor: A reported claim of the same group and a like delay, which lends its covariates.
+        donor: A reported claim of the same group and a like delay, which lends its covariates. Delays are compared at
+            one speed of reporting.
     """
 
     draw: NDArray[np.intp]
     occurrence: Floats
     report: Floats
     donor: NDArray[np.intp]
+
+
+@stored_as("arrivals at a speed")
+class RestatedDraws(NamedTuple):
+    """The posterior of occurrence and reporting, with the speed at which the delays were restated for it."""
+
+    draws: Draws
+    speed: ReportingSpeed
+
+
+StoredArrivals = Draws | RestatedDraws
+"""What a stored fit holds of its unreported claims. Plain draws are those of a constant speed."""
 
 
 class UnreportedModel(Protocol):
@@ -42,12 +59,12 @@ class UnreportedModel(Protocol):
         """Draw the unreported claims of draws ``numbers`` of ``out_of``."""
 
 
-def _delay_beyond(rng: np.random.Generator, edges: Floats, hazard: Floats, draw: Ints, waited: Ints) -> Floats:
-    """Draw delays in ticks, each at least ``waited``, by inverting the integral of a hazard of shape (draws, cells)."""
-    integral = hazard @ ticks_waited(edges, edges).T
-    first_cell = np.searchsorted(edges, waited, "right") - 1
-    target = integral[draw, first_cell] + hazard[draw, first_cell] * (waited - edges[first_cell])
-    target += rng.standard_exponential(len(draw))
+def _time_after(edges: Floats, rate: Floats, draw: Ints, start: Ints | Floats, amount: Floats) -> Floats:
+    """Find the ticks at which a rate of shape (draws, cells), integrated from ``start``, comes to each ``amount``."""
+    integral = rate @ ticks_waited(edges, edges).T
+    first_cell = np.searchsorted(edges, start, "right") - 1
+    target = integral[draw, first_cell] + rate[draw, first_cell] * (start - edges[first_cell])
+    target += amount
 
     # Each draw's integrals, shifted apart, make one ascending array that a single search serves.
     length = integral[:, -1] + 1
@@ -55,8 +72,8 @@ def _delay_beyond(rng: np.random.Generator, edges: Floats, hazard: Floats, draw:
     shifted_target = np.minimum(target, integral[draw, -1]) + offset[draw]
     place = np.searchsorted((integral + offset[:, None]).ravel(), shifted_target, "right") - 1
     last_cell = np.maximum(place - draw * len(edges), first_cell)
-    within = (target - integral[draw, last_cell]) / hazard[draw, last_cell]
-    return np.maximum(edges[last_cell] + within, waited)
+    within = (target - integral[draw, last_cell]) / rate[draw, last_cell]
+    return np.maximum(edges[last_cell] + within, start)
 
 
 def poisson_cells(rng: np.random.Generator, rates: Floats) -> tuple[NDArray[np.intp], ...]:
@@ -116,6 +133,7 @@ class UnreportedClaims:
     Attributes:
         arrivals: The book's tabulated occurrences and reports.
         draws: Their posterior, as sampled.
+        speed: The speed of reporting, or None if it is taken to be constant.
         donors: The reported claims that lend their covariates.
     """
 
@@ -123,6 +141,13 @@ class UnreportedClaims:
         self.arrivals = arrivals
         self.draws = draws
         self.donors = Donors(arrivals.groups.of_claim, arrivals.delay_of_claim, len(arrivals.groups.exposure))
+        self.speed = arrivals.speed
+        self._future = None if self.speed is None else Future(self.speed.function, _PATH_YEARS, self.speed.errors)
+
+    @property
+    def stored(self) -> StoredArrivals:
+        """What a stored fit needs, beside its book, to make these again."""
+        return self.draws if self.speed is None else RestatedDraws(self.draws, self.speed)
 
     def _rates(self, numbers: Ints, out_of: int) -> _Rates:
         """Evaluate these draws of the posterior."""
@@ -140,6 +165,8 @@ class UnreportedClaims:
         hazard = first_axis[:, 1:, 0] * np.exp(of_factors + of_categories)
         waited = arrivals.data.waited[:, :bucket_count]
         unreported_share = np.exp(-np.einsum("ndc,dbc->ndb", hazard, waited))
+        if self.speed is not None:
+            by_bucket = by_bucket * self.speed.count_factors[self.speed.function.pick(numbers, out_of)]
         by_delay = by_bucket[:, None] * unreported_share
         return _Rates(exposure * by_group[:, :, None] * by_delay[:, arrivals.delay_of_group], hazard)
 
@@ -162,16 +189,25 @@ class UnreportedClaims:
         draw, group, bucket = poisson_cells(rng, rates.unreported)
         occurred = rng.integers(arrivals.buckets[bucket], arrivals.buckets[bucket + 1])
 
-        waited = np.maximum(clock.now + 1 - occurred, 0)
-        last_tick = len(clock.ends) - 1
-        delay = np.zeros(len(draw), np.int64)
+        elapsed = np.maximum(clock.now + 1 - occurred, 0)
+        speed = self.speed
+        waited = elapsed if speed is None else speed.waited(elapsed)
+        restated = np.zeros(len(draw))  # the delay at today's speed
         for number, stratum in enumerate(arrivals.components.strata[1:]):
             claims = np.flatnonzero(arrivals.delay_of_group[group] == number)
-            drawn = _delay_beyond(rng, stratum.edges, rates.hazard[:, number], draw[claims], waited[claims])
-            delay[claims] = np.minimum(drawn, last_tick - occurred[claims])
+            amount = rng.standard_exponential(len(claims))
+            restated[claims] = _time_after(stratum.edges, rates.hazard[:, number], draw[claims], waited[claims], amount)
+
+        delay = restated
+        if speed is not None and self._future is not None:
+            paths = self._future.paths(rng, numbers, out_of)
+            still_to_go = (restated - waited) / speed.to_come(elapsed)
+            path_ticks = _PATH_YEARS / arrivals.years_per_tick
+            delay = elapsed + _time_after(path_ticks, paths, draw, np.zeros(len(draw)), still_to_go)
+        longest = len(clock.ends) - 1 - occurred
         return Unreported(
             draw=draw,
             occurrence=clock.ends[occurred],
-            report=clock.ends[occurred + delay],
-            donor=self.donors.draw(rng, group, delay),
+            report=clock.ends[occurred + np.minimum(delay, longest).astype(np.int64)],
+            donor=self.donors.draw(rng, group, np.minimum(restated, longest).astype(np.int64)),
         )

@@ -13,7 +13,7 @@ from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files, require_files
 from jaxreserve.model_parts.ultimates.fit import UltimateFit
-from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
+from jaxreserve.model_parts.unreported.fit import beside_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.activation import description, summaries
 from jaxreserve.models.activation.estimation import Estimation
 from jaxreserve.models.activation.observations import Observations
@@ -148,7 +148,7 @@ class Activation(Model):
         fitted, unreported = beside_arrivals(fitting, lambda: estimation.fit(self._activates_independently))
         outlook = ActivationOutlook(settings, periods, stabilisation, x, row, fitted)
 
-        tables = description.describe(periods, stabilisation)
+        tables = description.describe(periods, stabilisation) | tables_with_reporting(book, unreported)
         tables["families"] = fitted.family_table
         tables["coefficients"] = summaries.coefficients(outlook, design).table()
         patterns = tables["patterns"]

@@ -14,7 +14,7 @@ from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.ultimates.files import Units, default_terms, read_files, require_files
 from jaxreserve.model_parts.ultimates.fit import UltimateFit
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
-from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
+from jaxreserve.model_parts.unreported.fit import beside_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.copula import bayes, refinement, summaries
 from jaxreserve.models.copula.claims import Claims, lists_coverages
 from jaxreserve.models.copula.estimation import Estimation
@@ -209,6 +209,7 @@ class Copula(Model):
             "coefficients": summaries.coefficients(outlook, design).table(),
             "pit": summaries.condensed(transforms),
         }
+        tables |= tables_with_reporting(book, unreported)
         return CopulaFit(book, fitting.provenance(tables), files, settings, outlook, unreported, design, listed)
 
     def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> CopulaFit:

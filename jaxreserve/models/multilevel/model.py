@@ -15,7 +15,7 @@ from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.ultimates.files import read_files, require_files
 from jaxreserve.model_parts.ultimates.fit import UltimateFit
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
-from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
+from jaxreserve.model_parts.unreported.fit import beside_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.multilevel import summaries
 from jaxreserve.models.multilevel.outlook import MultilevelOutlook
 from jaxreserve.models.multilevel.posterior import sample_posterior
@@ -166,7 +166,7 @@ class Multilevel(Model):
             "types": summaries.type_counts(problem, posterior, problem.files, values, by=[], fewest=1),
         }
         outlook = MultilevelOutlook(problem, posterior)
-        provenance = fitting.provenance(tables | problem.tables)
+        provenance = fitting.provenance(tables | problem.tables | tables_with_reporting(book, unreported))
         return MultilevelFit(book, provenance, problem.files, self.settings, outlook, unreported)
 
     def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> MultilevelFit:

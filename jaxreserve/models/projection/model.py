@@ -1,6 +1,7 @@
 """``Projection``: fit to a book, then simulate its future."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -14,14 +15,13 @@ from jaxreserve.fitting.fit import ClaimFit
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.calendar.effects import CalendarEffects, estimate_effects
 from jaxreserve.model_parts.calendar.strength import usable_case_reserves
-from jaxreserve.model_parts.calendar.summaries import calendar_tables
 from jaxreserve.model_parts.development.spells import require_histories
 from jaxreserve.model_parts.intensities.functions import describe
-from jaxreserve.model_parts.intensities.posterior import Draws
 from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.states import States, in_steps
-from jaxreserve.model_parts.unreported.claims import UnreportedClaims
-from jaxreserve.model_parts.unreported.fit import beside_arrivals, unreported_from
+from jaxreserve.model_parts.unreported.arrivals import Arrivals
+from jaxreserve.model_parts.unreported.claims import StoredArrivals, UnreportedClaims
+from jaxreserve.model_parts.unreported.fit import at_one_speed, given_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.projection import doubts, summaries
 from jaxreserve.models.projection.histories import Histories
 from jaxreserve.models.projection.outlook import Outlook, outlook_of
@@ -39,7 +39,7 @@ class _Stored(TypedDict):
     """What a stored fit holds beside its book."""
 
     outlook: Outlook
-    arrivals: Draws | None
+    arrivals: StoredArrivals | None
 
 
 class _Reported(NamedTuple):
@@ -63,7 +63,7 @@ class ProjectionFit(ClaimFit):
     _unreported: UnreportedClaims | None
 
     def _estimates(self) -> _Stored:
-        arrivals = None if self._unreported is None else self._unreported.draws
+        arrivals = None if self._unreported is None else self._unreported.stored
         return {"outlook": self._outlook, "arrivals": arrivals}
 
     def _simulator(self, collector: Collector, seeds: Seeds) -> ProjectionSimulator:
@@ -122,8 +122,8 @@ class Projection(Model):
         """
         fitting = Fitting(self.name, book, self.settings, seeds_for(book, seed), progress)
         states = self._states(book)
-        reported, unreported = beside_arrivals(fitting, lambda: self._fit_reported(states, fitting))
-        tables = calendar_tables(book, reported.effects._asdict()) | reported.tables
+        reported, unreported = given_arrivals(fitting, partial(self._fit_reported, states, fitting))
+        tables = tables_with_reporting(book, unreported, reported.effects) | reported.tables
         if unreported is not None:
             arrivals = unreported.arrivals
             tables["intensities"] = describe(arrivals.components, unreported.draws, True, arrivals.occurrence_exposure)
@@ -163,11 +163,14 @@ class Projection(Model):
             )
         return states
 
-    def _fit_reported(self, states: States, fitting: Fitting[ProjectionSettings]) -> _Reported:
+    def _fit_reported(
+        self, states: States, fitting: Fitting[ProjectionSettings], arrivals: Arrivals | None
+    ) -> _Reported:
         """Take the calendar's effects out of the histories, and then value the claims."""
         book = states.book
         settings = self.settings
         covariates = Covariates.of(book, settings.covariates, settings.interactions, fitting.warnings)
+        covariates = at_one_speed(covariates, arrivals)
         effects = estimate_effects(fitting, covariates, settings)
         case = usable_case_reserves(states, fitting.warnings) if settings.case_reserves else None
         histories = Histories.of(states, effects, case)
