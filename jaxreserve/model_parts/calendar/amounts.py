@@ -15,10 +15,6 @@ from jaxreserve.model_parts.calendar.evidence import ROUNDS, Evidence, Scoring, 
 from jaxreserve.model_parts.regression.terms import SLOPE_SD, Terms
 
 EARLIER_AMOUNTS = 2  # of the same claim, on which one is regressed
-# Residuals are on a scale between the log and the amount itself: tiny amounts say little of the level, and huge ones
-# are few.
-RESIDUAL_POWER = 0.5
-_LARGEST_LOG_RESIDUAL = 6.0  # an amount counts as at most about 400 times its fitted size
 
 
 class Amounts(NamedTuple):
@@ -74,9 +70,7 @@ def level_evidence(amounts: Amounts, prior: ChangePrior) -> Evidence:
 
     log_level = np.zeros(periods)
     carried = np.zeros(len(lags))  # the coefficients of the earlier amounts
-    fitted = amounts.log_amount
     weight = np.full(len(group), 1 / (amounts.log_amount.var() + 1))
-    residual = np.zeros(len(group))
     for _ in range(ROUNDS):
         restated = amounts.log_amount - log_level[amounts.period]
         direct = in_period(amounts.period, periods)
@@ -88,7 +82,7 @@ def level_evidence(amounts: Amounts, prior: ChangePrior) -> Evidence:
             is_member = np.bincount(members, minlength=len(group))
             by_level = by_level - in_period(earlier_period, periods, carried[column] * is_member)
 
-        working = fitted + residual + (by_level - direct) @ log_level
+        working = amounts.log_amount + (by_level - direct) @ log_level
         scoring = Scoring(matrix, precision, by_level, weight, working)
         new_level = prior.smoothed(scoring.evidence)
         coefficients = scoring.coefficients(new_level)
@@ -96,7 +90,5 @@ def level_evidence(amounts: Amounts, prior: ChangePrior) -> Evidence:
         log_level = new_level
         carried = coefficients[: len(lags)]
 
-        log_ratio = np.minimum(amounts.log_amount - fitted, _LARGEST_LOG_RESIDUAL)
-        residual = np.expm1(RESIDUAL_POWER * log_ratio) / RESIDUAL_POWER
-        weight = 1 / _variances(residual, group)
+        weight = 1 / _variances(amounts.log_amount - fitted, group)
     return scoring.evidence

@@ -18,11 +18,16 @@ def _stage_terms(states: States, covariates: Covariates, age: Floats, payments: 
     past_unknown = states.lumped[states.latest(states.first)][rows]
     stage = log_age(states, age[rows])
     closes = ~states.is_open[rows]
+    has_paid_before = np.diff(states.claim[rows], prepend=-1) == 0
+    wait = log_age(states, np.diff(age[rows], prepend=0.0) * has_paid_before)
+    stage_by_number = (stage - stage.mean()) * (log_payments_before - log_payments_before.mean())
 
     terms = Terms(np.ones(len(rows), bool))
     for name, among in {"closing": closes, "open": ~closes}.items():
         terms.curve(f"age, {name}", stage, among=among)
         terms.curve(f"payments before, {name}", log_payments_before, among=among & ~past_unknown)
+        terms.curve(f"wait, {name}", wait, among=among & has_paid_before)
+        terms.add(f"age by payments before, {name}", stage_by_number * (among & ~past_unknown), SLOPE_SD)
     terms.add("first", states.first[rows], SLOPE_SD)
     terms.add("was closed", ~(states.was_open | states.first)[rows], SLOPE_SD)
     terms.add("unknown", past_unknown, SLOPE_SD)

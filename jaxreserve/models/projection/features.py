@@ -16,7 +16,6 @@ from jaxreserve.models.projection.histories import Histories
 FLAG_SD = 2 * SLOPE_SD  # whether an amount exists at all
 STRONG_SD = 4 * SLOPE_SD  # a rare sign, which can change a value many times over
 CROSS_SD = 0.15  # an interaction
-TREND_SD = 0.007  # a year's drift that prices and pace have not explained
 
 PAID_ELASTICITY = 0.5  # the prior mean of the slope of log value on log paid
 CASE_ELASTICITY = 0.4  # likewise on the log case reserve
@@ -25,7 +24,6 @@ SHARE_FLOOR = 0.02  # likewise added to a share
 MOST_SILENCE = 2  # beyond this, a longer silence says no more
 MOST_COVERAGES = 12  # with terms of their own
 LOG_CASE = "log case reserve"  # the name of the term for the slope on that
-TREND = "years ago"  # the name of the term for the drift
 
 
 class _Payments(NamedTuple):
@@ -145,12 +143,6 @@ def _add_coverages(terms: Terms, states: States, coverages: CoverageHistories, r
         terms.add(f"share paid under {name}", paid / paid_under_all, BEND_SD)
 
 
-def _add_trend(terms: Terms, states: States, rows: Ints) -> None:
-    """Add the years from each row to the valuation."""
-    steps_ago = states.now - states.step[rows]
-    terms.add(TREND, steps_ago.astype(float) * states.years_per_step, TREND_SD)
-
-
 def open_terms(states: States, histories: Histories, covariates: Covariates, rows: Ints, sample: Bools) -> Terms:
     """Describe the states of open claims.
 
@@ -180,13 +172,11 @@ def open_terms(states: States, histories: Histories, covariates: Covariates, row
     if histories.coverages is not None:
         _add_coverages(terms, states, histories.coverages, rows)
     covariates.add_to(terms, states.claim[rows])
-    _add_trend(terms, states, rows)
     return terms
 
 
-def new_terms(states: States, covariates: Covariates, sample: Bools) -> Terms:
+def new_terms(covariates: Covariates, sample: Bools) -> Terms:
     """Describe every claim as it was when reported. ``sample`` says which claims are fitted."""
     terms = Terms(sample)
     covariates.add_to(terms, slice(None))
-    _add_trend(terms, states, states.first_rows)
     return terms

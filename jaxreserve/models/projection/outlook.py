@@ -10,7 +10,6 @@ from jaxreserve.model_parts.calendar.paths import Futures
 from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.states import TINY, States
 from jaxreserve.models.projection.donors import Donors, find_donors
-from jaxreserve.models.projection.features import TREND
 from jaxreserve.models.projection.futures import futures_of
 from jaxreserve.models.projection.histories import Histories
 from jaxreserve.models.projection.smooth_prices import SmoothPrices
@@ -70,13 +69,6 @@ def beyond_experience(states: States, histories: Histories) -> Floats:
     return excess * states.is_open[states.last_rows]
 
 
-def _at_valuation(estimate: Estimate) -> Estimate:
-    """The same states, each moved to the latest date, so that no time is left for the trend."""
-    is_trend = np.array([name == TREND for name in estimate.names])
-    lowest = estimate.matrix.min(axis=1, keepdims=True)
-    return estimate._replace(matrix=np.where(is_trend[:, None], lowest, estimate.matrix))
-
-
 def _open_loading(estimate: Estimate, open_states: Ints) -> Floats:
     """(numbers, open claims). The last two numbers have no effect on them."""
     loading = estimate.root.T @ estimate.matrix[:, open_states]
@@ -85,7 +77,7 @@ def _open_loading(estimate: Estimate, open_states: Ints) -> Floats:
     return np.pad(loading, ((0, 2), (0, 0)))
 
 
-def _new_loading(states: States, values: Values, new: Estimate, net_outcome: Floats, log_delay: Floats) -> Floats:
+def _new_loading(states: States, values: Values, net_outcome: Floats, log_delay: Floats) -> Floats:
     """Unreported claims share the error of the young open claims that they become, and have an error of their own."""
     before_valuation = states.step[values.rows] < states.now
     young = np.flatnonzero(states.first[values.rows] & before_valuation)
@@ -95,6 +87,7 @@ def _new_loading(states: States, values: Values, new: Estimate, net_outcome: Flo
     shared_error = gradient @ values.open.root
 
     # Claims with long delays are the likeliest to be unreported.
+    new = values.new
     weight = new.values * (np.expm1(log_delay) + 1e-9)
     typical_claim = np.average(new.matrix, axis=1, weights=weight)
     separate_error = np.linalg.norm(typical_claim @ new.root)
@@ -136,12 +129,11 @@ def outlook_of(
     least_value = beyond_experience(states, histories)[is_open]
     value[is_open] = np.maximum(values.open.values[open_states], least_value)
 
-    new = _at_valuation(values.new)
     net_outcome = histories.amount + values.at_end
     days_since_report = states.ends[states.step] - states.report
     oldest = float(days_since_report[states.is_open].max())
     cell = np.where(is_open, cells.of_row[last_rows], closed_cell).astype(np.int32)
-    new_loading = _new_loading(states, values, new, net_outcome, covariates.log_delay)
+    new_loading = _new_loading(states, values, net_outcome, covariates.log_delay)
     return Outlook(
         money=states.money,
         step_days=states.step_days,
@@ -149,7 +141,7 @@ def outlook_of(
         donors=cells.donors,
         value=value,
         cell=cell,
-        new_value=new.values,
+        new_value=values.new.values,
         new_cell=cells.of_new.astype(np.int32),
         loading=_open_loading(values.open, open_states),
         new_loading=new_loading,

@@ -15,7 +15,8 @@ class ProjectionSettings(ClaimSettings):
             estimated, and the doubt about the future stays.
         estimate_pace: Estimate how the speed of settlement has changed over the calendar.
         step_months: The length of a step, in months. By default it is about a quarter of a claim's usual life.
-        tail_years: The years in which a value at the greatest age in the data gives way to its anchor.
+        tail_years: The years in which a value gives way to its anchor, at an age beyond which claims have been watched
+            for only one year in all. A greater number makes the anchor a weaker prior.
         model_risk: The standard deviation of the log of a factor on the whole reserve, for the risk that the model
             is wrong.
         horizon_years: The years after the valuation at which the simulation stops.

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Bools, Floats, Ints
-from jaxreserve.model_parts.regression.terms import Covariates
+from jaxreserve.model_parts.regression.terms import Covariates, Terms
 from jaxreserve.model_parts.states import States
 from jaxreserve.models.projection.afterlife import Afterlife
 from jaxreserve.models.projection.features import new_terms, open_terms
@@ -120,9 +120,7 @@ def _ceiling(histories: Histories) -> float:
     return CEILING * float(np.max(size))
 
 
-def _fit_open_claims(
-    states: States, histories: Histories, covariates: Covariates, roll_forward: _RollForward
-) -> Estimate:
+def _fit_open_claims(states: States, histories: Histories, terms: Terms, roll_forward: _RollForward) -> Estimate:
     """Find the values of open states that agree with what followed them."""
     open_rows = roll_forward.open_rows
     steps = roll_forward.steps
@@ -131,9 +129,8 @@ def _fit_open_claims(
     # The search starts with every claim at the payments per closing, which is right if the past says nothing.
     payments = max(roll_forward.outgo[steps.row].sum(), LEAST_FIRST_GUESS)
     closings = np.sum(~steps.stays_open)
-    before_valuation = states.step[open_rows] < states.now
     equations = Equations(
-        terms=open_terms(states, histories, covariates, open_rows, sample=before_valuation),
+        terms=terms,
         start_state=steps.start_state,
         end_state=steps.end_state,
         claim=states.claim[steps.row],
@@ -151,26 +148,29 @@ def _fit_open_claims(
     return estimate
 
 
-def _fit_new_claims(states: States, histories: Histories, covariates: Covariates, value_at_end: Floats) -> Estimate:
-    """Regress what a claim turned out to be worth in its first step on what was known at its report.
-
-    These are the same equations with a target that is already known, so that no value leans on another.
-    """
-    claims = np.flatnonzero(states.learned_from_report)
-    worth = (histories.outgo + value_at_end)[states.first_rows[claims]]
-    nothing = np.zeros(len(claims))
+def _regress(terms: Terms, state: Ints, claim: Ints, target: Floats, histories: Histories) -> Estimate:
+    """Solve the same equations for a target that is already known, so that no value leans on another."""
+    nothing = np.zeros(len(state))
     equations = Equations(
-        terms=new_terms(states, covariates, sample=states.learned_from_report),
-        start_state=claims,
-        end_state=claims,
-        claim=claims,
-        outcome=lambda _: Outcome(target=worth, fitted_part=nothing),
+        terms=terms,
+        start_state=state,
+        end_state=state,
+        claim=claim,
+        outcome=lambda _: Outcome(target=target, fitted_part=nothing),
         anchored_part=nothing,
-        first_guess=max(worth.mean(), LEAST_FIRST_GUESS),
+        first_guess=max(target.mean(), LEAST_FIRST_GUESS),
         ceiling=_ceiling(histories),
     )
-    each_alone = trace_matrix(np.zeros(len(claims), bool), carry=0.0)
+    each_alone = trace_matrix(np.zeros(len(state), bool), carry=0.0)
     return solve(equations, each_alone)
+
+
+def _fit_new_claims(states: States, histories: Histories, covariates: Covariates, value_at_end: Floats) -> Estimate:
+    """Regress what a claim turned out to be worth in its first step on what was known at its report."""
+    claims = np.flatnonzero(states.learned_from_report)
+    worth = (histories.outgo + value_at_end)[states.first_rows[claims]]
+    terms = new_terms(covariates, sample=states.learned_from_report)
+    return _regress(terms, claims, claims, worth, histories)
 
 
 def fit_values(states: States, histories: Histories, covariates: Covariates, tail_years: float) -> Values:
@@ -180,7 +180,7 @@ def fit_values(states: States, histories: Histories, covariates: Covariates, tai
         states: The book in steps.
         histories: What was known of each claim at each step's end.
         covariates: The claims' fixed characteristics.
-        tail_years: The time in which a value at the greatest age in the data gives way to its anchor.
+        tail_years: How slowly a value gives way to its anchor, as for ``fit_tail``.
 
     Returns:
         The values. If the open claims' equations found no solution, ``open.converged`` is false.
@@ -189,10 +189,12 @@ def fit_values(states: States, histories: Histories, covariates: Covariates, tai
     open_rows = np.flatnonzero(states.is_open & (states.learned | at_valuation))
     steps = _past_steps(states, open_rows)
     afterlife = Afterlife.of(states, histories.paid)
-    tail = fit_tail(states, histories, open_rows, steps.row, tail_years)
+    terms = open_terms(states, histories, covariates, open_rows, sample=states.step[open_rows] < states.now)
+    next_payment = _regress(terms, steps.start_state, states.claim[steps.row], histories.outgo[steps.row], histories)
+    tail = fit_tail(states, histories, open_rows, next_payment.values, tail_years)
     roll_forward = _RollForward(outgo=histories.outgo, open_rows=open_rows, steps=steps, tail=tail, afterlife=afterlife)
 
-    open_claims = _fit_open_claims(states, histories, covariates, roll_forward)
+    open_claims = _fit_open_claims(states, histories, terms, roll_forward)
     value_at_end = roll_forward.value_at_end(open_claims.values)
     new_claims = _fit_new_claims(states, histories, covariates, value_at_end)
     return Values(rows=open_rows, open=open_claims, new=new_claims, afterlife=afterlife, at_end=value_at_end)
