@@ -27,6 +27,8 @@ class Stream(IntEnum):
     # Fitting one model.
     TIMING = 0  # point-process: the chains of payments and closings
     SIZES = 1  # point-process: the chains of payment sizes
+    RESERVED_TIMING = 30  # point-process: the same two, given case reserves
+    RESERVED_SIZES = 31
     PARAMETERS = 1  # antonio-plat and copula: draws from the estimates' asymptotic distribution
     PILOT_CHAINS = 3  # multilevel: the short run from which the modes are found again
     LIVES = 4  # multilevel: the parameters of the closing model, where the sweep has none
@@ -51,6 +53,8 @@ class Fixed(IntEnum):
     PAYMENT_DATES = 2
     SUBSAMPLE = 0  # the rows that stand for a large table
     FIRST_GUESS = 0  # what stands in for a missing value before anything is fitted
+    WORK_TICKS = 3  # how each claim's times are rounded, when they are counted in work done
+    LANDMARKS = 4  # the past dates at which a claim's case reserve is read
     SHARE_VARIANTS = 0  # the draws of the paid-share model's parameters
 
     def generator(self) -> np.random.Generator:

@@ -36,7 +36,7 @@ def start(vector):
 
 def point_process(fit):
     rng = np.random.default_rng(0)
-    return [(block.kernel, starting_point(block.components, rng), block.data) for block, _ in fit._blocks]
+    return [(block.kernel, starting_point(block.components, rng), block.data) for block in fit._blocks.values()]
 
 
 def multilevel(fit):

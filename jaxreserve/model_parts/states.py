@@ -18,6 +18,7 @@ FEWEST_STEPS = 12  # by default, in the book's span, so that a book of slow clai
 MOST_STEPS = 120  # likewise, so that a book of quick claims stays small
 EARLY_REPORTS = 0.002  # the share of reports that is left out of the book's span, lest a stray date stretch it
 MOST_LEARNED = 100_000  # claims whose histories are fitted; a larger book has an even sample of them
+FEWEST_CLOSINGS = 20  # of claims that were seen open before; as many must be seen from their report
 DUST = 1e-9  # of the unit of money: a smaller amount is rounding error
 TINY = 1e-300  # keeps a divisor or a weight from being exactly zero
 _SAME_MOMENT = 1e-6  # days within which two times count as equal
@@ -116,6 +117,14 @@ class States:
         """By row, the step's payments less its recoveries, in units of ``money``."""
         amount = self.sum_by_row(self.book.tables.payments["amount"]) / self.money
         return np.where(np.abs(amount) > DUST, amount, 0.0)
+
+    @property
+    def shows_development(self) -> bool:
+        """Whether enough claims are seen from their report, and seen open and then closed, and open claims pay."""
+        closings = np.sum(self.was_open & ~self.is_open)
+        seen_from_report = np.sum(self.first & ~self.lumped)
+        paid_while_open = self.amount[self.was_open].sum()
+        return bool(min(closings, seen_from_report) >= FEWEST_CLOSINGS and paid_while_open > 0)
 
     def step_of(self, times: Floats) -> Ints:
         """Return the step in which each of these days falls."""

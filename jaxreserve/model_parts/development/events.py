@@ -17,13 +17,15 @@ class Events(NamedTuple):
     Attributes:
         claim: The row of the book.
         tick: When it happened.
-        amount: The total paid in that tick.
+        amount: The total paid in that tick, at the prices that the model is fitted in.
+        spent: The same in the money of its day, to which limits apply.
         closed: Whether the claim was closed at the tick's end.
     """
 
     claim: Ints
     tick: Ints
     amount: Floats
+    spent: Floats
     closed: Bools
 
 
@@ -89,6 +91,7 @@ def gross_events(book: Portfolio) -> Events:
         claim=claim.astype(np.int32),
         tick=(keys % ticks).astype(np.int32),
         amount=amount.astype(float),
+        spent=amount.astype(float),
         closed=(is_closing & same_claim).astype(bool),
     )
 
@@ -98,8 +101,12 @@ def net_events(gross: Events) -> Events:
     amount = net_of_recoveries(gross.claim, gross.amount)
     turnover = np.bincount(gross.claim, np.abs(gross.amount))
     amount[amount < _ROUNDING_DUST * turnover[gross.claim]] = 0.0
+    return effective(gross._replace(amount=amount, spent=amount))
 
-    follows_same_claim = np.diff(gross.claim, prepend=-1) == 0
-    was_closed = np.roll(gross.closed, 1) & follows_same_claim
-    kept = (amount > 0) | (gross.closed != was_closed)
-    return Events._make(values[kept] for values in gross._replace(amount=amount))
+
+def effective(events: Events) -> Events:
+    """Keep the events that pay something or change their claim's status."""
+    follows_same_claim = np.diff(events.claim, prepend=-1) == 0
+    was_closed = np.roll(events.closed, 1) & follows_same_claim
+    kept = (events.amount > 0) | (events.closed != was_closed)
+    return Events._make(values[kept] for values in events)

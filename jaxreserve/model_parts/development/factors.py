@@ -14,10 +14,13 @@ from jaxtyping import Array, Float, Int
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.errors import InputError, suggestion
 from jaxreserve.model_parts.development.hazards import band, pick
-from jaxreserve.model_parts.development.history import AXES, History
+from jaxreserve.model_parts.development.history import AXES, CASE_AXES, History
 from jaxreserve.model_parts.development.spells import Development, Spells
 from jaxreserve.model_parts.intensities.grids import Factor, band_cuts, cell_of, covariate_factors
+from jaxreserve.model_parts.states import DUST
 from jaxreserve.reserve.reducers import by_claim
+
+_ALL_AXES = AXES | CASE_AXES
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +51,7 @@ class FactorLookup:
         """
         on_history = []
         for name, cuts in zip(self.names, self.cuts, strict=True):
-            on_history.append(band(AXES[name].value(history, wait), cuts))
+            on_history.append(band(_ALL_AXES[name].value(history, wait), cuts))
         on_covariates = [pick(places, claim) for places in self.static]
         return on_history + on_covariates
 
@@ -63,7 +66,7 @@ class Factors:
         names: History factors and covariates. The word ``covariates`` stands for all of the latter.
         development: The book's spells, which give the units.
         covariates: A row for each claim.
-        sample: The spells at whose quantiles the bands are cut.
+        sample: The spells at whose quantiles the bands are cut. If they have case reserves, those are factors too.
 
     Attributes:
         cuts: For each history factor, the cuts between its bands, in the model's units.
@@ -81,15 +84,16 @@ class Factors:
         names = _spelled_out(names, covariates)
         self._check(setting, names, covariates)
 
-        self.cuts: dict[str, Floats] = {}
+        on_history = [name for name in names if name in AXES]
+        if sample.history.case is not None:
+            on_history.extend(CASE_AXES)
+        all_cuts = {name: self._cuts_of(name, sample) for name in on_history}
+        self.cuts = {name: cuts for name, cuts in all_cuts.items() if len(cuts)}
+
         static: list[Factor] = []
         for name in names:
             if name not in AXES:
                 static += covariate_factors(name, covariates[name])
-                continue
-            cuts = self._cuts_of(name, sample)
-            if len(cuts):
-                self.cuts[name] = cuts
 
         # The engine takes ordered factors first, then categories.
         varying = [factor for factor in static if factor.size > 1]
@@ -112,13 +116,15 @@ class Factors:
     def _values(self, name: str, history: History, wait: Ints) -> np.ndarray:
         """Read a history factor's axis. A hazard of the wait itself sees a wait of zero, as it does in simulation."""
         seen_wait = wait if self._uses_wait else np.zeros_like(wait)
-        return np.asarray(AXES[name].value(history, seen_wait))
+        return np.asarray(_ALL_AXES[name].value(history, seen_wait))
 
     def _cuts_of(self, name: str, sample: Spells) -> Floats:
         """Cut a history factor at quantiles of the spells for which it is defined."""
-        axis = AXES[name]
+        axis = _ALL_AXES[name]
         values = self._values(name, sample.history, sample.wait)
-        if not axis.is_whole:
+        if name in CASE_AXES:
+            values = values[values > DUST]
+        elif not axis.is_whole:
             payments_needed = 2 if name == "last_ratio" else 1
             values = values[sample.history.count >= payments_needed]
         return band_cuts(values, axis.shares, axis.is_whole)
@@ -128,7 +134,7 @@ class Factors:
         """The same factors for a compiled program, padded so that like books share one."""
         padded_cuts = []
         for name, cuts in self.cuts.items():
-            unused = len(AXES[name].shares) - len(cuts)
+            unused = len(_ALL_AXES[name].shares) - len(cuts)
             padded_cuts.append(np.pad(cuts, (0, unused), constant_values=np.inf))
         static = tuple(by_claim(factor.place.astype(np.int32)) for factor in self.static)
         return FactorLookup(names=tuple(self.cuts), cuts=tuple(padded_cuts), static=static)
@@ -147,7 +153,7 @@ class Factors:
         on_history = []
         for name, cuts in self.cuts.items():
             cell = cell_of(self._values(name, history, wait), cuts)
-            unit = self._units.get(AXES[name].unit, 1)
+            unit = self._units.get(_ALL_AXES[name].unit, 1)
             on_history.append(Factor(name, cell, cuts * unit))
         on_covariates = [factor.at(claim) for factor in self.static]
         return on_history + on_covariates

@@ -7,6 +7,7 @@ choose between values by arithmetic on flags, and not by either library's ``wher
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import jax
 from jaxtyping import Bool, Float, Int, Real, Shaped
 
 from jaxreserve.arrays import Tensor
@@ -34,7 +35,8 @@ TIMING_NAMES = (
 class History(NamedTuple):
     """The state of each of some claims, just after its report or its latest event.
 
-    Amounts are in units of the book's median payment.
+    Amounts are in units of the book's median payment. They are at today's prices, and ticks are at today's pace, where
+    those are estimated.
 
     Attributes:
         closed: Whether the claim is closed.
@@ -44,6 +46,9 @@ class History(NamedTuple):
         start: The first tick in which the next event can come.
         report: The tick of the report.
         report_delay: The days from occurrence to report.
+        spent: The total of its payments in the money of their days, to which limits and layers apply.
+        case: Its case reserve at a landmark in its past, or None in a model that reads no case reserves.
+        paid_at_case: What it had paid by that landmark, or None likewise.
     """
 
     closed: Bool[Tensor, "n"]
@@ -53,6 +58,9 @@ class History(NamedTuple):
     start: Int[Tensor, "n"]
     report: Int[Tensor, "n"]
     report_delay: Float[Tensor, "n"]
+    spent: Float[Tensor, "n"]
+    case: Float[Tensor, "n"] | None = None
+    paid_at_case: Float[Tensor, "n"] | None = None
 
     @property
     def stratum(self) -> Int[Tensor, "n"]:
@@ -62,7 +70,8 @@ class History(NamedTuple):
 
     def at(self, index: Shaped[Tensor, "rows"]) -> "History":
         """Select rows, by their numbers or by a mask."""
-        return History._make(values[index] for values in self)
+        selected: History = jax.tree.map(lambda values: values[index], self)
+        return selected
 
     def days_since_occurrence(
         self, tick: Int[Tensor, "n"], days_per_tick: Float[Tensor, ""] | float
@@ -115,6 +124,21 @@ def _last_ratio(history: History, wait: Int[Tensor, "n"]) -> Float[Tensor, "n"]:
     return _ratio(history.last * earlier_count, earlier_total, history.count > 1)
 
 
+def _case_reserve(history: History, wait: Int[Tensor, "n"]) -> Float[Tensor, "n"]:
+    """Return the case reserve at the landmark."""
+    assert history.case is not None
+    return history.case
+
+
+def _case_used(history: History, wait: Int[Tensor, "n"]) -> Float[Tensor, "n"]:
+    """Return the payments since the landmark over the case reserve then, or 0 if there was none to use."""
+    assert history.case is not None
+    assert history.paid_at_case is not None
+    is_reserved = history.case > 0
+    paid_since = history.paid - history.paid_at_case
+    return is_reserved * _ratio(paid_since, history.case, is_reserved)
+
+
 # Large claims hold most of a reserve, so bands narrow towards the top.
 _UPPER = (0.1, 0.25, 0.4, 0.55, 0.7, 0.82, 0.9, 0.95, 0.98, 0.993, 0.998)
 _LATE = (0.2, 0.4, 0.6, 0.75, 0.87, 0.95, 0.985)
@@ -141,3 +165,9 @@ _EVENT_TIME_AXES = {
 
 # The history factors, by the names that settings give them.
 AXES = _PAYMENT_AXES | _RATIO_AXES | _AGE_AXES | _EVENT_TIME_AXES
+
+# The further factors of histories that have case reserves.
+CASE_AXES = {
+    "case_reserve": Axis(_case_reserve, "money", _UPPER),
+    "case_used": Axis(_case_used, "ratio", (0.02, 0.25, 0.5, 0.7, 0.85, 0.95)),
+}

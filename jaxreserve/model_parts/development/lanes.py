@@ -4,145 +4,21 @@ Most claims end after a few events and a few go on for many, so lanes that waite
 Amounts are in the model's unit of money, until they are handed to the reducers.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax, random
-from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxreserve.arrays import Tensor
+from jaxreserve.model_parts.development.calendars import Calendars
 from jaxreserve.model_parts.development.hazards import Hazards, choose, columns, pick
 from jaxreserve.model_parts.development.history import NO_PAYMENT, PAY_AND_CLOSE, History
+from jaxreserve.model_parts.development.inputs import Book, Event, JobCounts, Jobs, Parameters, Shape, SizeRule
 from jaxreserve.model_parts.development.waits import Waiting, WaitRule
 from jaxreserve.reserve.reducers import OPEN, REOPENED, Payments, Reducer, Totals
 from samplers.distributions import streams
-
-NOT_DRAWN = -1.0  # in place of a job's threshold
-
-
-@dataclass(frozen=True)
-class Shape:
-    """What the program is compiled for.
-
-    Attributes:
-        lanes: The number of claims that it develops side by side.
-        draws: The number of draws in a chunk.
-        reopens: Whether a closed claim can have further events.
-    """
-
-    lanes: int
-    draws: int
-    reopens: bool
-
-
-class Event(NamedTuple):
-    """Each lane's next event, but for its size.
-
-    Attributes:
-        draw: The draw of the parameters, within the chunk.
-        claim: The row of the book whose covariates the claim has.
-        history: Its state before the event.
-        wait: The ticks from ``history.start`` to the event.
-        risk: The kind of event.
-        floor: What the size must exceed, or None where the book has no undated payments.
-    """
-
-    draw: Int[Array, "lanes"]
-    claim: Int[Array, "lanes"]
-    history: History
-    wait: Int[Array, "lanes"]
-    risk: Int[Array, "lanes"]
-    floor: Float[Array, "lanes"] | None
-
-
-class SizeRule(Protocol):
-    """A pytree that draws the sizes of payments."""
-
-    def draw(self, parameters: PyTree, event: Event, uniform: Float[Array, "lanes"]) -> Float[Array, "lanes"]:
-        """Turn uniform numbers into sizes, in the model's unit of money. Events that do not pay get one too."""
-
-
-class Parameters(NamedTuple):
-    """The parameters of a chunk's draws.
-
-    Attributes:
-        waits: The hazards of the next event.
-        sizes: Whatever the model's ``SizeRule`` takes.
-    """
-
-    waits: Hazards
-    sizes: PyTree
-
-
-class Jobs(NamedTuple):
-    """Claims to develop. The open claims come first and serve every draw; each of the rest names its own.
-
-    Attributes:
-        history: The state from which the claim goes on.
-        draw: Its draw, within the chunk.
-        claim: Its row of the book or, for an unreported claim, its donor's.
-        status: The line of the reserve that it starts in.
-        origin: Its origin period.
-        waited: The ticks since ``history.start`` that are known to hold no event.
-        waited_cell: The cell of its stratum's clock in which that time lies.
-        threshold: The integrated hazard to its next event, or ``NOT_DRAWN``.
-    """
-
-    history: History
-    draw: Int[Tensor, "jobs"]
-    claim: Int[Tensor, "jobs"]
-    status: Int[Tensor, "jobs"]
-    origin: Int[Tensor, "jobs"]
-    waited: Int[Tensor, "jobs"]
-    waited_cell: Int[Tensor, "jobs"]
-    threshold: Float[Tensor, "jobs"]
-
-
-class JobCounts(NamedTuple):
-    """How much of a padded ``Jobs`` is to be run.
-
-    Attributes:
-        open_claims: The number of open claims.
-        draws: The number of draws in which to develop them.
-        further: The number of jobs after them, which are run once each.
-    """
-
-    open_claims: Int[Array, ""] | np.int32
-    draws: Int[Array, ""] | np.int32
-    further: Int[Array, ""] | np.int32
-
-
-class Book(NamedTuple):
-    """What every chunk of draws shares. Arrays by claim and by tick are padded with zeros.
-
-    Attributes:
-        limit: The most that each claim can pay.
-        undated: What each has paid at times unknown, or None if no claim has.
-        lead: Each claim's row of ``coverage_shares``.
-        coverage_shares: The chance that a payment falls under each coverage.
-        days: The days from the valuation to each tick's end.
-        money: The model's unit, in the book's money.
-        largest: The largest payment seen.
-        oldest: The most days after its occurrence that a claim has been seen to pay.
-        days_per_tick: The length of a tick.
-        reopen_within: The ticks after its closing in which a claim can have an event.
-        horizon: The first tick that is not simulated.
-    """
-
-    limit: Float[Tensor, "claims"]
-    undated: Float[Tensor, "claims"] | None
-    lead: Int[Tensor, "claims"]
-    coverage_shares: Float[Tensor, "leads coverages"]
-    days: Float[Tensor, "ticks"]
-    money: Float[Array, ""] | np.float64
-    largest: Float[Array, ""] | np.float64
-    oldest: Float[Array, ""] | np.float64
-    days_per_tick: Float[Array, ""] | np.float64
-    reopen_within: Int[Array, ""] | np.int32
-    horizon: Int[Array, ""] | np.int32
 
 
 class Extrapolation(NamedTuple):
@@ -173,11 +49,13 @@ class _Lanes(NamedTuple):
 class _Outcome(NamedTuple):
     """What comes of each lane's event, under the horizon and the claim's limit."""
 
-    tick: Int[Array, "lanes"]
+    tick: Int[Array, "lanes"]  # at today's pace
+    date: Int[Array, "lanes"]  # the tick of the calendar
     in_time: Bool[Array, "lanes"]  # before the horizon
     happens: Bool[Array, "lanes"]
     pays: Bool[Array, "lanes"]
-    amount: Float[Array, "lanes"]
+    amount: Float[Array, "lanes"]  # at today's prices
+    spent: Float[Array, "lanes"]  # in the money of its day, as the next two are
     room: Float[Array, "lanes"]  # what was left of the limit before it
     paid_before: Float[Tensor, "lanes"]  # with any undated payments
     status: Int[Array, "lanes"]
@@ -221,27 +99,37 @@ def _next_event(
     return Event(draw=lanes.draw, claim=claim, history=lanes.history, wait=wait, risk=risk, floor=floor)
 
 
-def _outcome(book: Book, lanes: _Lanes, event: Event, size: Float[Array, "lanes"]) -> _Outcome:
-    """Decide whether each event happens, and what it pays."""
+def _outcome(
+    book: Book,
+    calendars: Calendars | None,
+    lanes: _Lanes,
+    event: Event,
+    size: Float[Array, "lanes"],
+    for_date: Float[Array, "lanes"],
+) -> _Outcome:
+    """Decide whether each event happens, when, and what it pays."""
     history = event.history
     tick = event.wait + history.start
-    in_time = tick < book.horizon
+    date, prices = (tick, 1.0) if calendars is None else calendars.at(event.draw, tick, for_date)
+    in_time = jnp.maximum(tick, date) < book.horizon
     closed_for_good = history.closed & (event.wait >= book.reopen_within)
     happens = lanes.live & in_time & ~closed_for_good
     pays = happens & (event.risk != NO_PAYMENT)
 
     undated = 0.0 if event.floor is None else event.floor
-    room = jnp.maximum(pick(book.limit, event.claim) - history.paid - undated, 0.0)
-    amount = jnp.where(pays, jnp.clip(size - undated, 0.0, room), 0.0)
+    room = jnp.maximum(pick(book.limit, event.claim) - history.spent - undated, 0.0)
+    spent = jnp.where(pays, jnp.clip(size * prices - undated, 0.0, room), 0.0)
     status = jnp.where(history.closed & (lanes.status == OPEN), REOPENED, lanes.status)
     return _Outcome(
         tick=tick,
+        date=date,
         in_time=in_time,
         happens=happens,
         pays=pays,
-        amount=amount,
+        amount=spent / prices,
+        spent=spent,
         room=room,
-        paid_before=history.paid + undated,
+        paid_before=history.spent + undated,
         status=status,
     )
 
@@ -251,7 +139,7 @@ def _payments(
 ) -> Payments:
     """Give each amount a coverage and a date, and put it in the book's money."""
     shares = columns(pick(book.coverage_shares, pick(book.lead, event.claim)))
-    days = pick(book.days, jnp.minimum(outcome.tick, book.horizon - 1))
+    days = pick(book.days, jnp.minimum(outcome.date, book.horizon - 1))
     return Payments(
         draw=event.draw,
         claim=event.claim,
@@ -259,7 +147,7 @@ def _payments(
         origin=origin,
         coverage=choose(for_coverage, shares),
         days=days,
-        amount=outcome.amount * book.money,
+        amount=outcome.spent * book.money,
         paid_before=outcome.paid_before * book.money,
     )
 
@@ -285,10 +173,11 @@ def _after_event(shape: Shape, book: Book, lanes: _Lanes, event: Event, outcome:
         closed=closed & shape.reopens,  # an idle lane must stay within the tables
         count=before.count + outcome.pays,
         paid=before.paid + outcome.amount,
+        spent=before.spent + outcome.spent,
         last=last,
         start=jnp.minimum(outcome.tick + 1, book.horizon),
     )
-    under_limit = outcome.amount < outcome.room
+    under_limit = outcome.spent < outcome.room
     live = outcome.happens & under_limit & (shape.reopens | ~closed)
     return lanes._replace(live=live, status=outcome.status, history=history)
 
@@ -323,6 +212,15 @@ def _refill(lanes: _Lanes, jobs: Jobs, counts: JobCounts, taken: Int[Array, ""])
         history=jax.tree.map(loaded, jobs.history, lanes.history),
     )
     return refilled, place[-1] + 1
+
+
+def _at_own_strength(calendars: Calendars, lanes: _Lanes) -> _Lanes:
+    """Restate the case reserves of the claims that have just been taken, by their own draws' strength."""
+    history = lanes.history
+    if history.case is None:
+        return lanes
+    factor = jnp.where(lanes.fresh, pick(calendars.case_factor, lanes.draw), 1.0)
+    return lanes._replace(history=history._replace(case=history.case * factor))
 
 
 def _start(shape: Shape, reducers: tuple[Reducer, ...], jobs: Jobs) -> _Loop:
@@ -366,17 +264,19 @@ def run_jobs(
     """
     key = random.wrap_key_data(seed, impl="threefry2x32")
     queue_length = counts.open_claims * counts.draws + counts.further
+    calendars = parameters.calendars
+    uniform_rows = 4 if calendars is None else 5  # the last is for the date
 
     def has_work(loop: _Loop) -> Bool[Array, ""]:
         return loop.lanes.live.any() | (loop.taken < queue_length)
 
     def step(loop: _Loop) -> _Loop:
         lanes = loop.lanes
-        uniforms = streams.uniform(streams.fold_in(key, loop.step), (4, shape.lanes))
+        uniforms = streams.uniform(streams.fold_in(key, loop.step), (uniform_rows, shape.lanes))
         for_wait, for_risk, for_size, for_coverage = (uniforms[row] for row in range(4))
         event = _next_event(book, waits, parameters.waits, jobs, lanes, for_wait, for_risk)
         size = sizes.draw(parameters.sizes, event, for_size)
-        outcome = _outcome(book, lanes, event, size)
+        outcome = _outcome(book, calendars, lanes, event, size, for_date=uniforms[-1])
 
         payments = _payments(book, pick(jobs.origin, lanes.job), event, outcome, for_coverage)
         totals = tuple(reducer.add(sums, payments) for reducer, sums in zip(reducers, loop.totals, strict=True))
@@ -385,6 +285,8 @@ def run_jobs(
 
         lanes = _after_event(shape, book, lanes, event, outcome)
         lanes, taken = _refill(lanes, jobs, counts, loop.taken)
+        if calendars is not None:
+            lanes = _at_own_strength(calendars, lanes)
         return _Loop(step=loop.step + 1, taken=taken, lanes=lanes, totals=totals, extrapolation=extrapolation)
 
     end = lax.while_loop(has_work, step, _start(shape, reducers, jobs))

@@ -11,18 +11,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxreserve.arrays import Floats, Ints
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.simulation import MUCH_EXTRAPOLATED, Chunk, lane_count, run_calls
+from jaxreserve.model_parts.calendar.paths import Futures
+from jaxreserve.model_parts.development.calendars import CalendarDraws, Calendars
 from jaxreserve.model_parts.development.history import History
-from jaxreserve.model_parts.development.lanes import (
-    NOT_DRAWN,
-    Book,
-    Extrapolation,
-    JobCounts,
-    Jobs,
-    Parameters,
-    Shape,
-    SizeRule,
-    run_jobs,
-)
+from jaxreserve.model_parts.development.inputs import NOT_DRAWN, Book, JobCounts, Jobs, Parameters, Shape, SizeRule
+from jaxreserve.model_parts.development.lanes import Extrapolation, run_jobs
 from jaxreserve.model_parts.development.reopening import Reopenings
 from jaxreserve.model_parts.development.spells import Development
 from jaxreserve.model_parts.development.waits import Waits
@@ -49,6 +42,9 @@ _HISTORY_TYPES: dict[str, DTypeLike] = {
     "start": np.int32,
     "report": np.int32,
     "report_delay": np.float32,
+    "spent": float,
+    "case": float,
+    "paid_at_case": float,
 }
 
 
@@ -64,6 +60,23 @@ class SizeModel(Protocol):
 
 
 @dataclass(frozen=True)
+class Reserved:
+    """The open claims that have case reserves, and the hazards that were fitted given those.
+
+    Attributes:
+        claims: Their rows of the book.
+        history: Their states at the valuation.
+        waits: When such a claim's next event comes. The same kinds of event are possible as for any claim.
+        sizes: What the event pays.
+    """
+
+    claims: Ints
+    history: History
+    waits: Waits
+    sizes: SizeModel
+
+
+@dataclass(frozen=True)
 class Dynamics:
     """Everything that simulation needs of a model.
 
@@ -73,6 +86,9 @@ class Dynamics:
         sizes: What an event pays.
         unreported: Draws the unreported claims, or None if there are to be none.
         horizon_years: How long after the valuation the simulation stops.
+        futures: The functions of the calendar by which the development was restated, or None.
+        future_inflation: A yearly rate for the mean of prices to follow, in place of the estimated ones.
+        reserved: The open claims that do not go by ``waits`` and ``sizes``, if there are any.
     """
 
     development: Development
@@ -80,6 +96,9 @@ class Dynamics:
     sizes: SizeModel
     unreported: UnreportedModel | None
     horizon_years: float
+    futures: Futures | None = None
+    future_inflation: float | None = None
+    reserved: Reserved | None = None
 
 
 def _jobs(history: History, threshold: ArrayLike, **labels: ArrayLike) -> Jobs:
@@ -88,7 +107,8 @@ def _jobs(history: History, threshold: ArrayLike, **labels: ArrayLike) -> Jobs:
     def column(values: ArrayLike, dtype: DTypeLike) -> np.ndarray:
         return np.broadcast_to(np.asarray(values, dtype), len(history.start))
 
-    states = {name: column(values, _HISTORY_TYPES[name]) for name, values in history._asdict().items()}
+    given = {name: values for name, values in history._asdict().items() if values is not None}
+    states = {name: column(values, _HISTORY_TYPES[name]) for name, values in given.items()}
     columns = {name: column(values, np.int32) for name, values in labels.items()}
     return Jobs(history=History(**states), threshold=column(threshold, float), **columns)
 
@@ -117,13 +137,24 @@ class DevelopmentSimulator:
         self._seeds = seeds
         book = collector.book
         self._origin = book.origin_of(book.tables.claims["occurrence"])
-        self._open_jobs = self._reported_jobs(np.flatnonzero(book.is_open), draw=0, status=OPEN, threshold=NOT_DRAWN)
+        reserved = dynamics.reserved
+        open_claims = np.flatnonzero(book.is_open)
+        if reserved is not None:
+            open_claims = np.setdiff1d(open_claims, reserved.claims)
+        self._open_jobs = self._reported_jobs(open_claims, draw=0, status=OPEN, threshold=NOT_DRAWN)
         self._reopenings = self._find_reopenings()
 
         draws, self.capacity = self._chunk_size()
         waits = dynamics.waits
         self.shape = Shape(lanes=lane_count(), draws=draws, reopens=waits.reopen_within > 0)
         self._shared = jax.device_put((self._book(), waits.rule, dynamics.sizes.rule, collector.reducers))
+        if reserved is not None:
+            jobs = self._jobs_from(reserved.history, reserved.waits, reserved.claims, 0, OPEN, NOT_DRAWN)
+            padded = jax.tree.map(lambda values: np.pad(values, (0, self.capacity - len(values))), jobs)
+            self._reserved = jax.device_put((reserved.waits.rule, reserved.sizes.rule, padded))
+        self._calendars = None
+        if dynamics.futures is not None:
+            self._calendars = CalendarDraws(book, dynamics.futures, collector.draws, dynamics.future_inflation)
 
     def _find_reopenings(self) -> Reopenings | None:
         """Group the closed claims that can still have an event, if there are any."""
@@ -135,7 +166,7 @@ class DevelopmentSimulator:
 
     def _chunk_size(self) -> tuple[int, int]:
         """Choose a chunk's draws and its room for jobs. Both are powers of two, so that like books share a program."""
-        open_claims = len(self._open_jobs.claim)
+        open_claims = int(self._collector.book.is_open.sum())
         further = 0.0
         groups = 0
         if self._dynamics.unreported:
@@ -181,10 +212,15 @@ class DevelopmentSimulator:
 
     def _reported_jobs(self, claims: Ints, draw: Ints | int, status: int, threshold: Floats | float) -> Jobs:
         """Make jobs that carry these claims on from their states at the valuation."""
-        development = self._dynamics.development
-        history = development.current.at(claims)
-        waited = development.waited[claims]
-        cell_by_stratum = [np.searchsorted(edges, waited, "right") - 1 for edges in self._dynamics.waits.edges]
+        history = self._dynamics.development.current.at(claims)
+        return self._jobs_from(history, self._dynamics.waits, claims, draw, status, threshold)
+
+    def _jobs_from(
+        self, history: History, waits: Waits, claims: Ints, draw: Ints | int, status: int, threshold: Floats | float
+    ) -> Jobs:
+        """Make jobs of reported claims that are in these states, on the clocks of these hazards."""
+        waited = self._dynamics.development.waited[claims]
+        cell_by_stratum = [np.searchsorted(edges, waited, "right") - 1 for edges in waits.edges]
         cell = np.choose(history.stratum, cell_by_stratum)
         origin = self._origin[claims]
         return _jobs(
@@ -204,6 +240,7 @@ class DevelopmentSimulator:
             start=report,
             report=report,
             report_delay=np.round(claims.report - claims.occurrence),
+            spent=nothing,
         )
         origin = self._collector.book.origin_of(claims.occurrence)
         return _jobs(
@@ -241,8 +278,26 @@ class DevelopmentSimulator:
 
         return jax.tree.map(joined, self._open_jobs, further)
 
+    def _parameters(self, model: Dynamics | Reserved, numbers: Ints, calendars: Calendars | None) -> Parameters:
+        """Lay out a model's parameters for the draws with these numbers."""
+        all_draws = self._collector.draws
+        timing = model.waits.draws.pick(numbers, all_draws)
+        return Parameters(model.waits.parameters(timing), model.sizes.parameters(numbers, all_draws), calendars)
+
+    def _reserved_call(
+        self, reserved: Reserved, rng: np.random.Generator, parameters: Parameters, draws: int
+    ) -> tuple[object, ...]:
+        """Prepare the call that develops the claims with case reserves, in so many draws."""
+        book, _, _, reducers = self._shared
+        waits, sizes, jobs = self._reserved
+        counts = JobCounts(open_claims=np.int32(len(reserved.claims)), draws=np.int32(draws), further=np.int32(0))
+        seed = rng.integers(2**32, size=2, dtype=np.uint32)
+        return (book, waits, sizes, reducers, seed, parameters, jobs, counts)
+
     def calls(self, first: int) -> tuple[list[tuple[object, ...]], Floats]:
         """Prepare a chunk. It takes one call of the program, unless it has more jobs than there is room for.
+
+        Claims with case reserves take one more, which has the same calendars.
 
         Args:
             first: The number of the chunk's first draw.
@@ -256,9 +311,10 @@ class DevelopmentSimulator:
 
         # The last chunk may run past the end. Its spare draws get parameters, to keep the shapes, but no jobs.
         numbers = np.arange(first, first + self.shape.draws)
-        timing = waits.draws.pick(numbers % all_draws, all_draws)
-        sizes = self._dynamics.sizes.parameters(numbers % all_draws, all_draws)
-        parameters = Parameters(waits=waits.parameters(timing), sizes=sizes)
+        wrapped = numbers % all_draws
+        calendars = None if self._calendars is None else self._calendars.draw(rng, wrapped)
+        parameters = self._parameters(self._dynamics, wrapped, calendars)
+        timing = waits.draws.pick(wrapped, all_draws)
         further, unreported = self._further_jobs(rng, numbers[numbers < all_draws], timing)
 
         open_claims = len(self._open_jobs.claim)
@@ -270,6 +326,11 @@ class DevelopmentSimulator:
             counts = JobCounts(np.int32(open_claims), np.int32(open_draws), np.int32(len(piece.claim)))
             seed = rng.integers(2**32, size=2, dtype=np.uint32)
             calls.append((*self._shared, seed, parameters, self._after_open_jobs(piece), counts))
+
+        reserved = self._dynamics.reserved
+        if reserved is not None:
+            parameters = self._parameters(reserved, wrapped, calendars)
+            calls.append(self._reserved_call(reserved, rng, parameters, len(unreported)))
         return calls, unreported
 
     def schedule(self) -> list[range]:

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.errors import InputError, counted
+from jaxreserve.model_parts.calendar.effects import CalendarEffects
 from jaxreserve.model_parts.development.events import Events, gross_events, net_events, recovered_share
 from jaxreserve.model_parts.development.history import NO_PAYMENT, PAY_AND_CLOSE, PAY_AND_OPEN, History
+from jaxreserve.model_parts.development.restatement import Restatement
 from jaxreserve.portfolio.clock import Clock
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio, require_book
@@ -31,6 +33,8 @@ class Spells:
         wait: The whole ticks that passed without an event.
         risk: The kind of event that ended the spell, or ``CENSORED`` (-1) if the valuation did.
         amount: What that event paid, in the model's unit of money; otherwise 0.
+        spent: The same in the money of its day.
+        entry: The ticks of the wait that had passed before the spell came into view, or None if all are seen whole.
     """
 
     claim: Ints
@@ -38,15 +42,19 @@ class Spells:
     wait: Ints
     risk: Ints
     amount: Floats
+    spent: Floats
+    entry: Ints | None = None
 
-    def where(self, keep: Bool[Tensor, "spells"]) -> "Spells":
-        """Select the spells that a mask keeps."""
+    def where(self, keep: Bool[Tensor, "spells"] | Ints) -> "Spells":
+        """Select spells, by a mask or by their numbers."""
         return Spells(
             claim=self.claim[keep],
             history=self.history.at(keep),
             wait=self.wait[keep],
             risk=self.risk[keep],
             amount=self.amount[keep],
+            spent=self.spent[keep],
+            entry=None if self.entry is None else self.entry[keep],
         )
 
 
@@ -57,6 +65,7 @@ class Development:
     Attributes:
         clock: The book's ticks.
         money: The unit of all amounts here: the median payment, in the book's money.
+        restatement: How the past was brought to today's prices and pace.
         spells: The waits that show how claims develop.
         current: Each claim's state at the valuation.
         undated: By claim, what an open claim of a claim list has paid at times unknown; otherwise 0.
@@ -66,6 +75,7 @@ class Development:
 
     clock: Clock
     money: float
+    restatement: Restatement
     spells: Spells
     current: History
     undated: Floats
@@ -104,12 +114,13 @@ def require_histories(book: Portfolio) -> None:
         )
 
 
-def develop(book: Portfolio, limit: float | None = None) -> Development:
+def develop(book: Portfolio, limit: float | None = None, effects: CalendarEffects | None = None) -> Development:
     """Turn a book into spells.
 
     Args:
         book: The claims, as they were known at the valuation.
         limit: The most that any claim can pay, in the book's money. It holds beside any limit that the book gives.
+        effects: The prices and the pace to take out of the past, if any.
 
     Returns:
         The spells to fit, and the state from which each claim goes on.
@@ -121,51 +132,63 @@ def develop(book: Portfolio, limit: float | None = None) -> Development:
     warnings = _layout_warnings(book)
     events = gross_events(book)
     warnings += _recovery_warnings(events)
-    events = net_events(events)
+    restatement = Restatement.of(book, effects or CalendarEffects())
+    events = restatement.events(net_events(events))
     money = float(np.median(events.amount[events.amount > 0]))
-    events = events._replace(amount=events.amount / money)
+    events = events._replace(amount=events.amount / money, spent=events.spent / money)
 
-    spells = _spells(book, events)
+    spells = _spells(book, events, restatement)
     current = spells.history.at(spells.risk == CENSORED)
     if book.evaluations is not None:
         # A loss run shows nothing of a claim before its first evaluation but the total.
-        spells = spells.where(spells.history.start >= book.clock.tick(book.evaluations[0]))
+        first_seen = restatement.tick(spells.claim, book.clock.tick(book.evaluations[0]))
+        spells = spells.where(spells.history.start >= first_seen)
 
     # A claim that has exhausted its limit cannot pay, and says nothing about those that can.
     limits = np.minimum(book.tables.claims["limit"].to_numpy(), limit or np.inf) / money
-    exhausted = spells.history.paid >= limits[spells.claim] * (1 - _LIMIT_TOLERANCE)
+    exhausted = spells.history.spent >= limits[spells.claim] * (1 - _LIMIT_TOLERANCE)
     if exhausted.any():
         spells = spells.where(~exhausted)
 
     undated = _undated(book) / money
     warnings += _paid_warnings(book.paid / money, undated, limits)
     return Development(
-        clock=book.clock, money=money, spells=spells, current=current, undated=undated, limit=limits, warnings=warnings
+        clock=book.clock,
+        money=money,
+        restatement=restatement,
+        spells=spells,
+        current=current,
+        undated=undated,
+        limit=limits,
+        warnings=warnings,
     )
 
 
-def _spells(book: Portfolio, events: Events) -> Spells:
+def _spells(book: Portfolio, events: Events, restatement: Restatement) -> Spells:
     """Cut every claim's time since its report at its events. Its last spell is censored."""
     # A claim with n events has n + 1 spells; event e ends spell e + claim[e], and begins the next.
     spell_counts = np.bincount(events.claim, minlength=len(book)) + 1
     claim = np.repeat(np.arange(len(book), dtype=np.int32), spell_counts)
     ended = np.arange(len(events.claim)) + events.claim
-    history = _histories(book, events, claim, begun=ended + 1)
+    report = np.minimum(book.clock.tick(book.tables.claims["report"]), book.clock.now)
+    history = _histories(book, events, restatement.tick(slice(None), report), claim, begun=ended + 1)
 
     end = np.full(len(claim), book.clock.now + 1, np.int32)
     end[ended] = events.tick
     amount = np.zeros(len(claim))
     amount[ended] = events.amount
+    spent = np.zeros(len(claim))
+    spent[ended] = events.spent
     risk = np.full(len(claim), CENSORED, np.int8)
     risk_if_paid = np.where(events.closed, PAY_AND_CLOSE, PAY_AND_OPEN)
     risk[ended] = np.where(events.amount == 0, NO_PAYMENT, risk_if_paid)
-    return Spells(claim=claim, history=history, wait=end - np.asarray(history.start), risk=risk, amount=amount)
+    wait = end - np.asarray(history.start)
+    return Spells(claim=claim, history=history, wait=wait, risk=risk, amount=amount, spent=spent)
 
 
-def _histories(book: Portfolio, events: Events, claim: Ints, begun: Ints) -> History:
-    """Find the state in which each spell began, given each spell's claim and the spell that each event begins."""
+def _histories(book: Portfolio, events: Events, report: Ints, claim: Ints, begun: Ints) -> History:
+    """Find each spell's first state, from claims' reports, spells' claims and the spell that each event begins."""
     claims = book.tables.claims
-    report = np.minimum(book.clock.tick(claims["report"]), book.clock.now)
     report_delay = np.round(claims["report"] - claims["occurrence"]).to_numpy(np.float32)
 
     def by_spell(after_event: np.ndarray, at_report: ArrayLike) -> np.ndarray:
@@ -177,7 +200,7 @@ def _histories(book: Portfolio, events: Events, claim: Ints, begun: Ints) -> His
 
     pays = events.amount > 0
     payments = {"paid": events.amount, "count": pays.astype(np.int32), "last": np.where(pays, events.amount, np.nan)}
-    by_claim = pd.DataFrame(payments).groupby(events.claim)
+    by_claim = pd.DataFrame(payments).assign(spent=events.spent).groupby(events.claim)
     count = by_spell(by_claim["count"].cumsum().to_numpy(np.int32), at_report=0)
     paid = by_spell(by_claim["paid"].cumsum().to_numpy(), at_report=0.0)
     last = by_spell(by_claim["last"].ffill().fillna(0.0).to_numpy(), at_report=0.0)
@@ -189,6 +212,7 @@ def _histories(book: Portfolio, events: Events, claim: Ints, begun: Ints) -> His
         start=by_spell(events.tick + 1, at_report=report),
         report=report[claim],
         report_delay=report_delay[claim],
+        spent=by_spell(by_claim["spent"].cumsum().to_numpy(), at_report=0.0),
     )
 
 

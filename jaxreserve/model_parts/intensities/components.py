@@ -72,19 +72,21 @@ class Stratum:
 
 @dataclass(frozen=True)
 class Observations:
-    """Spells of exposure, each from the start of its stratum's first axis.
+    """Spells of exposure along their strata's first axes.
 
     Attributes:
         stratum: The stratum of each.
         at: Where on the axis it ends.
         risk: The risk of the event that ends it, or -1 for none.
         factors: Its place on every other axis and category.
+        entry: Where on the axis it begins, or None if all begin at the start.
     """
 
     stratum: Ints
     at: Floats | Ints
     risk: Ints
     factors: list[Factor]
+    entry: Ints | None = None
 
 
 def _function_name(component: str, factors: list[Factor], slot: int) -> str:
@@ -238,6 +240,9 @@ def tabulate(
     cell, within = _cells_along(strata, observations)
     last_place = row * width + cell
     exposure = _exposure(strata, rows, last_place, within, width)
+    if observations.entry is not None:
+        entry_cell, before_entry = _cells_along(strata, replace(observations, at=observations.entry))
+        exposure -= _exposure(strata, rows, row * width + entry_cell, before_entry, width)
     stratum_exposure = np.bincount(rows.stratum, exposure.sum(axis=(1, 2)), len(strata))
 
     event = np.flatnonzero(observations.risk >= 0)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.model_parts.development.hazards import columns, entry, pick
 from jaxreserve.model_parts.development.history import History
-from jaxreserve.model_parts.development.lanes import Event
+from jaxreserve.model_parts.development.inputs import Event
 from jaxreserve.model_parts.development.spells import Development
 from jaxreserve.models.antonio_plat.pooling import pool
 from jaxreserve.portfolio.covariates import Coverages

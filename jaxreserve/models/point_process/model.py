@@ -12,48 +12,75 @@ from jaxreserve.errors import InputError, suggestion
 from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
+from jaxreserve.model_parts.calendar.effects import CalendarEffects
+from jaxreserve.model_parts.calendar.paths import Futures
+from jaxreserve.model_parts.calendar.strength import usable_case_reserves
+from jaxreserve.model_parts.calendar.summaries import calendar_tables
 from jaxreserve.model_parts.development.fit import DevelopmentFit
-from jaxreserve.model_parts.development.simulation import Dynamics
+from jaxreserve.model_parts.development.landmarks import Landmarks
+from jaxreserve.model_parts.development.simulation import Dynamics, Reserved
 from jaxreserve.model_parts.development.spells import develop, require_histories
+from jaxreserve.model_parts.development.waits import AtRisk
 from jaxreserve.model_parts.intensities.functions import describe, functions
 from jaxreserve.model_parts.intensities.posterior import Block, Draws
+from jaxreserve.model_parts.states import States
 from jaxreserve.model_parts.unreported.arrivals import tabulate_arrivals
 from jaxreserve.model_parts.unreported.claims import UnreportedClaims
 from jaxreserve.model_parts.unreported.fit import shows_reporting
 from jaxreserve.model_parts.unreported.occurrence import default_terms
+from jaxreserve.models.point_process.calendar import estimate_futures, steps_with_history
+from jaxreserve.models.point_process.claims import ClaimBlocks, given_case_reserves
 from jaxreserve.models.point_process.settings import PointProcessSettings
-from jaxreserve.models.point_process.size_draws import HazardSizes
-from jaxreserve.models.point_process.sizes import tabulate_sizes
-from jaxreserve.models.point_process.timing import tabulate_timing
 from jaxreserve.portfolio.covariates import claim_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.records import stored_as
 from jaxreserve.reserve.provenance import Provenance
 from jaxreserve.seeds import Stream
+from samplers import Samples
 from samplers.programs import in_threads
 
-_BLOCK_STREAMS = (Stream.TIMING, Stream.SIZES, Stream.ARRIVALS)  # in the order of the blocks
 
+@stored_as("point process estimates")
+class _Estimates(NamedTuple):
+    """What a stored fit holds beside its book. One that has no more than the first three holds a list of them.
 
-class _Posterior(NamedTuple):
-    """The draws of each block. A book that does not show reporting has no arrivals."""
+    Attributes:
+        timing: The posterior of the hazards of a claim's next event.
+        sizes: That of the hazards of a payment's size.
+        arrivals: That of occurrence and reporting, or None for a book that does not show reporting.
+        reserved_timing: That of timing given a case reserve, or None if case reserves are not used.
+        reserved_sizes: Likewise that of sizes.
+        futures: The functions of the calendar, or None if none is estimated.
+    """
 
     timing: Draws
     sizes: Draws
     arrivals: Draws | None = None
+    reserved_timing: Draws | None = None
+    reserved_sizes: Draws | None = None
+    futures: Futures | None = None
 
 
-class _SampledBlock(NamedTuple):
-    """A block, with its posterior draws."""
-
-    block: Block
-    draws: Draws
+# The stream of each block, by its field of ``_Estimates``.
+_STREAMS = {
+    "timing": Stream.TIMING,
+    "sizes": Stream.SIZES,
+    "arrivals": Stream.ARRIVALS,
+    "reserved_timing": Stream.RESERVED_TIMING,
+    "reserved_sizes": Stream.RESERVED_SIZES,
+}
 
 
 @dataclass(frozen=True, repr=False)
 class PointProcessFit(DevelopmentFit):
-    """The point process, fitted to a book: posterior draws of every step function."""
+    """The point process, fitted to a book: posterior draws of every step function.
 
-    _blocks: list[_SampledBlock]  # timing, sizes and any arrivals
+    Its ``tables`` have ``intensities`` and, where functions of the calendar are estimated, ``calendar``, ``inflation``
+    and any likely ``changes``.
+    """
+
+    _blocks: dict[str, Block]  # by their fields of the estimates
+    _sampled: _Estimates
 
     def intensities(self) -> pd.DataFrame:
         """Tabulate the fitted step functions.
@@ -64,12 +91,16 @@ class PointProcessFit(DevelopmentFit):
         """
         return self.tables["intensities"]
 
-    def _estimates(self) -> list[Draws]:
-        return [sampled.draws for sampled in self._blocks]
+    def _estimates(self) -> _Estimates | list[Draws]:
+        sampled = self._sampled
+        if sampled.reserved_timing is None and sampled.futures is None:
+            return [getattr(sampled, field) for field in self._blocks]
+        return sampled
 
     def _posterior(self) -> dict[str, tuple[Floats, Iterable[object]]]:
         variables: dict[str, tuple[Floats, Iterable[object]]] = {}
-        for block, draws in self._blocks:
+        for field, block in self._blocks.items():
+            draws = getattr(self._sampled, field)
             chains, length = draws.log_likelihood.shape
             every_draw = draws.pick(np.arange(chains * length), chains * length)
             for function in functions(block.components, every_draw):
@@ -79,58 +110,72 @@ class PointProcessFit(DevelopmentFit):
 
 
 class _Tabulated:
-    """A book as the model's three blocks see it."""
+    """A book as the model's blocks see it. It is given ``states``, the book in steps, if case reserves are wanted."""
 
-    def __init__(self, book: Portfolio, settings: PointProcessSettings) -> None:
+    def __init__(
+        self, book: Portfolio, settings: PointProcessSettings, futures: Futures | None, states: States | None
+    ) -> None:
         self.book = book
         self.settings = settings
-        self.development = develop(book, settings.limit)
+        self.effects = CalendarEffects() if futures is None else futures.effects
+        self.development = develop(book, settings.limit, self.effects)
         covariates = claim_covariates(book)
-        self.timing = tabulate_timing(self.development, covariates, settings)
-        self.sizes = tabulate_sizes(self.development, covariates, settings)
-        self.warnings = self.development.warnings + self.timing.warnings
-        self.blocks = [self.timing.block, self.sizes.block]
+        at_risk = AtRisk.of(self.development.spells)
+        self.warnings = self.development.warnings + at_risk.warnings
+        self.any_claim = ClaimBlocks(self.development, at_risk, covariates, settings)
+        self.blocks = dict(zip(("timing", "sizes"), self.any_claim.blocks, strict=True))
+
         self.arrivals = None
         if shows_reporting(book, self.warnings):
             terms = settings.occurrence_factors
             if terms is None:
                 terms = default_terms(book, covariates)
             self.arrivals = tabulate_arrivals(book, covariates, terms, settings)
-            self.blocks.append(self.arrivals.block)
+            self.blocks["arrivals"] = self.arrivals.block
 
-    def intensities(self, draws: list[Draws]) -> pd.DataFrame:
+        self.reserved = None
+        case = None if states is None else usable_case_reserves(states, self.warnings)
+        if states is not None and case is not None:
+            self.landmarks = Landmarks.of(states, case, self.development, self.effects)
+            given_case = given_case_reserves(at_risk, self.landmarks, self.warnings)
+            if given_case is not None:
+                self.reserved = ClaimBlocks(self.development, given_case, covariates, settings)
+                self.blocks.update(zip(("reserved_timing", "reserved_sizes"), self.reserved.blocks, strict=True))
+
+    def intensities(self, estimates: _Estimates) -> pd.DataFrame:
         """The table of all step functions, from each block's draws."""
-        posterior = _Posterior(*draws)
-        tables = [describe(self.timing.components, posterior.timing, True), self._size_intensities(posterior.sizes)]
-        if self.arrivals is not None and posterior.arrivals is not None:
+        tables = self.any_claim.intensities(estimates.timing, estimates.sizes)
+        if self.arrivals is not None and estimates.arrivals is not None:
             exposure = self.arrivals.occurrence_exposure
-            tables.append(describe(self.arrivals.components, posterior.arrivals, True, exposure))
+            tables.append(describe(self.arrivals.components, estimates.arrivals, True, exposure))
+        if self.reserved and estimates.reserved_timing and estimates.reserved_sizes:
+            tables += self.reserved.intensities(estimates.reserved_timing, estimates.reserved_sizes)
         return pd.concat(tables, ignore_index=True)
 
-    def _size_intensities(self, draws: Draws) -> pd.DataFrame:
-        """The size hazards, with their cells' edges in the book's money on either scale."""
-        table = describe(self.sizes.components, draws, False)
-        if self.sizes.log_scale:
-            along_amounts = table["factor"] == ""
-            log_edges = table["from"][along_amounts].astype(float)
-            table.loc[along_amounts, "from"] = np.exp(log_edges) * self.development.money
-        return table
+    def _reserved_claims(self, estimates: _Estimates) -> Reserved | None:
+        """The open claims that go by their case reserves, with their hazards."""
+        if not (self.reserved and estimates.reserved_timing and estimates.reserved_sizes):
+            return None
+        claims, history = self.landmarks.today(self.development.current)
+        waits = self.reserved.waits(estimates.reserved_timing)
+        return Reserved(claims, history, waits, self.reserved.sizes(estimates.reserved_sizes))
 
-    def fit(self, provenance: Provenance, draws: list[Draws]) -> PointProcessFit:
+    def fit(self, provenance: Provenance, estimates: _Estimates) -> PointProcessFit:
         """The fit that simulates from each block's draws."""
-        posterior = _Posterior(*draws)
         unreported = None
-        if self.arrivals is not None and posterior.arrivals is not None:
-            unreported = UnreportedClaims(self.arrivals, posterior.arrivals)
+        if self.arrivals is not None and estimates.arrivals is not None:
+            unreported = UnreportedClaims(self.arrivals, estimates.arrivals)
         dynamics = Dynamics(
             development=self.development,
-            waits=self.timing.waits(posterior.timing),
-            sizes=HazardSizes(self.sizes, posterior.sizes, self.development.undated, self.settings.tail_index),
+            waits=self.any_claim.waits(estimates.timing),
+            sizes=self.any_claim.sizes(estimates.sizes),
             unreported=unreported,
             horizon_years=self.settings.horizon_years,
+            futures=estimates.futures,
+            future_inflation=self.settings.future_inflation,
+            reserved=self._reserved_claims(estimates),
         )
-        blocks = [_SampledBlock(*pair) for pair in zip(self.blocks, draws, strict=True)]
-        return PointProcessFit(self.book, provenance, dynamics, blocks)
+        return PointProcessFit(self.book, provenance, dynamics, self.blocks, estimates)
 
 
 class PointProcess(Model):
@@ -138,10 +183,11 @@ class PointProcess(Model):
 
     Claims occur as a Poisson process, are reported after a delay, and then pay and settle by competing hazards. Every
     intensity, and the hazard of a payment's size, is a product of step functions whose jumps and levels are unknown.
-    Claims are independent given those functions. Inflation is not estimated, and case reserves are not used.
+    Claims are independent given those functions.
 
     The paper is "Claims reserving in continuous time; a nonparametric Bayesian approach", *ASTIN Bulletin* 26(2).
-    ``form="printed"`` gives its own model. The default adds factors for each claim's history and covariates.
+    ``form="printed"`` gives its own model. The default adds factors for each claim's history, covariates and
+    case reserve, and is fitted at today's prices and pace of settlement, which it estimates as ``Projection`` does.
 
     Args:
         **settings: Those of a configuration's ``[point_process]`` section, as ``PointProcessSettings`` lists them.
@@ -167,7 +213,7 @@ class PointProcess(Model):
         require_histories(book)
 
     def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> PointProcessFit:
-        """Sample the posteriors of payment times, payment sizes and arrivals, which are independent, side by side.
+        """Sample the calendar, and then the independent posteriors of payment times, sizes and arrivals side by side.
 
         Args:
             book: The book as it was known on its valuation date.
@@ -180,36 +226,48 @@ class PointProcess(Model):
         Raises:
             InputError: ``require`` refuses the book, or a setting names an unknown factor or function.
         """
-        fitting = Fitting(self.name, book, self.settings, seeds_for(book, seed), progress)
-        tabulated = _Tabulated(book, self.settings)
+        settings = self.settings
+        fitting = Fitting(self.name, book, settings, seeds_for(book, seed), progress)
+        require_histories(book)
+        needs_steps = settings.estimate_inflation or settings.estimate_pace or settings.case_reserves
+        states = steps_with_history(book) if needs_steps else None
+        futures = None if states is None else estimate_futures(fitting, states)
+        tabulated = _Tabulated(book, settings, futures, states if settings.case_reserves else None)
         blocks = tabulated.blocks
         fitting.warnings += tabulated.warnings
-        self._check_prior_names(blocks)
+        if settings.future_inflation is not None and tabulated.effects.prices is None:
+            fitting.warnings.append("future_inflation is not used, because past inflation is not estimated.")
+        self._check_prior_names(blocks.values())
 
-        seeds = [fitting.seeds.words(stream) for stream in _BLOCK_STREAMS]
-        numbers = range(len(blocks))
-        runs = list(in_threads(lambda number: blocks[number].sample(seeds[number], progress), numbers, len(blocks)))
-        for block, run in zip(blocks, runs, strict=True):
-            fitting.sampled(block.name, run, run.draws.log_likelihood)
+        def sample(field: str) -> Samples:
+            return blocks[field].sample(fitting.seeds.words(_STREAMS[field]), progress)
 
-        draws = [run.draws for run in runs]
-        provenance = fitting.provenance({"intensities": tabulated.intensities(draws)})
-        return tabulated.fit(provenance, draws)
+        runs = dict(zip(blocks, in_threads(sample, list(blocks), len(blocks)), strict=True))
+        for field, run in runs.items():
+            fitting.sampled(blocks[field].name, run, run.draws.log_likelihood)
 
-    def restore(self, book: Portfolio, provenance: Provenance, estimates: list[Draws]) -> PointProcessFit:
+        estimates = _Estimates(**{field: run.draws for field, run in runs.items()}, futures=futures)
+        tables = calendar_tables(book, tabulated.effects._asdict())
+        tables["intensities"] = tabulated.intensities(estimates)
+        return tabulated.fit(fitting.provenance(tables), estimates)
+
+    def restore(self, book: Portfolio, provenance: Provenance, estimates: _Estimates | list[Draws]) -> PointProcessFit:
         """Make a stored fit again, by tabulating its book afresh. No chain is run.
 
         Args:
             book: The stored book.
             provenance: The stored name, settings, seed, warnings and tables.
-            estimates: The stored posterior draws of timing, sizes and any arrivals.
+            estimates: The stored posterior draws. Only the parts that they have are restored, whatever the settings.
 
         Returns:
             A fit that simulates what the stored one did.
         """
-        return _Tabulated(book, self.settings).fit(provenance, estimates)
+        if isinstance(estimates, list):
+            estimates = _Estimates(*estimates)  # type: ignore[arg-type]
+        states = None if estimates.reserved_timing is None else steps_with_history(book)
+        return _Tabulated(book, self.settings, estimates.futures, states).fit(provenance, estimates)
 
-    def _check_prior_names(self, blocks: list[Block]) -> None:
+    def _check_prior_names(self, blocks: Iterable[Block]) -> None:
         """Refuse a prior for a function that the model lacks on this book."""
         known = ["all"]
         for block in blocks:

@@ -7,13 +7,21 @@ from pydantic import Field, model_validator
 from jaxreserve.model_parts.intensities.settings import StepSettings
 
 _HISTORY = ["mean_payment", "payment_count", "last_ratio", "claim_age", "report_delay"]
+_SWITCHES = ("estimate_inflation", "estimate_pace", "case_reserves")
 _EXTENDED: dict[str, object] = {
     "timing_factors": [*_HISTORY, "covariates"],
     "size_factors": [*_HISTORY, "wait", "covariates"],
     "size_scale": "log",
     "size_zones": [0.5, 0.8, 0.95],
+    **dict.fromkeys(_SWITCHES, True),
 }
-_PRINTED: dict[str, object] = {"timing_factors": [], "size_factors": [], "size_scale": "linear", "size_zones": []}
+_PRINTED: dict[str, object] = {
+    "timing_factors": [],
+    "size_factors": [],
+    "size_scale": "linear",
+    "size_zones": [],
+    **dict.fromkeys(_SWITCHES, False),
+}
 
 
 def _is_quantile(value: object) -> bool:
@@ -26,12 +34,17 @@ class PointProcessSettings(StepSettings):
 
     Attributes:
         form: ``"printed"`` is the paper's own model. ``"extended"`` adds factors for the claim's history and
-            covariates. It supplies the next four settings, where they are not given.
+            covariates, the calendar and case reserves. It supplies the next seven settings, where they are not given.
         timing_factors: What multiplies the hazards of a claim's next event, such as ``"claim_age"`` or a covariate.
         size_factors: What multiplies the hazards of a payment's size.
         size_scale: Whether those hazards are step functions of the ``"log"`` amount or the ``"linear"`` one.
         size_zones: Up to seven quantiles of the payments, which cut the axis of sizes into zones. Each zone has
             factors of its own.
+        estimate_inflation: Estimate past and future inflation. A run that is given its inflation uses that instead.
+        estimate_pace: Estimate how the speed of settlement has changed over the calendar.
+        case_reserves: Make an open claim's case reserve a factor of its timing and sizes, where the book has them.
+        future_inflation: A yearly rate for the future, such as 0.03, in place of the estimated ones. The past is still
+            estimated, and the doubt about the future stays.
         occurrence_factors: The covariates that multiply the rate of occurrence. By default they are chosen from the
             data.
         tail_index: On the log scale, the index of the heaviest Pareto tail allowed beyond the largest payment seen.
@@ -44,6 +57,10 @@ class PointProcessSettings(StepSettings):
     size_factors: list[str]
     size_scale: Literal["log", "linear"]
     size_zones: list[float] = Field(max_length=7)
+    estimate_inflation: bool
+    estimate_pace: bool
+    case_reserves: bool
+    future_inflation: float | None = Field(None, gt=-1, lt=1)
     occurrence_factors: list[str] | None = None
     tail_index: float = Field(3.0, gt=1)
     limit: float | None = Field(None, gt=0)

@@ -15,7 +15,7 @@ from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.model_parts.development import hazards
 from jaxreserve.model_parts.development.factors import FactorLookup
 from jaxreserve.model_parts.development.hazards import Hazards, pick
-from jaxreserve.model_parts.development.lanes import Event
+from jaxreserve.model_parts.development.inputs import Event
 from jaxreserve.model_parts.intensities.posterior import Draws
 from jaxreserve.models.point_process.sizes import RISKS, Sizes
 from jaxreserve.reserve.reducers import by_claim

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.model_parts.development.factors import Factors
 from jaxreserve.model_parts.development.history import TIMING_NAMES
-from jaxreserve.model_parts.development.spells import Development
+from jaxreserve.model_parts.development.spells import Development, Spells
 from jaxreserve.model_parts.intensities.components import Components, Observations, Stratum, tabulate
 from jaxreserve.model_parts.intensities.grids import (
     CLOCK_CELLS,
@@ -151,18 +151,22 @@ def _strata(kinds: list[str], edges: list[Floats], passages: _Passages, unit: fl
     return strata
 
 
-def tabulate_sizes(development: Development, covariates: pd.DataFrame, settings: PointProcessSettings) -> Sizes:
+def tabulate_sizes(
+    development: Development, spells: Spells, prefix: str, covariates: pd.DataFrame, settings: PointProcessSettings
+) -> Sizes:
     """Choose the zones and grids of the size hazards, and count the payments and exposure on them.
 
     Args:
         development: The book as spells between events.
+        spells: Those whose payments are to be fitted.
+        prefix: What the components' names begin with.
         covariates: A row for each claim.
         settings: The model's, which name the scale, zones, factors and priors.
 
     Raises:
         InputError: ``size_factors`` names something unknown.
     """
-    spells = development.spells.where(development.spells.amount > 0)
+    spells = spells.where(spells.amount > 0)
     log_scale = settings.size_scale == "log"
     kind_of, kinds = _kinds(np.asarray(spells.history.stratum), spells.risk)
     kind = kind_of[spells.history.stratum, spells.risk]
@@ -175,10 +179,10 @@ def tabulate_sizes(development: Development, covariates: pd.DataFrame, settings:
     edges = [_on_axis(_zone_edges(ordered, low, high, cells), log_scale) for low, high in pairwise(bounds)]
 
     # A payment that exhausts the limit would have been larger without it.
-    paid_after = spells.history.paid + spells.amount
+    paid_after = spells.history.spent + spells.spent
     censored = np.isclose(paid_after, development.limit[spells.claim], rtol=1e-9, atol=0)
     passages = _passages(spells.amount, censored, bounds, log_scale)
-    strata = _strata(kinds, edges, passages, unit=1.0 if log_scale else development.money)
+    strata = _strata([prefix + name for name in kinds], edges, passages, unit=1.0 if log_scale else development.money)
 
     factors = Factors("size_factors", settings.size_factors, development, covariates, spells)
     placed = factors.place(spells.claim, spells.history, spells.wait)

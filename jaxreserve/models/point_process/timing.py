@@ -51,14 +51,12 @@ class Timing:
         factors: What multiplies the hazards.
         possible: (strata, risks). Whether that kind of event can happen.
         reopen_within: The ticks after closing for which a claim can still have an event.
-        warnings: Doubts about the book's events.
     """
 
     components: Components
     factors: Factors
     possible: Bools
     reopen_within: int
-    warnings: list[str]
 
     @property
     def block(self) -> Block:
@@ -72,30 +70,34 @@ class Timing:
         return Waits(edges, self.possible, self.reopen_within, self.factors, draws)
 
 
-def tabulate_timing(development: Development, covariates: pd.DataFrame, settings: PointProcessSettings) -> Timing:
+def tabulate_timing(
+    development: Development, at_risk: AtRisk, prefix: str, covariates: pd.DataFrame, settings: PointProcessSettings
+) -> Timing:
     """Choose the grids of the timing hazards, and count the events and exposure on them.
 
     Args:
         development: The book as spells between events.
+        at_risk: The spells to fit.
+        prefix: What the components' names begin with.
         covariates: A row for each claim.
         settings: The model's, which name the factors and priors.
 
     Raises:
         InputError: ``timing_factors`` names something unknown.
     """
-    at_risk = AtRisk.of(development.spells)
     spells = at_risk.spells
     open_spells = spells.where(~spells.history.closed)
     factors = Factors("timing_factors", settings.timing_factors, development, covariates, open_spells)
 
     has_event = spells.risk >= 0
     events = has_event.sum()
-    crude_rate = (events + 1) / (spells.wait.sum() + events + 1)
+    exposure = spells.wait if spells.entry is None else spells.wait - spells.entry
+    crude_rate = (events + 1) / (exposure.sum() + events + 1)
     strata = []
     for number in range(len(at_risk.possible)):
         ended_waits = spells.wait[has_event & (spells.history.stratum == number)]
         stratum = Stratum(
-            names=TIMING_NAMES[number],
+            names=tuple(prefix + name for name in TIMING_NAMES[number]),
             edges=clock_edges(ended_waits),
             unit=development.clock.days_per_tick,
             fallback_rate=crude_rate,
@@ -104,11 +106,12 @@ def tabulate_timing(development: Development, covariates: pd.DataFrame, settings
 
     placed = factors.place(spells.claim, spells.history, spells.wait)
     stratum_of_spell = np.asarray(spells.history.stratum)
-    observations = Observations(stratum=stratum_of_spell, at=spells.wait, risk=spells.risk, factors=placed)
+    observations = Observations(
+        stratum=stratum_of_spell, at=spells.wait, risk=spells.risk, factors=placed, entry=spells.entry
+    )
     return Timing(
         components=tabulate(strata, observations, settings, CLOCK_CELLS, at_risk.possible),
         factors=factors,
         possible=at_risk.possible,
         reopen_within=at_risk.reopen_within,
-        warnings=at_risk.warnings,
     )

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypedDict
 
-import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError
@@ -18,7 +17,7 @@ from jaxreserve.model_parts.calendar.strength import usable_case_reserves
 from jaxreserve.model_parts.development.spells import require_histories
 from jaxreserve.model_parts.intensities.functions import describe
 from jaxreserve.model_parts.regression.terms import Covariates
-from jaxreserve.model_parts.states import States, in_steps
+from jaxreserve.model_parts.states import FEWEST_CLOSINGS, States, in_steps
 from jaxreserve.model_parts.unreported.arrivals import Arrivals
 from jaxreserve.model_parts.unreported.claims import StoredArrivals, UnreportedClaims
 from jaxreserve.model_parts.unreported.fit import at_one_speed, given_arrivals, tables_with_reporting, unreported_from
@@ -31,8 +30,6 @@ from jaxreserve.models.projection.values import fit_values
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.provenance import Provenance
 from jaxreserve.seeds import Seeds
-
-FEWEST_CLOSINGS = 20  # of claims that were seen open before; as many must be seen from their report
 
 
 class _Stored(TypedDict):
@@ -152,10 +149,7 @@ class Projection(Model):
                 "Choose point-process."
             )
         states = in_steps(book, self.settings.step_months)
-        closings = np.sum(states.was_open & ~states.is_open)
-        seen_from_report = np.sum(states.first & ~states.lumped)
-        paid_while_open = states.amount[states.was_open].sum()
-        if min(closings, seen_from_report) < FEWEST_CLOSINGS or paid_while_open <= 0:
+        if not states.shows_development:
             raise InputError(
                 f"{book.source.name} shows too little history by {book.valuation_date}. This model needs "
                 f"{FEWEST_CLOSINGS} claims seen from their report, as many seen open and then closed, and payments on "
