@@ -191,11 +191,13 @@ def _within_limits(payments: Payments, accounting: _Accounting) -> tuple[Payment
     amount = jnp.where(payments.amount == 0, 0.0, payments.amount * accounting.money)
 
     def up_to(ceiling: Array) -> Array:
-        return jnp.where(before + amount <= ceiling, amount, jnp.maximum(ceiling - before, 0.0))
+        # An amount that cannot be evaluated takes all the room, and so leaves none for the claim's later ones.
+        room = jnp.where(before < ceiling, ceiling - before, 0.0)
+        return jnp.where(amount <= room, amount, room)
 
     within_limit = up_to(limit)
     kept = lax.optimization_barrier(up_to(jnp.minimum(limit, accounting.cap)))
-    paid_before = jnp.minimum(before, accounting.cap)
+    paid_before = jnp.fmin(before, accounting.cap)
     beyond = jnp.clip(paid_before + kept - accounting.largest, 0, jnp.abs(kept))
     capped = jnp.minimum(within_limit - kept, _MOST_CAPS * accounting.cap)
     tail = Tail(beyond=beyond.sum(), capped=capped.sum(), undefined=jnp.isnan(amount).sum(dtype=float))

@@ -91,15 +91,32 @@ class Places(NamedTuple):
     first: Int[Tensor, "files"] | None = None
 
 
+def _of_earlier_files(by_file: Float[Array, "files"], first: Int[Tensor, "files"]) -> Float[Array, "files"]:
+    """Sum the amounts of the same claim's earlier files, over spans that double.
+
+    A running sum over the whole book would not do: one vast draw would round away the amounts of all later claims.
+    """
+    place = jnp.arange(len(by_file), dtype=jnp.int32)
+    most_earlier = jnp.where(by_file == 0, 0, place - first).max()
+
+    def back(values: Array, span: Array | int) -> Array:
+        return jnp.where(place - span >= first, take(values, jnp.maximum(place - span, 0)), 0.0)
+
+    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        span, sums = state
+        return 2 * span, sums + back(sums, span)
+
+    _, sums = lax.while_loop(lambda state: state[0] < most_earlier, double, (jnp.int32(1), back(by_file, 1)))
+    return sums
+
+
 def paid_before(
     places: Places, amounts: Float[Array, "amounts files"], days: Float[Array, "amounts files"]
 ) -> Float[Array, "amounts files"]:
     """Find what the claim has paid before each amount, taking them by date within a file, and file after file."""
     before = jnp.broadcast_to(places.paid, amounts.shape)
     if places.first is not None:
-        by_file = total(amounts)
-        earlier_files = jnp.cumsum(by_file) - by_file
-        before += earlier_files - take(earlier_files, jnp.asarray(places.first))
+        before += _of_earlier_files(total(amounts), places.first)
 
     row = np.arange(len(amounts))[:, None]
     for other_row, (amount, day) in enumerate(zip(amounts, days, strict=True)):
@@ -125,6 +142,7 @@ def as_payments(
     Returns:
         A row for each amount, still in the model's unit of money, with the draw numbered 0.
     """
+    days = jnp.fmax(days, MOMENT)  # even one that cannot be evaluated, so that a claim's amounts have an order
     amounts, days = lax.optimization_barrier((amounts, jnp.broadcast_to(days, amounts.shape)))
     _, coverages, files = amounts.shape
     before = paid_before(places, amounts.reshape(-1, files), days.reshape(-1, files))
@@ -134,7 +152,6 @@ def as_payments(
         return jnp.broadcast_to(values, amounts.shape).ravel()
 
     coverage = jnp.arange(coverages, dtype=jnp.int32)[:, None]
-    days = jnp.maximum(days, MOMENT)
     return Payments(
         draw=by_amount(np.int32(0)),
         claim=by_amount(places.claim),

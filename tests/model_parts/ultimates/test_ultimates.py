@@ -125,6 +125,54 @@ def test_what_closed_claims_go_on_to_pay_is_about_what_follows(gradual):
     assert Aftermath.of(gradual) is None
 
 
+def book_with_sequels(paid, sequel, rng):
+    """Claims pay as they close, over 60 months. Also return the chance that each one's sequel is still to come."""
+    closed = rng.uniform(0, 60, len(paid))
+    follows = closed + rng.exponential(6, len(paid))
+    claims = pd.DataFrame({"claim_id": range(len(paid)), "occurrence_date": closed - 1, "close_date": closed})
+    sequels = claims.assign(payment_date=follows, amount=sequel)[(sequel != 0) & (follows < 60)]
+    rows = pd.concat([claims.assign(payment_date=closed, amount=paid), sequels])
+    return read_files(jr.read(rows, time_unit="month", extract_date=60)), np.exp((closed - 60) / 6)
+
+
+@pytest.mark.parametrize("share", [-0.8, -1.0, 0.8])
+@pytest.mark.parametrize("nil", [0.0, 0.7])
+def test_large_recoveries_and_later_payments_keep_their_mean_and_leave_no_claim_below_zero(share, nil):
+    rng = np.random.default_rng(0)
+    count = 100_000
+    paid = rng.lognormal(7, 1.3, count) * (rng.random(count) > nil)
+    files, to_come = book_with_sequels(paid, share * paid * (rng.random(count) < 0.2), rng)
+    drawn = Aftermath.of(files).draw(rng, 50)
+    assert drawn.amount.sum() * files.money / 50 == pytest.approx(0.2 * share * paid @ to_come, rel=0.1)
+    assert (drawn.amount / drawn.paid_before).min() >= min(share, 0) - 1e-9
+
+
+def test_what_followed_only_on_tiny_claims_stays_with_them_and_keeps_its_size():
+    rng = np.random.default_rng(0)
+    paid = rng.choice([5.0, 40.0, 1e6], 3000)
+    sequel = np.select([paid == 5, paid == 40], [50_000, -40]) * (rng.random(3000) < 0.2)
+    files, to_come = book_with_sequels(paid, sequel, rng)
+    drawn = Aftermath.of(files).draw(rng, 200)
+    amounts = drawn.amount * files.money
+    assert set(amounts.round(6)) == {50_000, -40}
+    assert (files.book.paid[drawn.claim[amounts > 0]] == 5).all()
+    assert amounts.sum() / 200 == pytest.approx(0.2 * 50_000 * to_come[paid == 5].sum(), rel=0.3)
+
+
+def test_a_vast_or_undefined_draw_takes_its_own_claim_to_the_limit_and_no_other():
+    """Each claim has three files, of two instalments each."""
+    amounts = np.tile(np.repeat([1e30, np.inf, np.nan, 3.0, 1.0], 3), (2, 1, 1))
+    claim = np.arange(15, dtype=np.int32) // 3
+    zeros = np.zeros(15)
+    places = timing.Places(claim, 0 * claim, zeros, zeros, zeros, first=3 * claim)
+    days = np.where(np.isnan(amounts), np.nan, 1.0)
+    payments = call(timing.as_payments, 0, places, amounts, days)
+    accounting = simulation._Accounting((), np.float64(1), np.full(5, 10.0), np.float64(5), np.float64(50))
+    kept, _ = call(simulation._within_limits, payments, accounting)
+    assert np.bincount(kept.claim, kept.amount).tolist() == [10, 10, 10, 10, 6]
+    assert np.isfinite(kept.paid_before).all()
+
+
 def test_a_payment_that_cannot_be_evaluated_is_counted_and_not_only_capped():
     zeros = np.zeros(3, np.int32)
     payments = Payments(zeros, zeros, zeros, zeros, zeros, np.ones(3), np.array([2.0, np.nan, 50.0]), np.zeros(3))
