@@ -152,7 +152,7 @@ class Aftermath:
         )
 
     def _draw_events(self, rng: np.random.Generator, draws: int) -> _Events:
-        """Draw by thinning: points fall on claims and bands by their hazards, and each claim keeps its first to come."""
+        """Draw by thinning: points fall on claims and bands by hazard, and each claim keeps its first to come."""
         widths = np.diff(self.edges)
         hazard = rng.gamma(self.events, size=(draws, len(widths))) / self.exposure  # from its posterior, by draw
         eligible = np.searchsorted(self.waited, self.edges[1:])  # the claims that have not yet passed each band
