@@ -47,7 +47,7 @@ def case_reserve_changes(book: Book) -> pd.DataFrame:
     if not held["amount"].any():
         raise InputError(
             f"{name} has no case reserves by {book.calendar.show(book.valuation)}, so it has no incurred amounts. "
-            'Use paid amounts, or name a loss run\'s column of paid plus case reserve in data.columns.incurred = "...".'
+            "Use paid amounts, or name the column of estimates in data.columns.incurred or data.columns.case_reserve."
         )
     change = held["amount"] - held.groupby("claim")["amount"].shift(fill_value=0.0)
     return held.assign(amount=change)[change != 0]

@@ -92,12 +92,14 @@ class Content:
         reserve: What is reported on.
         ladder: Chain ladder on the same book, or None where there is nothing to compare with.
         warnings: The reserve's reasons for doubt, and those that the report adds.
+        time_unit: What one stands for, where the book's times are numbers.
     """
 
     def __init__(self, reserve: ReserveRecord) -> None:
         self.reserve = reserve
         self.ladder = chain_ladder(reserve)
         self.warnings = doubts(reserve, self.ladder)
+        self.time_unit: str | None = reserve.context.record["data"].get("time_unit")
 
     def _tables_of_amounts(self) -> dict[str, pd.DataFrame]:
         """The tables of the reserve itself, each with its labels as the index."""
@@ -141,8 +143,9 @@ class Content:
     @cached_property
     def pictures(self) -> dict[str, Callable[[], "Figure"]]:
         """The pictures that this reserve allows, by name, each as a function that draws it."""
-        from jaxreserve.report import model_plots, plots  # matplotlib would add 0.8 s to a start-up of 3.8 s
+        from jaxreserve.report import history_plots, model_plots, plots  # matplotlib would slow every start by 0.8 s
 
         pictures = dict(plots.available(self.reserve, self.ladder))
+        pictures.update(history_plots.available(self.reserve.provenance.tables, self.time_unit))
         pictures.update(model_plots.available(self.reserve.provenance.tables))
         return pictures

@@ -10,8 +10,9 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from jaxreserve.report import findings
 from jaxreserve.report.content import Content
-from jaxreserve.report.tables import is_share
+from jaxreserve.report.tables import holds_shares
 from jaxreserve.reserve.record import ReserveRecord
 
 if TYPE_CHECKING:
@@ -91,7 +92,8 @@ def _column_text(name: str, column: pd.Series, decimals: int | None) -> list[str
         return ["" if pd.isna(value) else str(value) for value in column]
     if not pd.api.types.is_float_dtype(column):
         decimals = None  # counts are not amounts
-    return [_figure_text(value, is_share(name), decimals) for value in column]
+    as_share = holds_shares(name, column)
+    return [_figure_text(value, as_share, decimals) for value in column]
 
 
 def cells(table: pd.DataFrame, decimals: int | None = None) -> Cells:
@@ -172,6 +174,7 @@ def render(content: Content) -> str:
     reserve = content.reserve
     images = {name: image(draw()) for name, draw in content.pictures.items()}
     unreported = None if reserve.ibnr_count is None else reserve.ibnr_count.mean()
+    recognised = findings.recognised(reserve.provenance.tables)
     return _fill_for_reserve(
         "page.html.jinja",
         reserve,
@@ -183,6 +186,10 @@ def render(content: Content) -> str:
         record=reserve.context.record,
         draws=len(reserve.cube),
         unreported=unreported,
+        recognised=recognised,
+        changes=findings.calendar_sentences(recognised, content.time_unit),
+        track_record=findings.track_record_by_date(recognised),
+        model_risk=findings.model_risk(recognised),
     )
 
 

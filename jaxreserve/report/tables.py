@@ -24,7 +24,8 @@ _WORKBOOK_OPTIONS = {
     "strings_to_numbers": False,
     "in_memory": True,
 }
-_SHARES = ("confidence_of_booked", "absolute_error", "relative_crps", "inside", "claim_inside")
+_SHARES = ("confidence_of_booked", "absolute_error", "relative_crps", "inside", "claim_inside", "past_error")
+_OFTEN_SHARES = ("chance", "change_chance", "weight", "prior_weight")  # a model of the user's may mean otherwise
 
 
 def as_records(table: pd.DataFrame) -> list[dict[str, Any]]:
@@ -38,8 +39,10 @@ def record_table(entries: Mapping[str, object]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["item", "value"])
 
 
-def is_share(name: str) -> bool:
-    """Say whether the column of this name holds shares, which are shown as percentages."""
+def holds_shares(name: str, column: pd.Series) -> bool:
+    """Say whether a column of figures holds shares, which are shown as percentages."""
+    if name in _OFTEN_SHARES:
+        return bool(column.dropna().between(0, 1).all())
     return "share" in name or name in _SHARES
 
 
@@ -66,7 +69,7 @@ def _number_format(name: str, column: pd.Series) -> str:
     if not pd.api.types.is_float_dtype(column):
         may_hold_numbers = pd.api.types.is_numeric_dtype(column) or column.dtype == object
         return "General" if may_hold_numbers else _TEXT_FORMAT
-    if is_share(name):
+    if holds_shares(name, column):
         return "0.0%"
     return "#,##0.00" if column.abs().median() >= _AMOUNTS_FROM else "General"
 

@@ -10,7 +10,7 @@ from jaxreserve.model_parts.calendar.function import CalendarFunction
 from jaxreserve.portfolio.portfolio import Portfolio
 
 _LIKELY = 0.5  # the chance of a change within a year, from which it is listed
-_CHANGE_COLUMNS = ["function", "from", "to", "likeliest", "chance", "factor", "q05", "q95"]
+_CHANGE_COLUMNS = ["function", "from", "to", "likeliest", "chance", "factor", "q05", "q95", "kind"]
 
 
 def _shown(book: Portfolio, times: Floats) -> list[str | float]:
@@ -61,7 +61,8 @@ def _likely_changes(book: Portfolio, name: str, function: CalendarFunction) -> I
         alone = function._replace(drift=np.zeros_like(function.drift), size=function.size * in_year)
         effect = -alone.log_levels(within[:1])[alone.size.any(axis=1), 0]
         factors = np.exp([effect.mean(), *np.quantile(effect, [0.05, 0.95])])
-        yield [name, *_shown(book, np.array([within[0], within[-1], likeliest])), chances[best], *factors]
+        kind = "bend" if alone.is_bend[alone.size != 0].mean() > 0.5 else "shift"
+        yield [name, *_shown(book, np.array([within[0], within[-1], likeliest])), chances[best], *factors, kind]
         function = function._replace(size=function.size * ~in_year)
 
 
@@ -83,7 +84,8 @@ def calendar_tables(book: Portfolio, functions: Mapping[str, CalendarFunction | 
     Returns:
         ``calendar`` has each function's level over today's by ``date``, with a 90% interval and the chance that a
         change begins just after that date. ``changes`` has a row for each year that more probably than not holds a
-        change, with the ``factor`` by which it has moved today's level. ``inflation`` is there if prices are.
+        change, with the ``factor`` by which it has moved today's level, and its likelier ``kind``. ``inflation``
+        is there if prices are.
     """
     estimated = {name: function for name, function in functions.items() if function is not None}
     if not estimated:
