@@ -202,7 +202,7 @@ def _case_reserves(book: Book, by_coverage: bool, claim_row: Ints, diagonals: Ti
     """
     changes = case_reserve_changes(book)
     entries = _Entries(changes["claim"].to_numpy(), changes["time"].to_numpy(), changes["amount"].to_numpy())
-    layer = np.zeros(1, np.intp)
+    layer: Ints = np.zeros(1, np.intp)
     n_layers = 1
     if by_coverage:
         layer = _claim_coverages(book, "their case reserves cannot be split")[entries.claim]

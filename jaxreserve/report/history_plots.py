@@ -60,7 +60,8 @@ def _draw_chances(axes: Axes, path: pd.DataFrame, changes: pd.DataFrame) -> None
     for first, last, chance in zip(_places(changes["from"]), _places(changes["to"]), changes["chance"], strict=True):
         end = min(edges[edges > last], default=last)
         axes.axvspan(first, end, color=ORANGE, alpha=0.2, linewidth=0, zorder=0)
-        axes.text((first + end) / 2, 1.02, chance_in_words(chance), ha="center", va="bottom", size=7, color=ORANGE)
+        label = chance_in_words(chance).replace("over ", ">")
+        axes.text((first + end) / 2, 1.02, label, ha="center", va="bottom", size=7, color=ORANGE)
     axes.set(ylim=(0, 1), yticks=[0, 1])
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set_ylabel("Chance of\na change", fontsize=8, labelpad=0)

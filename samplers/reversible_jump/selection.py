@@ -285,7 +285,7 @@ class SelectTerms:
         projected = _project(term, data)
         whitened = projected.score + streams.normal(coefficient_key, (slots,))
         coefficient = solve_triangular(projected.root.T, whitened, lower=False)
-        is_sound = _suits(state.term, self.fixed, data)
+        is_sound = _suits(jnp.asarray(state.term), self.fixed, data)
         coefficient = jnp.where(is_sound, coefficient, jnp.nan)
         nan_ratios = jnp.where(is_sound, failed.sum(), free.size)
         changed = jnp.mean((term != state.term)[self.fixed :], dtype=float)
