@@ -130,7 +130,7 @@ class Aftermath:
         ticks_at_risk = np.clip(watched[:, None] - edges[:-1], 0, np.diff(edges))
         group = like_groups(paid_by_coverage, is_precedent)
         groups = group.max() + 1
-        by_group = np.column_stack([np.bincount(group, ticks) for ticks in ticks_at_risk.T])
+        by_group = np.column_stack([np.bincount(group, ticks) for ticks in ticks_at_risk.T]).astype(float)
         factors = _group_factors(events, np.bincount(group, has_resumed).astype(float), by_group)
         exposure = factors @ by_group
 
