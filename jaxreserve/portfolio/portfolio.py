@@ -299,6 +299,7 @@ class Portfolio:
             A dictionary that is ready for JSON, with ``valuation_date``, ``layout``, ``claims`` (the numbers
             ``reported``, ``open`` and ``closed``, which are None for a triangle), ``paid_to_date``,
             ``paid_by_origin``, ``columns``, ``reconciliation`` (of ``rows`` and of ``money``) and ``warnings``.
+            ``payments_only`` is true for a ledger of payments, whose counts are of the claims that have paid.
         """
         origin = self.origin_of(self.tables.claims["occurrence"])
         totals = np.bincount(origin, self.nominal.paid, len(self.origins))
@@ -309,6 +310,7 @@ class Portfolio:
         return {
             "valuation_date": self.valuation_date,
             "layout": self.source.layout,
+            "payments_only": self.source.payments_only,
             "claims": claims,
             "paid_to_date": self.paid_to_date,
             "paid_by_origin": paid_by_origin,

@@ -91,7 +91,9 @@ class Tables:
             file. ``occurrence`` and ``report`` are times, and are equal if the file has no report dates. ``known``
             is when the book first shows the claim: its report or, in a loss run, its first evaluation. ``coverage``
             is the category on its earliest row, and is empty where the file has a paid column for each coverage.
-            ``limit`` is the most that it can pay, and is infinite if there is none.
+            ``limit`` is the most that it can pay, and is infinite if there is none. In a ledger of payments,
+            ``report`` and ``known`` go by the first payment, and ``notified`` is the report date in the file, or
+            the occurrence if it has none.
         payments: ``claim``, ``time``, ``amount``, and the categories ``coverage`` and ``claimant``. A negative amount
             is a recovery, and an amount of zero shows that a coverage is active. A payment may follow a closing. In
             a loss run it is the change in paid at an evaluation. In a claim list it is the claim's total, on its
@@ -187,6 +189,7 @@ class Source:
         oldest_age: The most months past the end of its period for which a triangle file follows an origin.
         hashes: The SHA-256 of each file, by name.
         settings: The ``[data]`` section, as JSON.
+        payments_only: Whether the file is read as a ledger, in which a claim's first payment stands for its report.
     """
 
     name: str
@@ -207,3 +210,4 @@ class Source:
     oldest_age: int | None = None
     hashes: dict[str, str] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
+    payments_only: bool = False

@@ -9,10 +9,10 @@ import pandas as pd
 from jaxreserve.arrays import Floats, Ints
 from jaxreserve.portfolio.calendar import Times
 from jaxreserve.portfolio.tables import Layout, Tables, sorting, starts_group
-from jaxreserve.reading import limits
+from jaxreserve.reading import ledgers, limits
 from jaxreserve.reading.columns import Columns, available, one_spelling
 from jaxreserve.reading.estimates import transaction_estimates
-from jaxreserve.reading.layouts import Amounts, History, claim_list, transactions
+from jaxreserve.reading.layouts import Amounts, History, claim_list, has_amount, transactions
 from jaxreserve.reading.loss_runs import loss_run
 from jaxreserve.reading.rows import ClaimRows
 from jaxreserve.reading.settings import DataSettings
@@ -117,14 +117,24 @@ def build_tables(
 
     Returns:
         The tables and, for a loss run, its evaluations.
+
+    Raises:
+        LeaveOut: The table is read as a ledger, and some of its claims have not paid.
     """
     read = _READERS[layout]
+    as_saved = rows
+    if settings.payments_only:
+        ledgers.require_dated_payments(columns, rows)
+        rows = ledgers.from_first_payments(columns, rows, has_amount(amounts))
     history = read(columns, rows, amounts, settings)
     if layout == "transactions":
-        incurred = transaction_estimates(columns, rows, history.payments, history.statuses, settings)
+        incurred = transaction_estimates(columns, as_saved, history.payments, history.statuses, settings)
         history = replace(history, incurred=incurred)
     order = sorting(rows.claim, history.row_time)
     claims = _claims(columns, rows, history, first_rows=order[starts_group(rows.claim[order])])
+    if settings.payments_only:
+        entries = ledgers.entries_of(as_saved, has_amount(amounts))
+        claims = claims.assign(report=np.maximum(entries.report, claims["occurrence"]), notified=entries.notified)
     covariates = pd.DataFrame(index=pd.RangeIndex(len(columns)))
     for name in settings.covariate_names:
         covariates[name] = _covariate(columns, name)

@@ -69,6 +69,11 @@ def row_totals(amounts: Amounts) -> Floats:
     return np.nansum(list(amounts.values()), axis=0)
 
 
+def has_amount(amounts: Amounts) -> Bools:
+    """Mark the rows with an amount other than zero under any coverage."""
+    return np.any([np.nan_to_num(amount) != 0 for amount in amounts.values()], axis=0)
+
+
 def payment_table(rows: ClaimRows, time: Times, amounts: Amounts, keep: Bools) -> pd.DataFrame:
     """Make payments of the rows to keep. Where each coverage has a column, its zeros are not payments."""
     parts = []

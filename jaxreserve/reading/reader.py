@@ -9,12 +9,12 @@ from jaxreserve.errors import InputError, some, suggestion
 from jaxreserve.portfolio.calendar import Calendar
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.tables import AMOUNT_LEFT_OUT, Layout, Source
-from jaxreserve.reading import problems
+from jaxreserve.reading import ledgers, problems
 from jaxreserve.reading.assembly import assemble
 from jaxreserve.reading.columns import Columns
 from jaxreserve.reading.exposure import read_exposure
 from jaxreserve.reading.facts import build_tables
-from jaxreserve.reading.layouts import Amounts, read_amounts, row_totals
+from jaxreserve.reading.layouts import Amounts, has_amount, read_amounts, row_totals
 from jaxreserve.reading.names import CLAIM_ROLES, TRIANGLE_ROLES
 from jaxreserve.reading.problems import LeaveOut
 from jaxreserve.reading.rows import ClaimRows, read_rows
@@ -103,7 +103,8 @@ def _source(columns: Columns, settings: DataSettings, layout: Layout, rows: Clai
         layout=layout,
         calendar=rows.calendar,
         last_time=rows.last_time,
-        has_report_dates=columns.has("report_date"),
+        has_report_dates=columns.has("report_date") or bool(settings.payments_only),
+        payments_only=bool(settings.payments_only),
         categorical=tuple(settings.categorical),
         paid_at_close=settings.paid_at_close,
         drop_vanished=settings.vanished == "drop",
@@ -115,13 +116,16 @@ def _source(columns: Columns, settings: DataSettings, layout: Layout, rows: Clai
 
 
 def _read_claims(columns: Columns, settings: DataSettings, layout: Layout, amounts: Amounts) -> Portfolio:
-    """Read a table of claims, or raise ``LeaveOut`` if some of its rows must go first."""
+    """Read a table of claims, or raise ``LeaveOut`` or ``IsLedger`` if it must be read again."""
     rows = _sound_rows(columns, settings, layout, amounts)
     tables, evaluations = build_tables(columns, rows, amounts, settings, layout)
     _account_for_columns(columns, layout)
     exposure = _exposure(columns, settings, rows.calendar)
     source = _source(columns, settings, layout, rows, amounts)
     book = Portfolio(ledger=tables, source=source, valuation=rows.last_time, evaluations=evaluations, exposure=exposure)
+    if settings.payments_only is None and layout != "claim-list":
+        ledgers.recognise(columns, rows, has_amount(amounts), book)
+        book = replace(book, source=replace(source, warnings=tuple(columns.warnings)))
     if settings.problems.only_closed == "stop" and not book.is_open.any():
         raise InputError(
             f"{columns.name} holds only closed claims, which leaves out the slow and large ones.\n"
@@ -158,6 +162,7 @@ def read_portfolio(settings: DataSettings) -> Portfolio:
     """Read a book of claims, or a triangle.
 
     Whenever a fault makes rows leave, the rest are read again from the start, as if the file had never held them.
+    So is a table that turns out to be a ledger of payments.
 
     Args:
         settings: The ``[data]`` section, which names the file, folder or DataFrame.
@@ -186,3 +191,5 @@ def read_portfolio(settings: DataSettings) -> Portfolio:
         except LeaveOut as leaving:
             table, rows = _set_aside(table, leaving, amounts)
             left_out.append(rows)
+        except ledgers.IsLedger:
+            settings = settings.model_copy(update={"payments_only": True})

@@ -153,7 +153,8 @@ def _require_dates(columns: Columns, times: dict[str, Times], layout: Layout) ->
     if not (columns.has("close_date") or columns.has("status")):
         raise InputError(
             f"{columns.name} does not say which claims are closed: it has neither close_date nor status.\n"
-            'Name one with data.columns.close_date = "..." or data.columns.status = "...".'
+            'Name one with data.columns.close_date = "..." or data.columns.status = "...". '
+            'If the file has neither, data.columns.status = { constant = "open" } is enough for mack and odp.'
         )
 
 

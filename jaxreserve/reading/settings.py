@@ -147,6 +147,8 @@ class DataSettings(TableSettings):
         cumulative: Whether a triangle's values are running totals. By default their rises and falls tell.
         closing: Whether a closing row closes its whole claim, or only its coverage.
         paid_at_close: Whether claims in a list may be taken to pay everything on closing.
+        payments_only: Whether the file is a ledger, which lists no claim until it has paid. Claims then count as
+            reported from their first payments. By default the data tell.
         vanished: What to do with claims that a loss run stops listing.
         problems: What to do about each fault of meaning.
     """
@@ -165,6 +167,7 @@ class DataSettings(TableSettings):
     cumulative: bool | None = None
     closing: Literal["claim", "coverage"] | None = None
     paid_at_close: bool = False
+    payments_only: bool | None = None
     vanished: Literal["carry", "drop"] = "carry"
     problems: Problems = Problems()
 
