@@ -111,7 +111,8 @@ def show_check(facts: Mapping[str, Any]) -> None:
 
     book = _book_line(facts["valuation_date"], facts["claims"], facts["paid_to_date"])
     reconciliation = _reconciliation_table(facts["reconciliation"])
-    _print(f"Layout: {facts['layout']}. {book}", columns, reconciliation, origins, models)
+    layout = facts["layout"] + (", of claims that have paid" if facts["payments_only"] else "")
+    _print(f"Layout: {layout}. {book}", columns, reconciliation, origins, models)
 
 
 def _reserve_cells(figures: _Figures, form: str, actual: float | None = None) -> list[str]:

@@ -131,6 +131,8 @@ def build_tables(
         incurred = transaction_estimates(columns, as_saved, history.payments, history.statuses, settings)
         history = replace(history, incurred=incurred)
     order = sorting(rows.claim, history.row_time)
+    if settings.payments_only:  # several claimants and coverages often enter a ledger on one day
+        order = np.lexsort((rows.coverage_key(), history.row_time, rows.claim))
     claims = _claims(columns, rows, history, first_rows=order[starts_group(rows.claim[order])])
     if settings.payments_only:
         entries = ledgers.entries_of(as_saved, has_amount(amounts))
