@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Floats, Ints
-from jaxreserve.model_parts.intensities.grids import CLOCK_CELLS
+from jaxreserve.model_parts.calendar.rivals import MOST_PERIODS
 from jaxreserve.model_parts.states import EARLY_REPORTS
 from jaxreserve.model_parts.unreported.arrivals import CALENDAR_POWER, Arrivals
 from jaxreserve.model_parts.unreported.speed import HALF_TICK, period_of
@@ -39,6 +39,16 @@ class ReportCounts(NamedTuple):
     counts: Floats
 
     @property
+    def periods(self) -> int:
+        """Their number."""
+        return len(self.edges) - 1
+
+    @property
+    def period(self) -> Ints:
+        """By row, its period."""
+        return period_of(self.edges, self.occurred)
+
+    @property
     def last_cells(self) -> Ints:
         """By row, its last cell."""
         return np.cumsum(np.bincount(self.row)) - 1
@@ -46,20 +56,18 @@ class ReportCounts(NamedTuple):
     @property
     def claims_by_period(self) -> Floats:
         """The reported claims that occurred in each period."""
-        period = period_of(self.edges, self.occurred)
-        return np.bincount(period[self.row], self.counts.sum(axis=0), len(self.edges) - 1)
+        return np.bincount(self.period[self.row], self.counts.sum(axis=0), self.periods)
 
     def ticks_at_each_speed(self, by_occurrence: bool) -> Floats:
         """Return (cells, periods): how much of the wait up to each cell's end passes at each period's speed."""
-        occurred = self.occurred[self.row]
         if by_occurrence:
-            return np.eye(len(self.edges) - 1)[period_of(self.edges, occurred)] * self.until[:, None]
-        return np.diff(np.clip(self.edges - occurred[:, None], 0, self.until[:, None]), axis=1)
+            return np.eye(self.periods)[self.period[self.row]] * self.until[:, None]
+        return np.diff(np.clip(self.edges - self.occurred[self.row, None], 0, self.until[:, None]), axis=1)
 
 
 def _period_edges(bounds: Ints) -> Floats:
     """Choose among the buckets' bounds, so that periods narrow towards the end of the data."""
-    wanted = bounds[0] * np.linspace(0, 1, CLOCK_CELLS + 1) ** CALENDAR_POWER
+    wanted = bounds[0] * np.linspace(0, 1, MOST_PERIODS + 1) ** CALENDAR_POWER
     nearest = np.abs(bounds - wanted[:, None]).argmin(axis=1)
     return np.unique(bounds[nearest]).astype(float)
 

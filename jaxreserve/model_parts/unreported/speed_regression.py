@@ -2,7 +2,8 @@
 
 A cell expects ``exposure * volume * (S(progress at its start) - S(progress at its end))`` claims, where ``S`` is the
 chance of being unreported. The log volume is a random walk, and the log hazard is a line in log progress that may bend.
-Each distribution of delays has both of its own, so a change in the mix of coverages is not a change of speed.
+Each distribution of delays has both of its own, so a change in the mix of coverages is not a change of speed. All share
+the *log levels*: by period, the log speed, and then what shifts have added to the log volume.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,13 @@ from scipy import linalg
 
 from jaxreserve.arrays import Floats
 from jaxreserve.model_parts.calendar.evidence import Evidence
-from jaxreserve.model_parts.calendar.function import SHIFT_SD
 from jaxreserve.model_parts.intensities.grids import TAIL_EVENTS
 from jaxreserve.model_parts.regression.terms import INTERCEPT_SD
 from jaxreserve.model_parts.unreported.report_counts import ReportCounts
 from jaxreserve.model_parts.unreported.speed import HALF_TICK
 
-# The yearly standard deviations that are tried for the log volume. Even in a steady book it may move in a year by as
-# much as one shift of the speed does, or else any late fall in reports would be put down to the speed.
-VOLUME_SDS = SHIFT_SD * 2.0 ** np.arange(6)
+VOLUME_SDS = 0.1 * 2.0 ** np.arange(7)  # tried for the yearly step of the log volume: from a calm book's to a storm's
+VOLUME_TREND_SD = 0.2  # of the steady yearly growth of a book, which may be either way
 KNOT_GROWTH = 1.5  # each knot of the log hazard is this many times as late as the one before
 HAZARD_STEP_SD = 0.5  # of the log hazard, from one knot to the next
 STRAY_CLAIMS = 1e-3  # that any cell expects beyond the model, so that one wrong date cannot move the speed
@@ -35,13 +34,14 @@ def progress_grid(table: ReportCounts) -> Floats:
 
 
 class Step(NamedTuple):
-    """One step of Fisher scoring, from some coefficients and log speeds.
+    """One step of Fisher scoring, from some coefficients and log levels.
 
     Attributes:
-        evidence: What the counts say of a change in the log speeds, with the coefficients integrated out.
-        change: The best change in the coefficients, if the speeds stay.
-        per_level: (coefficients, periods). How that moves with each log speed.
-        log_marginal: The log likelihood of the speeds, with the coefficients integrated out.
+        evidence: What the counts say of a change in the log levels, with the coefficients integrated out.
+        change: The best change in the coefficients, if the log levels stay.
+        per_level: (coefficients, log levels). How that moves with each.
+        log_marginal: The log likelihood of the log levels, with the coefficients integrated out.
+        has_calm_volume: Whether the least of ``VOLUME_SDS`` was taken.
         misfit: Pearson's statistic, in which cells that expect few claims count for less.
         poisson_misfit: Its mean, if the counts are Poisson.
     """
@@ -50,6 +50,7 @@ class Step(NamedTuple):
     change: Floats
     per_level: Floats
     log_marginal: float
+    has_calm_volume: bool
     misfit: float
     poisson_misfit: float
 
@@ -62,12 +63,34 @@ class _Solved(NamedTuple):
     change: Floats
 
 
-def _walk_precision(step_variance: Floats) -> Floats:
-    """The precision of a random walk whose level is all but free."""
-    differences = np.diff(np.eye(len(step_variance) + 1), axis=0)
-    precision = differences.T / step_variance @ differences
+class _Prior(NamedTuple):
+    """A normal prior of the coefficients, around zero."""
+
+    precision: Floats
+    log_determinant: float
+
+
+def _walk_precision(of_steps: Floats) -> Floats:
+    """The precision of a walk whose steps have this covariance, and whose level is all but free."""
+    differences = np.diff(np.eye(len(of_steps) + 1), axis=0)
+    precision = differences.T @ np.linalg.solve(of_steps, differences)
     precision[0, 0] += INTERCEPT_SD**-2
     return precision
+
+
+def _prior(volume_sd: float, years_apart: Floats, knots: int) -> _Prior:
+    of_volume = np.diag(volume_sd**2 * years_apart) + VOLUME_TREND_SD**2 * np.outer(years_apart, years_apart)
+    of_hazard = HAZARD_STEP_SD**2 * np.eye(knots - 1)
+    precision = linalg.block_diag(_walk_precision(of_volume), _walk_precision(of_hazard))
+    return _Prior(precision, np.linalg.slogdet(precision)[1])
+
+
+def _solve(prior: _Prior, coefficients: Floats, information: Floats, score: Floats) -> _Solved:
+    pull = prior.precision @ coefficients
+    root = np.linalg.cholesky(information + prior.precision)
+    change = linalg.cho_solve((root, True), score - pull)
+    log_peak = ((score - pull) @ change - pull @ coefficients) / 2
+    return _Solved(log_peak + prior.log_determinant / 2 - np.log(np.diag(root)).sum(), root, change)
 
 
 class DelayRegression:
@@ -92,9 +115,8 @@ class DelayRegression:
         exposure = table.exposure[number]
         self._crude_claims = exposure * (self._counts.sum() + 0.5) / (exposure.sum() or 1.0)
         self.start = np.append(np.zeros(self._rows), self._crude_log_hazard())
-        of_hazard = _walk_precision(np.full(self._basis.shape[1] - 1, HAZARD_STEP_SD**2))
         years_apart = np.diff(table.occurred) * years_per_tick
-        self._precisions = [linalg.block_diag(_walk_precision(sd**2 * years_apart), of_hazard) for sd in VOLUME_SDS]
+        self._priors = [_prior(sd, years_apart, self._basis.shape[1]) for sd in VOLUME_SDS]
 
     def _hats(self) -> Floats:
         """(stretches of the grid, knots): the weights that interpolate the log hazard. It is flat beyond the knots."""
@@ -135,8 +157,8 @@ class DelayRegression:
         reached = np.array([np.interp(made, self._grid, own) for made, own in zip(progress, integrals, strict=True)])
         return self._crude_claims * np.exp(coefficients[:, : self._rows] - reached)
 
-    def _expected(self, coefficients: Floats, progress_by_period: Floats) -> tuple[Floats, Floats]:
-        """The claims in each cell, and (cells, log hazards and then log speeds) their derivatives."""
+    def _expected(self, coefficients: Floats, progress_by_period: Floats, log_volume: Floats) -> tuple[Floats, Floats]:
+        """The claims in each cell, and (cells, log hazards and then log levels) their derivatives."""
         progress = progress_by_period.sum(axis=1)
         stretch = np.searchsorted(self._grid[1:-1], progress)
         hazard = self._hazard(coefficients)
@@ -148,25 +170,22 @@ class DelayRegression:
         reported_share = -np.expm1(-integral_by_knot.sum(axis=1))
         of_integral = np.hstack([integral_by_knot, hazard[stretch, None] * progress_by_period])
         of_share = (1 - reported_share)[:, None] * of_integral
-        claims = (self._crude_claims * np.exp(coefficients[: self._rows]))[self._table.row]
+        table = self._table
+        claims = (self._crude_claims * np.exp(coefficients[: self._rows] + log_volume[table.period]))[table.row]
         expected = claims * (reported_share - self._at_start(reported_share))
-        return expected, claims[:, None] * (of_share - self._at_start(of_share))
+        of_volume = expected[:, None] * np.eye(table.periods)[table.period[table.row]]
+        return expected, np.hstack([claims[:, None] * (of_share - self._at_start(of_share)), of_volume])
 
-    def _solve(self, coefficients: Floats, information: Floats, score: Floats) -> _Solved:
-        """Take the prior of the volume under which the counts are likeliest."""
-        solutions = []
-        for sd, precision in zip(VOLUME_SDS, self._precisions, strict=True):
-            pull = precision @ coefficients
-            root = np.linalg.cholesky(information + precision)
-            change = linalg.cho_solve((root, True), score - pull)
-            log_volume_ratio = -np.log(np.diag(root)).sum() - (self._rows - 1) * np.log(sd)
-            log_marginal = ((score - pull) @ change - pull @ coefficients) / 2 + log_volume_ratio
-            solutions.append(_Solved(log_marginal, root, change))
-        return max(solutions, key=lambda solved: solved.log_marginal)
+    def step(self, coefficients: Floats, progress_by_period: Floats, log_volume: Floats, calm_volume: bool) -> Step:
+        """Linearise the regression.
 
-    def step(self, coefficients: Floats, progress_by_period: Floats) -> Step:
-        """Linearise the regression at these coefficients, and at the progress by (cells, periods) up to cells' ends."""
-        modelled, derivatives = self._expected(coefficients, progress_by_period)
+        Args:
+            coefficients: Where to do so.
+            progress_by_period: (cells, periods). The progress that is made in each period, up to each cell's end.
+            log_volume: By period, what shifts have added to it.
+            calm_volume: Take the least of ``VOLUME_SDS``, and not the one under which the counts are likeliest.
+        """
+        modelled, derivatives = self._expected(coefficients, progress_by_period, log_volume)
         expected = modelled + STRAY_CLAIMS
         residual = self._counts - expected
         first_cells = np.flatnonzero(~self._follows)
@@ -179,15 +198,18 @@ class DelayRegression:
         score = np.append(np.add.reduceat(residual * modelled / expected, first_cells), residual @ weighted)
 
         own = slice(len(coefficients))
-        speeds = slice(len(coefficients), None)
-        solved = self._solve(coefficients, information[own, own], score[own])
-        cross = information[speeds, own]
+        levels = slice(len(coefficients), None)
+        priors = self._priors[:1] if calm_volume else self._priors
+        solutions = [_solve(prior, coefficients, information[own, own], score[own]) for prior in priors]
+        solved = max(solutions, key=lambda solution: solution.log_marginal)
+        cross = information[levels, own]
         per_level = -linalg.cho_solve((solved.root, True), cross.T)
         return Step(
-            evidence=Evidence(information[speeds, speeds] + cross @ per_level, score[speeds] - cross @ solved.change),
+            evidence=Evidence(information[levels, levels] + cross @ per_level, score[levels] - cross @ solved.change),
             change=solved.change,
             per_level=per_level,
             log_marginal=self._counts @ np.log(expected) - expected.sum() + solved.log_marginal,
+            has_calm_volume=solved is solutions[0],
             misfit=np.sum(residual**2 / (expected + 1)),
             poisson_misfit=np.sum(expected / (expected + 1)),
         )

@@ -10,12 +10,13 @@ from jaxreserve.arrays import Floats
 from jaxreserve.model_parts.calendar.changes import ChangePrior, SampledFunction
 from jaxreserve.model_parts.calendar.evidence import Evidence
 from jaxreserve.model_parts.calendar.function import CalendarFunction
+from jaxreserve.model_parts.calendar.rivals import RivalledPrior
 from jaxreserve.model_parts.unreported.arrivals import Arrivals
 from jaxreserve.model_parts.unreported.report_counts import ReportCounts, count_reports
 from jaxreserve.model_parts.unreported.speed import ReportingSpeed
 from jaxreserve.model_parts.unreported.speed_regression import DelayRegression, Step, progress_grid
 
-_MOST_ROUNDS = 20  # of Fisher scoring, which usually settles in about five
+_MOST_ROUNDS = 10  # of Fisher scoring, which usually settles in about five
 _SETTLED = 0.02  # the largest move of any logarithm, in a round that ends the scoring
 _LONGEST_MOVE = 1.0  # of any logarithm in one round, beyond which the linear approximation is not trusted
 _FEW_CLAIMS = 0.01  # unreported in a bucket: the ratio of two smaller numbers means nothing
@@ -30,92 +31,105 @@ class SampledSpeed(NamedTuple):
 
 @dataclass(frozen=True)
 class _Scoring:
-    """The regressions of all delays, at some coefficients and log speeds."""
+    """The regressions of all delays, at some coefficients and log levels: by period, speeds and then volumes."""
 
     table: ReportCounts
     regressions: list[DelayRegression]
-    by_occurrence: bool
     coefficients: list[Floats]
-    log_speed: Floats
+    log_levels: Floats
+    by_occurrence: bool = False
+    calm_volume: bool = False
 
     @cached_property
     def steps(self) -> list[Step]:
-        progress = self.table.ticks_at_each_speed(self.by_occurrence) * np.exp(self.log_speed)
+        log_speed, log_volume = np.split(self.log_levels, 2)
+        progress = self.table.ticks_at_each_speed(self.by_occurrence) * np.exp(log_speed)
         pairs = zip(self.regressions, self.coefficients, strict=True)
-        return [regression.step(own, progress) for regression, own in pairs]
+        return [regression.step(own, progress, log_volume, self.calm_volume) for regression, own in pairs]
 
-    @property
-    def log_marginal(self) -> float:
-        return sum(step.log_marginal for step in self.steps)
-
-    @property
+    @cached_property
     def evidence(self) -> Evidence:
-        """That of the log speeds. Counts that vary more than Poisson's, as reports in batches do, say so much less."""
+        """That of the log levels. Counts that vary more than Poisson's, as reports in batches do, say so much less."""
         dispersion = sum(step.misfit for step in self.steps) / sum(step.poisson_misfit for step in self.steps)
         information = np.sum([step.evidence.information for step in self.steps], axis=0) / max(dispersion, 1)
         score = np.sum([step.evidence.score for step in self.steps], axis=0) / max(dispersion, 1)
-        return Evidence(information, score).around(-self.log_speed).without_level()
+        return Evidence(information, score).around(-self.log_levels)
 
-    def centred(self, log_speed: Floats) -> Floats:
-        """Make the book's mean speed the unit, along a last axis, so that the hazards need hardly move."""
-        weights = self.table.claims_by_period
-        return log_speed - (log_speed @ weights)[..., None] / weights.sum()
+    def log_marginal(self, prior: RivalledPrior) -> float:
+        """About the log likelihood of the counts, with the log levels integrated out as well as the coefficients."""
+        evidence = self.evidence
+        at_present = (evidence.score - evidence.information @ self.log_levels / 2) @ self.log_levels
+        given_levels = sum(step.log_marginal for step in self.steps)
+        return given_levels + prior.approximation(evidence).log_marginal - at_present
 
-    def settled(self, prior: ChangePrior | None) -> "_Scoring":
-        """Score until nothing moves. Without a prior the speeds stay as they are."""
+    def centred(self, log_levels: Floats) -> Floats:
+        """Make the book's mean speed and volume the units, so that the coefficients need hardly move."""
+        weights = self.table.claims_by_period / self.table.counts.sum()
+        halves = np.split(log_levels, 2, axis=-1)
+        return np.concatenate([half - (half @ weights)[..., None] for half in halves], axis=-1)
+
+    def settled(self, prior: RivalledPrior | None) -> "_Scoring":
+        """Score until nothing moves. Without a prior the log levels stay as they are."""
         scoring = self
         for _ in range(_MOST_ROUNDS):
-            wanted = scoring.log_speed if prior is None else self.centred(prior.smoothed(scoring.evidence))
-            of_speed = wanted - scoring.log_speed
-            changes = [step.change + step.per_level @ of_speed for step in scoring.steps]
-            largest = np.abs(np.concatenate([of_speed, *changes])).max()
+            of_levels = np.zeros(len(self.log_levels))
+            if prior is not None:
+                of_levels = self.centred(prior.approximation(scoring.evidence).log_levels) - scoring.log_levels
+            changes = [step.change + step.per_level @ of_levels for step in scoring.steps]
+            largest = np.abs(np.concatenate([of_levels, *changes])).max()
             if largest < _SETTLED:
                 break
             share = min(_LONGEST_MOVE / largest, 1.0)
             coefficients = [own + share * change for own, change in zip(scoring.coefficients, changes, strict=True)]
-            scoring = replace(scoring, coefficients=coefficients, log_speed=scoring.log_speed + share * of_speed)
+            scoring = replace(scoring, coefficients=coefficients, log_levels=scoring.log_levels + share * of_levels)
         return scoring
 
-    def coefficients_at(self, log_speed: Floats) -> list[Floats]:
-        """The best coefficients at other log speeds, which lie along a last axis, to first order."""
-        moved = log_speed - self.log_speed
-        pairs = zip(self.coefficients, self.steps, strict=True)
-        return [own + moved @ step.per_level.T for own, step in pairs]
+    def coefficients_at(self, log_levels: Floats) -> list[Floats]:
+        """The best coefficients at other log levels, which lie along a last axis, to first order."""
+        moved = log_levels - self.log_levels
+        return [own + moved @ step.per_level.T for own, step in zip(self.coefficients, self.steps, strict=True)]
 
-    def unreported(self, log_speed: Floats) -> Floats:
-        """(draws, rows): the unreported claims at each draw's speeds, with the volumes and hazards that suit them."""
+    def unreported(self, log_levels: Floats) -> Floats:
+        """(draws, rows): the unreported claims at each draw's log levels, with the coefficients that suit them."""
+        log_speed, log_volume = np.split(log_levels, 2, axis=1)
         waits = self.table.ticks_at_each_speed(self.by_occurrence)[self.table.last_cells]
         progress = np.exp(log_speed) @ waits.T
-        pairs = zip(self.regressions, self.coefficients_at(log_speed), strict=True)
-        return np.sum([regression.unreported(own, progress) for regression, own in pairs], axis=0)
+        pairs = zip(self.regressions, self.coefficients_at(log_levels), strict=True)
+        unshifted = np.sum([regression.unreported(own, progress) for regression, own in pairs], axis=0)
+        return unshifted * np.exp(log_volume[:, self.table.period])
 
 
-def _likeliest(table: ReportCounts, prior: ChangePrior, years_per_tick: float) -> _Scoring:
+def _likeliest(table: ReportCounts, prior: RivalledPrior, years_per_tick: float) -> _Scoring:
     """Fit a speed that acts by calendar date and one that acts by date of occurrence, and keep the better."""
     regressions = [DelayRegression(table, number, years_per_tick) for number in range(len(table.counts))]
     starts = [regression.start for regression in regressions]
-    steady = _Scoring(table, regressions, False, starts, np.zeros(len(prior.times))).settled(None)
-    fits = [steady.settled(prior), replace(steady, by_occurrence=True).settled(prior)]
-    return max(fits, key=lambda fit: fit.log_marginal)
+    steady = _Scoring(table, regressions, starts, np.zeros(2 * table.periods)).settled(None)
+    beginnings = [steady]
+    if not all(step.has_calm_volume for step in steady.steps):
+        # A restless volume may only be standing in for a change, which it would then go on hiding.
+        beginnings.append(replace(steady, calm_volume=True))
+    beginnings += [replace(beginning, by_occurrence=True) for beginning in beginnings]
+    return max((beginning.settled(prior) for beginning in beginnings), key=lambda fit: fit.log_marginal(prior))
 
 
-def _speed(fit: _Scoring, function: CalendarFunction, times: Floats, bucket_times: Floats) -> ReportingSpeed:
-    """Fit the volumes and hazards again at the posterior's mean, and find what each draw would make of them."""
-    draws = fit.centred(function.log_levels(times))
+def _speed(fit: _Scoring, function: CalendarFunction, draws: Floats, bucket_times: Floats) -> ReportingSpeed:
+    """Fit the coefficients again at the mean of the ``draws`` of log levels, and find what each draw makes of them."""
+    table = fit.table
     estimate = draws.mean(axis=0)
-    fit = replace(fit, coefficients=fit.coefficients_at(estimate), log_speed=estimate).settled(None)
+    fit = replace(fit, coefficients=fit.coefficients_at(estimate), log_levels=estimate).settled(None)
     factors = (fit.unreported(draws) + _FEW_CLAIMS) / (fit.unreported(estimate[None]) + _FEW_CLAIMS)
-    row = np.minimum(np.searchsorted(fit.table.occurred, bucket_times), factors.shape[1] - 1)
+    row = np.minimum(np.searchsorted(table.occurred, bucket_times), len(table.occurred) - 1)
+    today = table.periods - 1
     pairs = zip(fit.regressions, fit.coefficients, strict=True)
     return ReportingSpeed(
         function=function,
         by_occurrence=fit.by_occurrence,
-        edges=fit.table.edges,
-        level=np.exp(estimate - estimate[-1]),
-        grid=progress_grid(fit.table) / np.exp(estimate[-1]),
+        edges=table.edges,
+        level=np.exp(estimate[: table.periods] - estimate[today]),
+        grid=progress_grid(table) / np.exp(estimate[today]),
         integrated_hazard=np.array([regression.integrated_hazard(own) for regression, own in pairs]),
         count_factors=factors[:, row].astype(np.float32),
-        errors=draws[:, -1] - estimate[-1],
+        errors=draws[:, today] - estimate[today],
     )
 
 
@@ -132,8 +146,9 @@ def sample_speed(arrivals: Arrivals, seed: tuple[int, ...]) -> SampledSpeed | No
     table = count_reports(arrivals)
     if table is None:
         return None
-    prior = ChangePrior(table.edges * arrivals.years_per_tick)
+    prior = RivalledPrior(ChangePrior(table.edges * arrivals.years_per_tick))
     fit = _likeliest(table, prior, arrivals.years_per_tick)
-    chains = prior.sample(fit.evidence, seed, arrivals.components.settings.max_steps)
+    chains, log_volume = prior.sample(fit.evidence, seed, arrivals.components.settings.max_steps)
+    draws = fit.centred(np.hstack([chains.function.log_levels(prior.own.times), log_volume]))
     bucket_times = arrivals.buckets[:-1] - (arrivals.clock.now + 1.0)
-    return SampledSpeed(_speed(fit, chains.function, prior.times, bucket_times), chains)
+    return SampledSpeed(_speed(fit, chains.function, draws, bucket_times), chains)
