@@ -16,11 +16,12 @@ from jaxreserve.arrays import Floats
 from jaxreserve.model_parts.calendar import changes
 from jaxreserve.model_parts.calendar.changes import ChangePrior, SampledFunction
 from jaxreserve.model_parts.calendar.evidence import Evidence
-from jaxreserve.model_parts.calendar.function import YEARS_PER_CHANGE, response
+from jaxreserve.model_parts.calendar.function import YEARS_PER_CHANGE
 from samplers import sample
 from samplers.reversible_jump.selection import EMPTY, Candidates, Selection, SelectTerms
 
-MOST_PERIODS = changes._CANDIDATES // 3  # each has a shift and a bend of the function, and a shift of the rival
+MOST_PERIODS = (changes._CANDIDATES - 1) // 3  # each has a shift and a bend of the function, and a shift of the rival
+_MOST_DRAWS = 250  # of each chain before any running on, which is enough to converge
 _FREE_LEVEL_VARIANCE = 100.0  # of the function's overall log level, which the evidence is not to speak of
 
 
@@ -63,22 +64,26 @@ class RivalledPrior:
         return len(self.own.times)
 
     @property
+    def _own_shifts(self) -> slice:
+        return slice(1, 1 + len(self.own._dates))
+
+    @property
     def _of_rival(self) -> slice:
-        """The candidates that are the rival's: a shift at each edge within the data, in the function's spare room."""
-        return slice(1 + 2 * self._periods, 3 * self._periods)
+        """The candidates that are the rival's shifts, in the room that is left after the function's bends."""
+        return slice(1 + 2 * len(self.own._dates), 1 + 3 * len(self.own._dates))
 
     @cached_property
     def _terms(self) -> Floats:
         """(log levels, candidates): the effect of one standard deviation of each."""
         of_rival = np.zeros_like(self.own._terms)
-        of_rival[:, self._of_rival] = response(self.own.times[:, None] - self.own.edges[1:-1], False)
+        of_rival[:, self._of_rival] = self.own._terms[:, self._own_shifts]
         return np.vstack([self.own._terms, of_rival])
 
     @cached_property
     def _expected_uses(self) -> Floats:
         """By candidate, the prior's mean number of changes that are that one."""
         chance = self.own._chance.copy()
-        chance[self._of_rival] = np.diff(self.own.edges)[1:] / self.own.years / 2
+        chance[self._of_rival] = chance[self._own_shifts]
         return chance * self.own.years / YEARS_PER_CHANGE
 
     def _nuisance(self, noise_sd: float) -> Floats:
@@ -134,13 +139,16 @@ class RivalledPrior:
             log_count=np.log(expected / (expected + 1)) * np.arange(changes._MOST_CHANGES + 1),
         )
 
-    def sample(self, evidence: Evidence, seed: tuple[int, ...], max_steps: int) -> tuple[SampledFunction, Floats]:
+    def sample(
+        self, evidence: Evidence, seed: tuple[int, ...], max_steps: int, draws: int
+    ) -> tuple[SampledFunction, Floats]:
         """Sample the posterior, with the compiled program that ``ChangePrior.sample`` uses.
 
         Args:
             evidence: What the book says of the log levels.
             seed: The words of its random stream.
             max_steps: The most steps of each chain, when it has to run on to converge.
+            draws: The least that each chain keeps, unless that is more than is needed.
 
         Returns:
             The function, and the rival's log levels in the same draws, as (draws, periods).
@@ -153,7 +161,7 @@ class RivalledPrior:
             candidates,
             seed=seed,
             warmup=changes._WARMUP,
-            draws=changes._DRAWS,
+            draws=min(draws, _MOST_DRAWS),
             monitor=monitor,
             max_steps=max_steps,
             threads=1,

@@ -114,13 +114,19 @@ def require_histories(book: Portfolio) -> None:
         )
 
 
-def develop(book: Portfolio, limit: float | None = None, effects: CalendarEffects | None = None) -> Development:
+def develop(
+    book: Portfolio,
+    limit: float | None = None,
+    effects: CalendarEffects | None = None,
+    reporting_speed: Floats | float = 1.0,
+) -> Development:
     """Turn a book into spells.
 
     Args:
         book: The claims, as they were known at the valuation.
         limit: The most that any claim can pay, in the book's money. It holds beside any limit that the book gives.
         effects: The prices and the pace to take out of the past, if any.
+        reporting_speed: By claim, the factor that restates its reporting delay at today's speed.
 
     Returns:
         The spells to fit, and the state from which each claim goes on.
@@ -137,7 +143,7 @@ def develop(book: Portfolio, limit: float | None = None, effects: CalendarEffect
     money = float(np.median(events.amount[events.amount > 0]))
     events = events._replace(amount=events.amount / money, spent=events.spent / money)
 
-    spells = _spells(book, events, restatement)
+    spells = _spells(book, events, restatement, reporting_speed)
     current = spells.history.at(spells.risk == CENSORED)
     if book.evaluations is not None:
         # A loss run shows nothing of a claim before its first evaluation but the total.
@@ -164,7 +170,7 @@ def develop(book: Portfolio, limit: float | None = None, effects: CalendarEffect
     )
 
 
-def _spells(book: Portfolio, events: Events, restatement: Restatement) -> Spells:
+def _spells(book: Portfolio, events: Events, restatement: Restatement, reporting_speed: Floats | float) -> Spells:
     """Cut every claim's time since its report at its events. Its last spell is censored."""
     # A claim with n events has n + 1 spells; event e ends spell e + claim[e], and begins the next.
     spell_counts = np.bincount(events.claim, minlength=len(book)) + 1
@@ -172,6 +178,8 @@ def _spells(book: Portfolio, events: Events, restatement: Restatement) -> Spells
     ended = np.arange(len(events.claim)) + events.claim
     report = np.minimum(book.clock.tick(book.tables.claims["report"]), book.clock.now)
     history = _histories(book, events, restatement.tick(slice(None), report), claim, begun=ended + 1)
+    speed = np.broadcast_to(reporting_speed, len(book))[claim]
+    history = history._replace(report_delay=np.round(history.report_delay * speed).astype(np.float32))
 
     end = np.full(len(claim), book.clock.now + 1, np.int32)
     end[ended] = events.tick

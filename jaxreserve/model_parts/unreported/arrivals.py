@@ -47,6 +47,7 @@ class Arrivals:
         components: The intensity of occurrence, and then the hazard of each delay, as strata of one product.
         data: What the sweep takes.
         speed: The speed of reporting, or None if it is taken to be constant.
+        speed_of_claim: The mean speed, over today's, at which each claim moved to its report.
     """
 
     clock: Clock
@@ -60,6 +61,7 @@ class Arrivals:
     components: Components
     data: Data
     speed: ReportingSpeed | None = None
+    speed_of_claim: Floats | float = 1.0
 
     @property
     def delay_number(self) -> NDArray[np.intp]:
@@ -269,4 +271,7 @@ def at_speed(arrivals: Arrivals, speed: ReportingSpeed | None) -> Arrivals:
     observations = _observations(arrivals.groups, len(names), delay_number, occurrence, delay)
     components = tabulate(strata, observations, arrivals.components.settings, CLOCK_CELLS)
     data = _sweep_data(components, waits, arrivals.cell_of_bucket, arrivals.groups, arrivals.delay_of_group)
-    return replace(arrivals, delay_of_claim=delay, components=components, data=data, speed=speed)
+    of_claim = speed.mean_during(arrivals.elapsed, arrivals.delay_of_claim)
+    return replace(
+        arrivals, delay_of_claim=delay, components=components, data=data, speed=speed, speed_of_claim=of_claim
+    )

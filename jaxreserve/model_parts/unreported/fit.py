@@ -67,8 +67,7 @@ def at_one_speed(covariates: Covariates, arrivals: Arrivals | None) -> Covariate
     if arrivals is None or arrivals.speed is None:
         return covariates
     days = np.expm1(covariates.log_delay)
-    mean_speed = arrivals.speed.mean_during(arrivals.elapsed, days / arrivals.clock.days_per_tick)
-    return covariates._replace(log_delay=np.log1p(days * mean_speed))
+    return covariates._replace(log_delay=np.log1p(days * arrivals.speed_of_claim))
 
 
 def tables_with_reporting(

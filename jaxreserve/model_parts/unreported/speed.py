@@ -76,7 +76,7 @@ class ReportingSpeed(NamedTuple):
         """Restate how long unreported claims have waited, in ticks at today's speed."""
         return _on_clock(self._progress(elapsed, np.maximum(elapsed - HALF_TICK, 0)))
 
-    def mean_during(self, elapsed: Ints, delay: Floats) -> Floats:
+    def mean_during(self, elapsed: Ints, delay: Ints) -> Floats:
         """Return the mean speed at which each claim moved to its report, so many ticks after its occurrence."""
         return self._progress(elapsed, delay + HALF_TICK) / (delay + HALF_TICK)
 

@@ -50,10 +50,16 @@ class _Scoring:
     @cached_property
     def evidence(self) -> Evidence:
         """That of the log levels. Counts that vary more than Poisson's, as reports in batches do, say so much less."""
-        dispersion = sum(step.misfit for step in self.steps) / sum(step.poisson_misfit for step in self.steps)
-        information = np.sum([step.evidence.information for step in self.steps], axis=0) / max(dispersion, 1)
-        score = np.sum([step.evidence.score for step in self.steps], axis=0) / max(dispersion, 1)
-        return Evidence(information, score).around(-self.log_levels)
+        information = np.sum([step.evidence.information for step in self.steps], axis=0)
+        score = np.sum([step.evidence.score for step in self.steps], axis=0)
+
+        # The misfit that free log levels would remove is left out, or a change that is not yet fitted would hide
+        # itself.
+        inverse = np.linalg.inv(information + np.eye(len(score)))
+        misfit = sum(step.misfit for step in self.steps) - score @ inverse @ score
+        freedom = sum(step.poisson_misfit for step in self.steps) - np.sum(inverse * information)
+        dispersion = max(misfit / max(freedom, 1), 1)
+        return Evidence(information / dispersion, score / dispersion).around(-self.log_levels)
 
     def log_marginal(self, prior: RivalledPrior) -> float:
         """About the log likelihood of the counts, with the log levels integrated out as well as the coefficients."""
@@ -148,7 +154,8 @@ def sample_speed(arrivals: Arrivals, seed: tuple[int, ...]) -> SampledSpeed | No
         return None
     prior = RivalledPrior(ChangePrior(table.edges * arrivals.years_per_tick))
     fit = _likeliest(table, prior, arrivals.years_per_tick)
-    chains, log_volume = prior.sample(fit.evidence, seed, arrivals.components.settings.max_steps)
+    settings = arrivals.components.settings
+    chains, log_volume = prior.sample(fit.evidence, seed, settings.max_steps, settings.samples)
     draws = fit.centred(np.hstack([chains.function.log_levels(prior.own.times), log_volume]))
     bucket_times = arrivals.buckets[:-1] - (arrivals.clock.now + 1.0)
     return SampledSpeed(_speed(fit, chains.function, draws, bucket_times), chains)

@@ -7,6 +7,8 @@ from jaxreserve.model_parts.calendar.effects import estimate_effects, years_befo
 from jaxreserve.model_parts.calendar.paths import Futures, past_errors
 from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.states import States, in_steps
+from jaxreserve.model_parts.unreported.arrivals import Arrivals
+from jaxreserve.model_parts.unreported.fit import at_one_speed
 from jaxreserve.models.point_process.settings import PointProcessSettings
 from jaxreserve.portfolio.portfolio import Portfolio
 
@@ -19,19 +21,22 @@ def steps_with_history(book: Portfolio) -> States | None:
     return states if states.shows_development else None
 
 
-def estimate_futures(fitting: Fitting[PointProcessSettings], states: States) -> Futures | None:
+def estimate_futures(
+    fitting: Fitting[PointProcessSettings], states: States, arrivals: Arrivals | None
+) -> Futures | None:
     """Sample the functions that the settings ask for, and find what each draw's own past implies for today.
 
     Args:
         fitting: The fit in progress, which takes the chains' diagnostics and any warnings.
         states: Its book in steps.
+        arrivals: Its occurrences and reports, if it shows them.
 
     Returns:
         The functions, or None if the book allows none of them.
     """
     book = states.book
     covariates = Covariates.of(book, None, [], warnings=[])  # the hazards have every covariate, whatever is left out
-    effects = estimate_effects(fitting, covariates, fitting.settings)
+    effects = estimate_effects(fitting, at_one_speed(covariates, arrivals), fitting.settings)
     if all(function is None for function in effects):
         return None
     ends = years_before_end(book, states.ends)

@@ -15,7 +15,6 @@ from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.calendar.effects import CalendarEffects
 from jaxreserve.model_parts.calendar.paths import Futures
 from jaxreserve.model_parts.calendar.strength import usable_case_reserves
-from jaxreserve.model_parts.calendar.summaries import calendar_tables
 from jaxreserve.model_parts.development.fit import DevelopmentFit
 from jaxreserve.model_parts.development.landmarks import Landmarks
 from jaxreserve.model_parts.development.simulation import Dynamics, Reserved
@@ -24,10 +23,11 @@ from jaxreserve.model_parts.development.waits import AtRisk
 from jaxreserve.model_parts.intensities.functions import describe, functions
 from jaxreserve.model_parts.intensities.posterior import Block, Draws
 from jaxreserve.model_parts.states import States
-from jaxreserve.model_parts.unreported.arrivals import tabulate_arrivals
+from jaxreserve.model_parts.unreported.arrivals import Arrivals, at_speed, tabulate_arrivals
 from jaxreserve.model_parts.unreported.claims import UnreportedClaims
-from jaxreserve.model_parts.unreported.fit import shows_reporting
+from jaxreserve.model_parts.unreported.fit import at_sampled_speed, shows_reporting, tables_with_reporting
 from jaxreserve.model_parts.unreported.occurrence import default_terms
+from jaxreserve.model_parts.unreported.speed import ReportingSpeed
 from jaxreserve.models.point_process.calendar import estimate_futures, steps_with_history
 from jaxreserve.models.point_process.claims import ClaimBlocks, given_case_reserves
 from jaxreserve.models.point_process.settings import PointProcessSettings
@@ -51,6 +51,7 @@ class _Estimates(NamedTuple):
         reserved_timing: That of timing given a case reserve, or None if case reserves are not used.
         reserved_sizes: Likewise that of sizes.
         futures: The functions of the calendar, or None if none is estimated.
+        reporting: The speed of reporting, or None if it is taken to be constant.
     """
 
     timing: Draws
@@ -59,6 +60,7 @@ class _Estimates(NamedTuple):
     reserved_timing: Draws | None = None
     reserved_sizes: Draws | None = None
     futures: Futures | None = None
+    reporting: ReportingSpeed | None = None
 
 
 # The stream of each block, by its field of ``_Estimates``.
@@ -109,29 +111,42 @@ class PointProcessFit(DevelopmentFit):
         return variables
 
 
+def _arrivals(book: Portfolio, settings: PointProcessSettings, warnings: list[str]) -> Arrivals | None:
+    """Tabulate occurrences and reports as they were dated, if the book shows them."""
+    if not shows_reporting(book, warnings):
+        return None
+    covariates = claim_covariates(book)
+    terms = settings.occurrence_factors
+    if terms is None:
+        terms = default_terms(book, covariates)
+    return tabulate_arrivals(book, covariates, terms, settings)
+
+
 class _Tabulated:
     """A book as the model's blocks see it. It is given ``states``, the book in steps, if case reserves are wanted."""
 
     def __init__(
-        self, book: Portfolio, settings: PointProcessSettings, futures: Futures | None, states: States | None
+        self,
+        book: Portfolio,
+        settings: PointProcessSettings,
+        futures: Futures | None,
+        states: States | None,
+        arrivals: Arrivals | None,
     ) -> None:
         self.book = book
         self.settings = settings
         self.effects = CalendarEffects() if futures is None else futures.effects
-        self.development = develop(book, settings.limit, self.effects)
+        reporting_speed = 1.0 if arrivals is None else arrivals.speed_of_claim
+        self.development = develop(book, settings.limit, self.effects, reporting_speed)
         covariates = claim_covariates(book)
         at_risk = AtRisk.of(self.development.spells)
         self.warnings = self.development.warnings + at_risk.warnings
         self.any_claim = ClaimBlocks(self.development, at_risk, covariates, settings)
         self.blocks = dict(zip(("timing", "sizes"), self.any_claim.blocks, strict=True))
 
-        self.arrivals = None
-        if shows_reporting(book, self.warnings):
-            terms = settings.occurrence_factors
-            if terms is None:
-                terms = default_terms(book, covariates)
-            self.arrivals = tabulate_arrivals(book, covariates, terms, settings)
-            self.blocks["arrivals"] = self.arrivals.block
+        self.arrivals = arrivals
+        if arrivals is not None:
+            self.blocks["arrivals"] = arrivals.block
 
         self.reserved = None
         case = None if states is None else usable_case_reserves(states, self.warnings)
@@ -229,10 +244,13 @@ class PointProcess(Model):
         settings = self.settings
         fitting = Fitting(self.name, book, settings, seeds_for(book, seed), progress)
         require_histories(book)
+        arrivals = _arrivals(book, settings, fitting.warnings)
+        if arrivals is not None and settings.estimate_reporting_speed:
+            arrivals = at_sampled_speed(fitting, arrivals)
         needs_steps = settings.estimate_inflation or settings.estimate_pace or settings.case_reserves
         states = steps_with_history(book) if needs_steps else None
-        futures = None if states is None else estimate_futures(fitting, states)
-        tabulated = _Tabulated(book, settings, futures, states if settings.case_reserves else None)
+        futures = None if states is None else estimate_futures(fitting, states, arrivals)
+        tabulated = _Tabulated(book, settings, futures, states if settings.case_reserves else None, arrivals)
         blocks = tabulated.blocks
         fitting.warnings += tabulated.warnings
         if settings.future_inflation is not None and tabulated.effects.prices is None:
@@ -246,8 +264,9 @@ class PointProcess(Model):
         for field, run in runs.items():
             fitting.sampled(blocks[field].name, run, run.draws.log_likelihood)
 
-        estimates = _Estimates(**{field: run.draws for field, run in runs.items()}, futures=futures)
-        tables = calendar_tables(book, tabulated.effects._asdict())
+        draws = {field: run.draws for field, run in runs.items()}
+        estimates = _Estimates(**draws, futures=futures, reporting=None if arrivals is None else arrivals.speed)
+        tables = tables_with_reporting(book, arrivals, tabulated.effects)
         tables["intensities"] = tabulated.intensities(estimates)
         return tabulated.fit(fitting.provenance(tables), estimates)
 
@@ -265,7 +284,10 @@ class PointProcess(Model):
         if isinstance(estimates, list):
             estimates = _Estimates(*estimates)  # type: ignore[arg-type]
         states = None if estimates.reserved_timing is None else steps_with_history(book)
-        return _Tabulated(book, self.settings, estimates.futures, states).fit(provenance, estimates)
+        arrivals = _arrivals(book, self.settings, warnings=[])
+        if arrivals is not None:
+            arrivals = at_speed(arrivals, estimates.reporting)
+        return _Tabulated(book, self.settings, estimates.futures, states, arrivals).fit(provenance, estimates)
 
     def _check_prior_names(self, blocks: Iterable[Block]) -> None:
         """Refuse a prior for a function that the model lacks on this book."""

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from jaxreserve.model_parts.intensities.settings import StepSettings
 
 _HISTORY = ["mean_payment", "payment_count", "last_ratio", "claim_age", "report_delay"]
-_SWITCHES = ("estimate_inflation", "estimate_pace", "case_reserves")
+_SWITCHES = ("estimate_inflation", "estimate_pace", "estimate_reporting_speed", "case_reserves")
 _EXTENDED: dict[str, object] = {
     "timing_factors": [*_HISTORY, "covariates"],
     "size_factors": [*_HISTORY, "wait", "covariates"],
@@ -34,7 +34,7 @@ class PointProcessSettings(StepSettings):
 
     Attributes:
         form: ``"printed"`` is the paper's own model. ``"extended"`` adds factors for the claim's history and
-            covariates, the calendar and case reserves. It supplies the next seven settings, where they are not given.
+            covariates, the calendar and case reserves. It supplies the next eight settings, where they are not given.
         timing_factors: What multiplies the hazards of a claim's next event, such as ``"claim_age"`` or a covariate.
         size_factors: What multiplies the hazards of a payment's size.
         size_scale: Whether those hazards are step functions of the ``"log"`` amount or the ``"linear"`` one.
@@ -42,6 +42,7 @@ class PointProcessSettings(StepSettings):
             factors of its own.
         estimate_inflation: Estimate past and future inflation. A run that is given its inflation uses that instead.
         estimate_pace: Estimate how the speed of settlement has changed over the calendar.
+        estimate_reporting_speed: Estimate how the speed of reporting has changed over the calendar.
         case_reserves: Make an open claim's case reserve a factor of its timing and sizes, where the book has them.
         future_inflation: A yearly rate for the future, such as 0.03, in place of the estimated ones. The past is still
             estimated, and the doubt about the future stays.
@@ -59,6 +60,7 @@ class PointProcessSettings(StepSettings):
     size_zones: list[float] = Field(max_length=7)
     estimate_inflation: bool
     estimate_pace: bool
+    estimate_reporting_speed: bool
     case_reserves: bool
     future_inflation: float | None = Field(None, gt=-1, lt=1)
     occurrence_factors: list[str] | None = None
