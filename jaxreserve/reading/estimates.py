@@ -52,10 +52,11 @@ def _stated(columns: Columns, role: str) -> Floats | None:
     """Read a column of estimates, unless it was only recognised by its name and cannot be read."""
     try:
         return columns.number(role)
-    except InputError:
+    except InputError as error:
         if role in columns.settings.columns or columns.section == _SECTION:
             raise
-    _pass_over(columns, role, f"{role} is not one column of amounts.")
+        fault = str(error).splitlines()[0].removeprefix(f"{columns.name}: ")
+    _pass_over(columns, role, fault)
     return None
 
 
@@ -159,7 +160,7 @@ def _row_estimates(
     if columns.table.joined is not None:  # a table with one row for each claim holds no history
         roles = [role for role in roles if role in settings.columns]
     stated = _stated(columns, roles[0]) if roles else None
-    if stated is None:
+    if stated is None or np.isnan(stated).all():
         return None
     role = roles[0]
     written = rows.times["payment_date"]
@@ -204,6 +205,8 @@ def _own_revisions(columns: Columns, rows: ClaimRows, roles: list[str]) -> Revis
     parts = {role: columns.category(role, "").codes for role in ("claimant_id", "coverage")}
     part = pd.DataFrame({"claim": claim, **parts}).groupby(["claim", *parts]).ngroup().to_numpy()
     stated = columns.number(roles[0])
+    if np.isnan(stated).all():
+        columns.require(roles[0], stated)
     return Revisions(
         claim=claim,
         part=part,

@@ -55,7 +55,9 @@ _NAMES = _CLAIM_NAMES | _TRIANGLE_NAMES | _EXPOSURE_NAMES | _ESTIMATE_NAMES
 USUAL = {role: {plain(name) for name in [role, *names.split(",")]} for role, names in _NAMES.items()}
 """The plain names by which each role is recognised."""
 
-KNOWN = frozenset().union(*(names for role, names in USUAL.items() if role not in ("case_reserve", "estimate_date")))
+_ONLY_BY_OWN_NAME = ("case_reserve", "estimate_date")
+
+KNOWN = frozenset(map(plain, USUAL)).union(*(names for role, names in USUAL.items() if role not in _ONLY_BY_OWN_NAME))
 """The plain names by which a header is found. "Date" and "Outstanding" stand in titles and summaries too."""
 
 

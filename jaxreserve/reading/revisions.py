@@ -49,12 +49,13 @@ def paid_by(payments: pd.DataFrame, claim: Ints, time: Times) -> Floats:
 
 
 def _seconds(stamps: pd.Series) -> Floats:
-    """Give the time of day in each saved date, or 0 if it has none."""
+    """Give the time of day in each saved date or spreadsheet's serial number, or 0 if it has none."""
     parts = stamps.astype("str").str.extract(_TIME_OF_DAY)
     hour, minute, second = (pd.to_numeric(parts[name]).fillna(0.0) for name in ("hour", "minute", "second"))
     half = parts["half"].fillna("").str.lower()
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
-    return np.asarray(3600 * hour + 60 * minute + second, float)
+    serial = pd.to_numeric(stamps.astype("str").str.replace(",", "."), errors="coerce").fillna(0.0)
+    return np.asarray(3600 * hour + 60 * minute + second + 86_400 * (serial % 1), float)
 
 
 def _last_of_day(revisions: Revisions, payments: pd.DataFrame, statuses: pd.DataFrame) -> tuple[pd.DataFrame, Bools]:

@@ -145,3 +145,12 @@ def test_estimates_of_unknown_claims_or_later_dates_are_said_and_not_used():
     assert "later than the extract" in " ".join(book.warnings)
     with pytest.raises(jr.InputError, match="no claim_id is one of the book's"):
         jr.read(rows, estimates=estimates[2:])
+    with pytest.raises(jr.InputError, match="incurred is empty"):
+        jr.read(rows, estimates=estimates.assign(incurred=np.nan))
+
+
+def test_a_spreadsheet_serial_number_gives_the_time_of_day():
+    rows = diary(10).drop(columns="incurred")
+    serial = (rows["payment_date"] - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    book = jr.read(rows.assign(payment_date=serial.round(5))[::-1])
+    assert reserves(book, day(250)) == pytest.approx(true_reserves(rows, day(250)))
