@@ -21,6 +21,7 @@ from samplers import sample
 from samplers.reversible_jump.selection import EMPTY, Candidates, Selection, SelectTerms
 
 MOST_PERIODS = (changes._CANDIDATES - 1) // 3  # each has a shift and a bend of the function, and a shift of the rival
+NOISE_MEAN = 0.1  # of the exponential prior on the standard deviation of a single month's passing effect
 _MOST_DRAWS = 250  # of each chain before any running on, which is enough to converge
 _FREE_LEVEL_VARIANCE = 100.0  # of the function's overall log level, which the evidence is not to speak of
 
@@ -55,9 +56,11 @@ class RivalledPrior:
 
     Attributes:
         own: The function's prior. It expects no drift, and has at most ``MOST_PERIODS`` periods.
+        scale: How many times as large changes of both are as that prior has them.
     """
 
     own: ChangePrior
+    scale: float
 
     @property
     def _periods(self) -> int:
@@ -77,7 +80,7 @@ class RivalledPrior:
         """(log levels, candidates): the effect of one standard deviation of each."""
         of_rival = np.zeros_like(self.own._terms)
         of_rival[:, self._of_rival] = self.own._terms[:, self._own_shifts]
-        return np.vstack([self.own._terms, of_rival])
+        return self.scale * np.vstack([self.own._terms, of_rival])
 
     @cached_property
     def _expected_uses(self) -> Floats:
@@ -102,6 +105,7 @@ class RivalledPrior:
         """Take the prior as normal, and add the likeliest change for as long as the odds favour one more."""
         covariance = self._covariance
         left, log_marginal = _blurred(evidence, covariance + self._nuisance(noise_sd))
+        log_marginal -= noise_sd / NOISE_MEAN
         is_possible = self._expected_uses > 0
         terms = self._terms[:, is_possible]
         log_prior_odds = np.log(self._expected_uses[is_possible] / (1 + self._expected_uses.sum()))
@@ -169,7 +173,7 @@ class RivalledPrior:
             warn=False,  # the fit words its own warnings
         )
         term = np.where(run.draws.term >= self._of_rival.start, EMPTY, run.draws.term)
-        function = self.own._function(Selection(term, run.draws.coefficient))
+        function = self.own._function(Selection(term, self.scale * run.draws.coefficient))
         coefficients = np.concatenate(changes._by_term(run.draws))
         kept = np.arange(changes._KEPT) * len(coefficients) // changes._KEPT
         rival = coefficients[kept] @ self._terms[self._periods :].T

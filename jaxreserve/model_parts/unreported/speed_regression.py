@@ -19,6 +19,7 @@ from jaxreserve.model_parts.unreported.report_counts import ReportCounts
 from jaxreserve.model_parts.unreported.speed import HALF_TICK
 
 VOLUME_SDS = 0.1 * 2.0 ** np.arange(7)  # tried for the yearly step of the log volume: from a calm book's to a storm's
+RESTLESS_POWER = 2.0  # the prior chance of each of those falls as this power of it
 VOLUME_TREND_SD = 0.2  # of the steady yearly growth of a book, which may be either way
 KNOT_GROWTH = 1.5  # each knot of the log hazard is this many times as late as the one before
 HAZARD_STEP_SD = 0.5  # of the log hazard, from one knot to the next
@@ -67,7 +68,7 @@ class _Prior(NamedTuple):
     """A normal prior of the coefficients, around zero."""
 
     precision: Floats
-    log_determinant: float
+    log_weight: float  # its own prior chance, times its density's constant
 
 
 def _walk_precision(of_steps: Floats) -> Floats:
@@ -82,7 +83,7 @@ def _prior(volume_sd: float, years_apart: Floats, knots: int) -> _Prior:
     of_volume = np.diag(volume_sd**2 * years_apart) + VOLUME_TREND_SD**2 * np.outer(years_apart, years_apart)
     of_hazard = HAZARD_STEP_SD**2 * np.eye(knots - 1)
     precision = linalg.block_diag(_walk_precision(of_volume), _walk_precision(of_hazard))
-    return _Prior(precision, np.linalg.slogdet(precision)[1])
+    return _Prior(precision, np.linalg.slogdet(precision)[1] / 2 - RESTLESS_POWER * np.log(volume_sd))
 
 
 def _solve(prior: _Prior, coefficients: Floats, information: Floats, score: Floats) -> _Solved:
@@ -90,7 +91,7 @@ def _solve(prior: _Prior, coefficients: Floats, information: Floats, score: Floa
     root = np.linalg.cholesky(information + prior.precision)
     change = linalg.cho_solve((root, True), score - pull)
     log_peak = ((score - pull) @ change - pull @ coefficients) / 2
-    return _Solved(log_peak + prior.log_determinant / 2 - np.log(np.diag(root)).sum(), root, change)
+    return _Solved(log_peak + prior.log_weight - np.log(np.diag(root)).sum(), root, change)
 
 
 class DelayRegression:

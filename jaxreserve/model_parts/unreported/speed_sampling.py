@@ -16,6 +16,9 @@ from jaxreserve.model_parts.unreported.report_counts import ReportCounts, count_
 from jaxreserve.model_parts.unreported.speed import ReportingSpeed
 from jaxreserve.model_parts.unreported.speed_regression import DelayRegression, Step, progress_grid
 
+CHANGE_SCALE = 2.0  # over the changes of prices: a new way to report can halve the delay, and a lost client the volume
+DRIFT_SD = 0.01  # of the speed's steady yearly rate: only today's level matters, and bends can follow a trend
+CLEAR_LEAD = 1.0  # in log likelihood. Without it, the speed goes by occurrence, which admits more doubt of late claims.
 _MOST_ROUNDS = 10  # of Fisher scoring, which usually settles in about five
 _SETTLED = 0.02  # the largest move of any logarithm, in a round that ends the scoring
 _LONGEST_MOVE = 1.0  # of any logarithm in one round, beyond which the linear approximation is not trusted
@@ -115,7 +118,8 @@ def _likeliest(table: ReportCounts, prior: RivalledPrior, years_per_tick: float)
         # A restless volume may only be standing in for a change, which it would then go on hiding.
         beginnings.append(replace(steady, calm_volume=True))
     beginnings += [replace(beginning, by_occurrence=True) for beginning in beginnings]
-    return max((beginning.settled(prior) for beginning in beginnings), key=lambda fit: fit.log_marginal(prior))
+    fits = [beginning.settled(prior) for beginning in beginnings]
+    return max(fits, key=lambda fit: fit.log_marginal(prior) + CLEAR_LEAD * fit.by_occurrence)
 
 
 def _speed(fit: _Scoring, function: CalendarFunction, draws: Floats, bucket_times: Floats) -> ReportingSpeed:
@@ -152,7 +156,7 @@ def sample_speed(arrivals: Arrivals, seed: tuple[int, ...]) -> SampledSpeed | No
     table = count_reports(arrivals)
     if table is None:
         return None
-    prior = RivalledPrior(ChangePrior(table.edges * arrivals.years_per_tick))
+    prior = RivalledPrior(ChangePrior(table.edges * arrivals.years_per_tick, drift_sd=DRIFT_SD / CHANGE_SCALE), CHANGE_SCALE)
     fit = _likeliest(table, prior, arrivals.years_per_tick)
     settings = arrivals.components.settings
     chains, log_volume = prior.sample(fit.evidence, seed, settings.max_steps, settings.samples)
