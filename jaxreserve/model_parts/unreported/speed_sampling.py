@@ -156,7 +156,9 @@ def sample_speed(arrivals: Arrivals, seed: tuple[int, ...]) -> SampledSpeed | No
     table = count_reports(arrivals)
     if table is None:
         return None
-    prior = RivalledPrior(ChangePrior(table.edges * arrivals.years_per_tick, drift_sd=DRIFT_SD / CHANGE_SCALE), CHANGE_SCALE)
+    prior = RivalledPrior(
+        ChangePrior(table.edges * arrivals.years_per_tick, drift_sd=DRIFT_SD / CHANGE_SCALE), CHANGE_SCALE
+    )
     fit = _likeliest(table, prior, arrivals.years_per_tick)
     settings = arrivals.components.settings
     chains, log_volume = prior.sample(fit.evidence, seed, settings.max_steps, settings.samples)
