@@ -66,7 +66,7 @@ class Factors:
         names: History factors and covariates. The word ``covariates`` stands for all of the latter.
         development: The book's spells, which give the units.
         covariates: A row for each claim.
-        sample: The spells at whose quantiles the bands are cut. If they have case reserves, those are factors too.
+        sample: The spells at whose quantiles the bands are cut. If they have case reserves, that is a factor too.
 
     Attributes:
         cuts: For each history factor, the cuts between its bands, in the model's units.

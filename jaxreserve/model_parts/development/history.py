@@ -47,8 +47,8 @@ class History(NamedTuple):
         report: The tick of the report.
         report_delay: The days from occurrence to report.
         spent: The total of its payments in the money of their days, to which limits and layers apply.
-        case: Its case reserve at a landmark in its past, or None in a model that reads no case reserves.
-        paid_at_case: What it had paid by that landmark, or None likewise.
+        case: Its case reserve at a landmark in its past, less what it has paid since. It is None in a model that reads
+            no case reserves.
     """
 
     closed: Bool[Tensor, "n"]
@@ -60,7 +60,6 @@ class History(NamedTuple):
     report_delay: Float[Tensor, "n"]
     spent: Float[Tensor, "n"]
     case: Float[Tensor, "n"] | None = None
-    paid_at_case: Float[Tensor, "n"] | None = None
 
     @property
     def stratum(self) -> Int[Tensor, "n"]:
@@ -125,18 +124,9 @@ def _last_ratio(history: History, wait: Int[Tensor, "n"]) -> Float[Tensor, "n"]:
 
 
 def _case_reserve(history: History, wait: Int[Tensor, "n"]) -> Float[Tensor, "n"]:
-    """Return the case reserve at the landmark."""
+    """Return what is left of the case reserve: nothing once it is used up, or while the claim is closed."""
     assert history.case is not None
-    return history.case
-
-
-def _case_used(history: History, wait: Int[Tensor, "n"]) -> Float[Tensor, "n"]:
-    """Return the payments since the landmark over the case reserve then, or 0 if there was none to use."""
-    assert history.case is not None
-    assert history.paid_at_case is not None
-    is_reserved = history.case > 0
-    paid_since = history.paid - history.paid_at_case
-    return is_reserved * _ratio(paid_since, history.case, is_reserved)
+    return history.case * ((history.case > 0) & ~history.closed)
 
 
 # Large claims hold most of a reserve, so bands narrow towards the top.
@@ -166,8 +156,5 @@ _EVENT_TIME_AXES = {
 # The history factors, by the names that settings give them.
 AXES = _PAYMENT_AXES | _RATIO_AXES | _AGE_AXES | _EVENT_TIME_AXES
 
-# The further factors of histories that have case reserves.
-CASE_AXES = {
-    "case_reserve": Axis(_case_reserve, "money", _UPPER),
-    "case_used": Axis(_case_used, "ratio", (0.02, 0.25, 0.5, 0.7, 0.85, 0.95)),
-}
+# The further factor of histories that have case reserves.
+CASE_AXES = {"case_reserve": Axis(_case_reserve, "money", _UPPER)}

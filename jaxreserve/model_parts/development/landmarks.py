@@ -1,9 +1,9 @@
 """Spells with the case reserves that their claims had at earlier dates: a landmark form.
 
 A simulation knows a claim's case reserve at the valuation, and at no later date. So hazards are fitted to as little:
-the case reserve at a *landmark* in the claim's past, and what it has paid since. At any time, the landmark is equally
+the case reserve at a *landmark* in the claim's past, less what it has paid since. At any time, the landmark is equally
 likely to be each of the claim's earlier step ends, as a valuation is for a payment that is outstanding. No future case
-reserve is ever drawn, so a simulated payment cannot raise one.
+reserve is ever drawn, so a simulated payment can only use one up.
 """
 
 from dataclasses import replace
@@ -85,8 +85,7 @@ class Landmarks(NamedTuple):
     def today(self, current: History) -> tuple[Ints, History]:
         """Return the open claims that have a case estimate at the valuation, and their states with it."""
         claims = self.claim[self.is_today]
-        history = current.at(claims)
-        return claims, history._replace(case=self.case[self.is_today], paid_at_case=history.paid)
+        return claims, current.at(claims)._replace(case=self.case[self.is_today])
 
     def _chosen(self) -> Ints:
         """Let a claim's nth landmark replace the one before with a chance of 1 / n, which leaves all equally likely."""
@@ -120,9 +119,10 @@ class Landmarks(NamedTuple):
         pieces = spells.where(spell)
         entry = np.maximum(self.tick[landmark] - start[spell], 0)
         is_last = place == beyond[spell] - 1
+        paid_since = pieces.history.paid - self.paid[landmark]
         return replace(
             pieces,
-            history=pieces.history._replace(case=self.case[landmark], paid_at_case=self.paid[landmark]),
+            history=pieces.history._replace(case=self.case[landmark] - paid_since),
             entry=entry,
             wait=np.where(is_last, pieces.wait, np.roll(entry, -1)),
             risk=np.where(is_last, pieces.risk, CENSORED),

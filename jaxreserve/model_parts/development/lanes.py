@@ -174,6 +174,7 @@ def _after_event(shape: Shape, book: Book, lanes: _Lanes, event: Event, outcome:
         count=before.count + outcome.pays,
         paid=before.paid + outcome.amount,
         spent=before.spent + outcome.spent,
+        case=None if before.case is None else before.case - outcome.amount,
         last=last,
         start=jnp.minimum(outcome.tick + 1, book.horizon),
     )

@@ -44,7 +44,6 @@ _HISTORY_TYPES: dict[str, DTypeLike] = {
     "report_delay": np.float32,
     "spent": float,
     "case": float,
-    "paid_at_case": float,
 }
 
 
