@@ -95,7 +95,7 @@ class PointProcessFit(DevelopmentFit):
 
     def _estimates(self) -> _Estimates | list[Draws]:
         sampled = self._sampled
-        if sampled.reserved_timing is None and sampled.futures is None:
+        if sampled.reserved_timing is None and sampled.futures is None and sampled.reporting is None:
             return [getattr(sampled, field) for field in self._blocks]
         return sampled
 
@@ -253,6 +253,8 @@ class PointProcess(Model):
         tabulated = _Tabulated(book, settings, futures, states if settings.case_reserves else None, arrivals)
         blocks = tabulated.blocks
         fitting.warnings += tabulated.warnings
+        if settings.case_reserves and states is None and (book.case_reserve[book.is_open] > 0).any():
+            fitting.warnings.append("Case reserves are not used: the book shows too little of what follows them.")
         if settings.future_inflation is not None and tabulated.effects.prices is None:
             fitting.warnings.append("future_inflation is not used, because past inflation is not estimated.")
         self._check_prior_names(blocks.values())
