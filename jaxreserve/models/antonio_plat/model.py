@@ -115,6 +115,7 @@ class AntonioPlat(Model):
         rng = fitting.seeds.generator(Stream.PARAMETERS)
         waits = fit_waits(development, at_risk, settings.bands, PARAMETER_DRAWS, rng)
         payments = LogNormalPayments(development, coverages(book), settings.period_days, PARAMETER_DRAWS, rng)
+        fitting.warnings += payments.warnings
         reporting = None
         if shows_reporting(book, fitting.warnings):
             reporting = Reporting(book, settings.mass_days, PARAMETER_DRAWS, rng)

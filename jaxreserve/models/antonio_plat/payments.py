@@ -1,6 +1,7 @@
 """Log-normal payments, by coverage and development period. A *cell* is ``coverage * PERIODS + period``."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Int
 
-from jaxreserve.arrays import Floats, Ints, Tensor
+from jaxreserve.arrays import Bools, Floats, Ints, Tensor
 from jaxreserve.model_parts.development.hazards import columns, entry, pick
 from jaxreserve.model_parts.development.history import History
 from jaxreserve.model_parts.development.inputs import Event
@@ -20,6 +21,7 @@ from jaxreserve.reserve.reducers import by_claim
 PERIODS = 16  # of development; the last has no end
 FEWEST_PAYMENTS = 50  # in a coverage or a period, or it is pooled
 MOST_STANDARD_ERRORS = 3  # at which the estimates' normal approximation is cut: uncut, a payment would have no mean
+MOST_OVERSTATED = 2.0  # a fitted mean over the mean paid. Chance hardly takes 50 log-normal payments so far apart.
 LEAST_SD = 1e-9  # of log payments, for a group whose payments are all equal
 
 
@@ -66,14 +68,39 @@ class LogNormalRule:
         return jnp.exp(mean - sd * ndtri(uniform))
 
 
-def _draw_parameters(logs: Floats, group: Ints, groups: int, draws: int, rng: np.random.Generator) -> Floats:
-    """(draws, groups, 2): the mean and standard deviation of each group's log payments, with estimation error."""
+class _LogNormals(NamedTuple):
+    """The estimates for each group of payments."""
+
+    count: Ints  # type: ignore[assignment]  # it hides the tuple's method
+    mean: Floats  # of the logarithm, as the next is
+    sd: Floats
+    by_moments: Bools
+
+
+def _estimate(amount: Floats, group: Ints, groups: int) -> _LogNormals:
+    """Fit each group by likelihood or, where that overstates its mean by far, by the amounts' mean and variance.
+
+    A log-normal is symmetric in logs, so it answers payments far below the usual size with others as far above it.
+    """
+    logs = np.log(amount)
     count = np.maximum(np.bincount(group, minlength=groups), 1)
     mean = np.bincount(group, logs, groups) / count
     squares = np.bincount(group, (logs - mean[group]) ** 2, groups)
-    sd = np.sqrt(squares / count) + LEAST_SD
+    variance = squares / count
 
-    noise = rng.standard_normal((2, draws, groups))
+    is_used = np.bincount(group, minlength=groups) > 0
+    log_mean_paid = np.log(np.where(is_used, np.bincount(group, amount, groups) / count, 1.0))
+    log_mean_square = np.log(np.where(is_used, np.bincount(group, amount**2, groups) / count, 1.0))
+    by_moments = mean + variance / 2 > log_mean_paid + np.log(MOST_OVERSTATED)
+    variance = np.where(by_moments, log_mean_square - 2 * log_mean_paid, variance)
+    mean = np.where(by_moments, log_mean_paid - variance / 2, mean)
+    return _LogNormals(count=count, mean=mean, sd=np.sqrt(variance) + LEAST_SD, by_moments=by_moments)
+
+
+def _draw_parameters(estimates: _LogNormals, draws: int, rng: np.random.Generator) -> Floats:
+    """(draws, groups, 2): the mean and standard deviation of each group's log payments, with estimation error."""
+    count, mean, sd, _ = estimates
+    noise = rng.standard_normal((2, draws, len(count)))
     mean_noise, sd_noise = np.clip(noise, -MOST_STANDARD_ERRORS, MOST_STANDARD_ERRORS)
     means = mean + mean_noise * sd / np.sqrt(count)
     sds = sd * np.exp(sd_noise / np.sqrt(2 * count))
@@ -85,6 +112,7 @@ class LogNormalPayments:
 
     Attributes:
         rule: What the compiled simulator needs, whatever the draw.
+        warnings: Sentences for the user.
     """
 
     def __init__(
@@ -116,8 +144,15 @@ class LogNormalPayments:
         groups = [number * PERIODS + pool(counts, FEWEST_PAYMENTS) for number, counts in enumerate(by_period)]
         group_of_cell = np.concatenate(groups)
 
-        by_group = _draw_parameters(np.log(spells.amount), group_of_cell[cell], cells, draws, rng)
-        self._draws = by_group[:, group_of_cell]
+        estimates = _estimate(spells.amount, group_of_cell[cell], cells)
+        self._draws = _draw_parameters(estimates, draws, rng)[:, group_of_cell]
+        self.warnings = []
+        if estimates.by_moments.any():
+            share = estimates.count[estimates.by_moments].sum() / len(cell)
+            self.warnings.append(
+                f"Tiny and large payments mix, so the log-normals of {share:.0%} of payments are fitted to their mean "
+                "and variance. By likelihood they would have over twice the mean that was paid."
+            )
 
     def parameters(self, numbers: Ints, out_of: int) -> Floats:
         """Pick the parameters, as (draws, cells, 2), for these draws of a simulation that has ``out_of`` in all."""
