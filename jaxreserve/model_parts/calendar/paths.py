@@ -33,7 +33,7 @@ def past_errors(function: CalendarFunction | None, states: States, times: Floats
     """Return a function's ``level_errors`` at a time in each step, weighted by a figure of each row; or zero."""
     if function is None:
         return 0.0
-    weights = np.bincount(states.step, by_row, len(times)) + TINY
+    weights = np.bincount(states.step, by_row, len(times)).astype(float) + TINY
     return function.level_errors(times, weights)
 
 

@@ -66,8 +66,8 @@ class Restatement(NamedTuple):
         restated = Events(
             claim=net.claim[is_last],
             tick=tick[is_last],
-            amount=np.bincount(merged, net.amount / self.prices[net.tick]),
-            spent=np.bincount(merged, net.spent),
+            amount=np.bincount(merged, net.amount / self.prices[net.tick]).astype(float),
+            spent=np.bincount(merged, net.spent).astype(float),
             closed=net.closed[is_last],
         )
         return effective(restated)
