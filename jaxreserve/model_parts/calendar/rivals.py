@@ -43,7 +43,7 @@ class Approximation(NamedTuple):
 def _blurred(evidence: Evidence, covariance: Floats) -> tuple[Evidence, float]:
     """Integrate out normal effects on the log levels. Return what evidence is left, and the log marginal likelihood."""
     blur = np.eye(len(covariance)) + evidence.information @ covariance
-    solved = np.linalg.solve(blur, np.column_stack([evidence.information, evidence.score]))
+    solved = np.linalg.solve(blur, np.column_stack([evidence.information, evidence.score])).astype(float)
     information = solved[:, :-1]
     score = solved[:, -1]
     log_marginal = (evidence.score @ covariance @ score - np.linalg.slogdet(blur)[1]) / 2

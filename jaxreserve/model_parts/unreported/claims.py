@@ -17,7 +17,9 @@ from jaxreserve.records import stored_as
 NEIGHBOURS = 25  # a donor is drawn from the reported claims within this many places, by delay
 _LONGEST_DELAY = 2**20  # ticks; it keeps the groups apart when a group and a delay make one key
 _COUNT_DRAWS = 64  # of the posterior, over which the expected count is averaged
-_PATH_YEARS = 0.25 * np.arange(CLOCK_CELLS)  # at which a draw's speed of reporting may change; it then stays
+_PATH_YEARS = 0.25 * np.arange(
+    CLOCK_CELLS, dtype=float
+)  # at which a draw's speed of reporting may change; it then stays
 
 
 class Unreported(NamedTuple):

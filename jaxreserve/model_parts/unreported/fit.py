@@ -22,6 +22,8 @@ from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.seeds import Stream
 from samplers.programs import in_threads
 
+SUSPECT_SPEED_UP = 5.0  # a greater one more likely comes from how reports are dated than from how they are made
+
 Estimates = TypeVar("Estimates")
 
 
@@ -59,6 +61,13 @@ def at_sampled_speed(fitting: Fitting[Settings], arrivals: Arrivals) -> Arrivals
     if sampled is None:
         return arrivals
     fitting.sampled("the speed of reporting", sampled.chains.run, sampled.chains.log_likelihood)
+    speed_up = 1 / sampled.speed.level.min()
+    if speed_up > SUSPECT_SPEED_UP:
+        fitting.warnings.append(
+            f"Claims are now reported {speed_up:.0f} times as fast as they once were, so few are taken to be "
+            "unreported. If recent report dates only repeat the dates of occurrence, that is too few: give the true "
+            "dates, or set estimate_reporting_speed = false."
+        )
     return at_speed(arrivals, sampled.speed)
 
 

@@ -56,7 +56,7 @@ class ReportCounts(NamedTuple):
     @property
     def claims_by_period(self) -> Floats:
         """The reported claims that occurred in each period."""
-        return np.bincount(self.period[self.row], self.counts.sum(axis=0), self.periods)
+        return np.bincount(self.period[self.row], self.counts.sum(axis=0), self.periods).astype(float)
 
     def ticks_at_each_speed(self, by_occurrence: bool) -> Floats:
         """Return (cells, periods): how much of the wait up to each cell's end passes at each period's speed."""

@@ -65,7 +65,7 @@ class ReportingSpeed(NamedTuple):
 
     def _progress(self, elapsed: Floats | Ints, ticks: Floats) -> Floats:
         """The progress that claims make in so many ticks from their occurrence."""
-        occurred = HALF_TICK - elapsed
+        occurred = HALF_TICK - elapsed.astype(float)
         if self.by_occurrence:
             return ticks * self.level[period_of(self.edges, occurred)]
         edges = np.concatenate([[-_FOR_EVER], self.edges[1:-1], [_FOR_EVER]])
@@ -78,12 +78,13 @@ class ReportingSpeed(NamedTuple):
 
     def mean_during(self, elapsed: Ints, delay: Ints) -> Floats:
         """Return the mean speed at which each claim moved to its report, so many ticks after its occurrence."""
-        return self._progress(elapsed, delay + HALF_TICK) / (delay + HALF_TICK)
+        ticks = delay.astype(float) + HALF_TICK
+        return self._progress(elapsed, ticks) / ticks
 
     def to_come(self, elapsed: Ints) -> Floats:
         """Return the speed, over today's, at which unreported claims go on."""
         if self.by_occurrence:
-            return self.level[period_of(self.edges, HALF_TICK - elapsed)]
+            return self.level[period_of(self.edges, HALF_TICK - elapsed.astype(float))]
         return np.ones(len(elapsed))
 
     def restated(self, elapsed: Ints, delay: Ints, delay_number: Ints) -> NDArray[np.int32]:
@@ -98,7 +99,7 @@ class ReportingSpeed(NamedTuple):
             delay_number: Which distribution of delays it follows.
         """
         least = self._progress(elapsed, np.maximum(delay - HALF_TICK, 0))
-        most = self._progress(elapsed, delay + HALF_TICK)
+        most = self._progress(elapsed, delay.astype(float) + HALF_TICK)
         progress = np.empty(len(delay))
         for number, integral in enumerate(self.integrated_hazard):
             claims = np.flatnonzero(delay_number == number)

@@ -88,7 +88,7 @@ def _prior(volume_sd: float, years_apart: Floats, knots: int) -> _Prior:
 
 def _solve(prior: _Prior, coefficients: Floats, information: Floats, score: Floats) -> _Solved:
     pull = prior.precision @ coefficients
-    root = np.linalg.cholesky(information + prior.precision)
+    root = np.linalg.cholesky(information + prior.precision).astype(float)
     change = linalg.cho_solve((root, True), score - pull)
     log_peak = ((score - pull) @ change - pull @ coefficients) / 2
     return _Solved(log_peak + prior.log_weight - np.log(np.diag(root)).sum(), root, change)
@@ -123,11 +123,11 @@ class DelayRegression:
         """(stretches of the grid, knots): the weights that interpolate the log hazard. It is flat beyond the knots."""
         until = self._table.until
         longest_first = np.argsort(-until, kind="stable")
-        in_tail = np.searchsorted(np.cumsum(self._counts[longest_first]), TAIL_EVENTS)
+        in_tail = int(np.searchsorted(np.cumsum(self._counts[longest_first]), TAIL_EVENTS))
         # As in the sweep, the last hazard is learned from delays that many claims had time for.
         last = min(until[longest_first[min(in_tail, len(until) - 1)]], -self._table.edges[0] / 2)
         first = max(_FIRST_KNOT * until[0], HALF_TICK)
-        log_knots = np.arange(np.log(first), np.log(max(last, first)) + 1e-9, np.log(KNOT_GROWTH))
+        log_knots = np.arange(np.log(first), float(np.log(max(last, first))) + 1e-9, np.log(KNOT_GROWTH))
         log_middle = np.log((self._grid[:-1] + self._grid[1:]) / 2)
         return np.column_stack([np.interp(log_middle, log_knots, hat) for hat in np.eye(len(log_knots))])
 

@@ -69,7 +69,7 @@ class _Scoring:
         evidence = self.evidence
         at_present = (evidence.score - evidence.information @ self.log_levels / 2) @ self.log_levels
         given_levels = sum(step.log_marginal for step in self.steps)
-        return given_levels + prior.approximation(evidence).log_marginal - at_present
+        return given_levels + prior.approximation(evidence).log_marginal - float(at_present)
 
     def centred(self, log_levels: Floats) -> Floats:
         """Make the book's mean speed and volume the units, so that the coefficients need hardly move."""
@@ -163,5 +163,5 @@ def sample_speed(arrivals: Arrivals, seed: tuple[int, ...]) -> SampledSpeed | No
     settings = arrivals.components.settings
     chains, log_volume = prior.sample(fit.evidence, seed, settings.max_steps, settings.samples)
     draws = fit.centred(np.hstack([chains.function.log_levels(prior.own.times), log_volume]))
-    bucket_times = arrivals.buckets[:-1] - (arrivals.clock.now + 1.0)
+    bucket_times = arrivals.buckets[:-1].astype(float) - (arrivals.clock.now + 1)
     return SampledSpeed(_speed(fit, chains.function, draws, bucket_times), chains)

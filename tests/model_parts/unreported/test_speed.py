@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxreserve as jr
+from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.calendar.changes import ChangePrior
 from jaxreserve.model_parts.calendar.evidence import Evidence
 from jaxreserve.model_parts.calendar.rivals import RivalledPrior
@@ -12,9 +13,10 @@ from jaxreserve.model_parts.intensities.settings import StepSettings
 from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.unreported.arrivals import at_speed, tabulate_arrivals
 from jaxreserve.model_parts.unreported.claims import UnreportedClaims
-from jaxreserve.model_parts.unreported.fit import at_one_speed
+from jaxreserve.model_parts.unreported.fit import at_one_speed, at_sampled_speed
 from jaxreserve.model_parts.unreported.speed_sampling import sample_speed
 from jaxreserve.portfolio.covariates import claim_covariates
+from jaxreserve.seeds import Seeds
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 YEAR = 365.25
@@ -177,6 +179,17 @@ def test_a_model_follows_faster_reporting_says_when_it_began_and_stores_it(model
 
     fit.save(tmp_path / "fit.jaxreserve")
     assert np.array_equal(jr.load(tmp_path / "fit.jaxreserve").simulate(200).cube, reserve.cube)
+
+
+def test_report_dates_that_come_to_repeat_the_dates_of_occurrence_get_a_warning():
+    def warnings(speed):
+        book = book_of(*times(speed, claims=3000))
+        fitting = Fitting("test", book, StepSettings(), Seeds(0), False)
+        at_sampled_speed(fitting, tabulate_arrivals(book, claim_covariates(book), [], StepSettings()))
+        return " ".join(fitting.warnings)
+
+    assert "only repeat the dates of occurrence" in warnings(1e6)
+    assert not warnings(2.0)
 
 
 def test_the_speed_can_be_taken_as_constant():
