@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreserve.arrays import Bools, Floats, Ints
+from jaxreserve.arrays import Bools, Ints
 from jaxreserve.errors import InputError, counted
 from jaxreserve.portfolio.calendar import Times
 from jaxreserve.portfolio.cautions import FEW_CLAIMS
@@ -43,10 +43,10 @@ class Entries(NamedTuple):
     notified: Times
     period_ends: Times | None
 
-    def period(self, times: Times) -> Floats:
+    def period(self, times: Times) -> Ints:
         """Number the period, or the day, in which each time falls."""
         if self.period_ends is None:
-            return np.ceil(times - ROUNDING)
+            return np.ceil(times - ROUNDING).astype(np.int64)
         return np.searchsorted(self.period_ends, times - ROUNDING)
 
     @property

@@ -174,3 +174,13 @@ def test_a_ledger_gives_the_reserve_of_its_full_extract(model):
     full = reserve("long-tail")
     assert reserve("long-tail-ledger") == pytest.approx(full, rel=0.1)
     assert reserve("long-tail-ledger", payments_only=False) < 0.9 * full
+
+
+def test_a_ledger_in_numeric_times_is_stored_as_a_ledger(tmp_path):
+    rows = ledger(whole_future(25))
+    quarters = {name: (rows[name] - START).dt.days / 91.3 for name in DATES}
+    book = jr.read(rows.assign(**quarters), time_unit="quarter")
+    jr.Mack().fit(book.as_of(16)).save(tmp_path / "fit.zip")
+    stored = jr.load(tmp_path / "fit.zip").book
+    assert stored.check()["payments_only"]
+    pd.testing.assert_frame_equal(stored.tables.claims, book.as_of(16).tables.claims)
