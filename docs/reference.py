@@ -14,7 +14,7 @@ import griffe
 import jaxreserve
 import samplers
 from jaxreserve.model_parts.ultimates.prediction import Prediction
-from jaxreserve.models.registry import BUILT_IN
+from jaxreserve.models.built_in import BUILT_IN
 from jaxreserve.portfolio.calendar import Calendar
 from jaxreserve.portfolio.tables import Tables
 from jaxreserve.studies.backtest import Backtest

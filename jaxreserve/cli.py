@@ -16,7 +16,7 @@ from jaxreserve.batching.settings import load_batch
 from jaxreserve.config import Config, load_config, parse_override
 from jaxreserve.errors import InputError
 from jaxreserve.machine import keep_programs
-from jaxreserve.models.registry import BUILT_IN
+from jaxreserve.models.built_in import BUILT_IN
 from jaxreserve.reading.starter import write_starter
 from jaxreserve.report.content import Content
 from jaxreserve.report.tables import as_records

@@ -19,7 +19,8 @@ from jaxreserve.errors import InputError, Settings
 from jaxreserve.fitting.model import Model, section_of
 from jaxreserve.fitting.request import Request
 from jaxreserve.machine import Device
-from jaxreserve.models.registry import MODELS, default_model, made_from
+from jaxreserve.models.built_in import default_model
+from jaxreserve.models.registry import MODELS, made_from
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Curve
 from jaxreserve.reading.reader import read_portfolio

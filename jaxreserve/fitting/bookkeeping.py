@@ -38,15 +38,19 @@ class Fitting(Generic[ModelSettings]):
         settings: The model's settings.
         seeds: The source of the fit's random numbers.
         progress: Whether to show progress bars.
+        rough: Whether only a mean and a variance are wanted, so that chains may be short and need not converge.
         warnings: Reasons not to trust the fit, to which any part may append.
     """
 
-    def __init__(self, model: str, book: Portfolio, settings: ModelSettings, seeds: Seeds, progress: bool) -> None:
+    def __init__(
+        self, model: str, book: Portfolio, settings: ModelSettings, seeds: Seeds, progress: bool, rough: bool = False
+    ) -> None:
         self.model = model
         self.book = book
         self.settings = settings
         self.seeds = seeds
         self.progress = progress
+        self.rough = rough
         self.warnings: list[str] = []
         self._convergence = Convergence()
         self._settled = True

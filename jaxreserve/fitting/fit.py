@@ -303,6 +303,10 @@ class ClaimFit(Fit):
     def _covers_unreported(self, simulator: Simulator[Any]) -> bool:
         """Whether the reserve speaks for unreported claims. If it does not, its ``ibnr`` is null rather than 0."""
 
+    def _rescaled(self, factor: float, model_risk: float) -> "ClaimFit":
+        """The same fit with every claim's future cost so many times as great, and with this ``model_risk``."""
+        raise NotImplementedError(f"{self.provenance.model} cannot lead a blend")
+
     def _coverage_names(self) -> tuple[str, ...]:
         """Empty, where they are the book's own."""
         return ()

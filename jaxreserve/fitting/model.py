@@ -84,6 +84,10 @@ class Model(ABC):
             InputError: The book cannot feed this model.
         """
 
+    def _rough_fit(self, book: Portfolio, seed: int) -> Fit:
+        """Fit only well enough for a mean and a variance, as a blend's back-tests need. By default it is ``fit``."""
+        return self.fit(book, seed)
+
     def payments(self, book: Portfolio, estimates: Any, draws: Ints, rng: np.random.Generator) -> pd.DataFrame:
         """Draw the future payments of single claims, for a fit that ``Fit.from_estimates`` made.
 

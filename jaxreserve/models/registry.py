@@ -3,36 +3,17 @@
 import inspect
 import re
 import threading
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from importlib import metadata
 from typing import TypeVar
 
 from jaxreserve.errors import InputError, suggestion
 from jaxreserve.fitting.fit import require_remakeable
 from jaxreserve.fitting.model import Model, section_of
-from jaxreserve.models.activation.model import Activation, Independence
-from jaxreserve.models.antonio_plat.model import AntonioPlat
-from jaxreserve.models.baselines.mack import Mack
-from jaxreserve.models.baselines.odp import OverdispersedPoisson
-from jaxreserve.models.copula.model import Copula
-from jaxreserve.models.multilevel.model import Multilevel
-from jaxreserve.models.point_process.model import PointProcess
-from jaxreserve.models.projection.model import Projection
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.terminal import say
 
 ENTRY_POINTS = "jaxreserve.models"
-BUILT_IN: tuple[type[Model], ...] = (
-    Projection,
-    PointProcess,
-    Multilevel,
-    Activation,
-    Copula,
-    Independence,
-    AntonioPlat,
-    Mack,
-    OverdispersedPoisson,
-)
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
 
 ModelClass = TypeVar("ModelClass", bound=type[Model])
@@ -120,10 +101,6 @@ def register(model: ModelClass) -> ModelClass:
     return model
 
 
-for _model in BUILT_IN:
-    register(_model)
-
-
 def model_named(name: str) -> type[Model]:
     """Find a registered model.
 
@@ -167,24 +144,3 @@ def settings_of(model: Model) -> dict[str, object]:
 def models_for(book: Portfolio) -> list[str]:
     """List the names of the models that can use a book of this layout."""
     return [name for name, model in MODELS.items() if model.takes(book)]
-
-
-def default_model(book: Portfolio, configured: Collection[str] = ()) -> str:
-    """Choose the model for a run that names none.
-
-    Args:
-        book: The book to be fitted.
-        configured: The models that were given settings. Settings for the point process alone ask for it.
-
-    Returns:
-        The model's name.
-    """
-    if book.source.layout == "triangle":
-        return Mack.name
-    if PointProcess.name in configured and Projection.name not in configured:
-        return PointProcess.name
-    try:
-        Projection().require(book)
-    except InputError:  # a claim list, or a book with hardly any history
-        return PointProcess.name
-    return Projection.name

@@ -12,6 +12,7 @@ from jaxreserve.fitting.model import Model, fitted
 from jaxreserve.portfolio.calendar import Moment
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.rates import Inflation
+from jaxreserve.portfolio.windows import Window, windows
 from jaxreserve.reserve.context import versions
 from jaxreserve.reserve.reducers import ROUNDING_DAYS
 from jaxreserve.results.reserve import Reserve
@@ -19,7 +20,6 @@ from jaxreserve.seeds import Seeds, Stream
 from jaxreserve.studies.backtest import Backtest
 from jaxreserve.studies.record import CASE
 from jaxreserve.studies.scores import crps, pit, score, score_claims
-from jaxreserve.studies.window import Window, windows
 
 _TOTAL_SCORES = ["actual", "mean", "q05", "q95", "pit", "crps", "inside"]
 _CLAIM_SCORES = ["claim_mae", "claim_rmse", "claim_crps", "claim_inside"]

@@ -13,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
-from jaxreserve.models.registry import BUILT_IN, MODELS
+from jaxreserve.models.built_in import BUILT_IN
+from jaxreserve.models.registry import MODELS
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 ROWS = synthetic_book("large-late", 600, 0).transactions()

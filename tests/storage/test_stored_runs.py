@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import jaxreserve as jr
 from jaxreserve import cli
-from jaxreserve.models.registry import BUILT_IN
+from jaxreserve.models.built_in import BUILT_IN
 from jaxreserve.results import run_folder
 from jaxreserve.storage import archive
 from jaxreserve.storage.encoding import decode

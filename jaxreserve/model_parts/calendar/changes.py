@@ -20,7 +20,8 @@ _CANDIDATES = 2 * _MOST_DATES + 2  # a shift and a bend at each, the drift, and 
 _MOST_CHANGES = 10
 _CHAINS = 4
 _WARMUP = 50
-_DRAWS = 250  # of each chain, at the least
+DRAWS = 250  # of each chain, at the least
+ROUGH_DRAWS = 50  # likewise, where they need not converge
 _KEPT = 500  # draws in all, for simulations
 
 _DRIFT = 0  # the drift's place among the candidates, and among the slots
@@ -150,13 +151,14 @@ class ChangePrior:
             years=self.years,
         )
 
-    def sample(self, evidence: Evidence, seed: tuple[int, ...], max_steps: int) -> SampledFunction:
+    def sample(self, evidence: Evidence, seed: tuple[int, ...], max_steps: int, draws: int = DRAWS) -> SampledFunction:
         """Sample the function's posterior.
 
         Args:
             evidence: What the book says of its log level in each period.
             seed: The words of its random stream.
             max_steps: The most steps of each chain, when it has to run on to converge.
+            draws: The least that each chain keeps.
         """
         candidates = self._candidates(evidence)
         monitor = partial(self._monitored, candidates)
@@ -166,7 +168,7 @@ class ChangePrior:
             candidates,
             seed=seed,
             warmup=_WARMUP,
-            draws=_DRAWS,
+            draws=draws,
             monitor=monitor,
             max_steps=max_steps,
             threads=1,

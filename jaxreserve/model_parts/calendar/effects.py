@@ -9,7 +9,7 @@ from jaxreserve.arrays import Floats
 from jaxreserve.errors import Settings
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.calendar.amounts import level_evidence
-from jaxreserve.model_parts.calendar.changes import ChangePrior
+from jaxreserve.model_parts.calendar.changes import DRAWS, ROUGH_DRAWS, ChangePrior
 from jaxreserve.model_parts.calendar.evidence import Evidence
 from jaxreserve.model_parts.calendar.function import CalendarFunction
 from jaxreserve.model_parts.calendar.pace import by_step, pace_evidence
@@ -92,7 +92,8 @@ class _Sampler:
     max_steps: int
 
     def __call__(self, name: str, stream: Stream, prior: ChangePrior, evidence: Evidence) -> CalendarFunction:
-        sampled = prior.sample(evidence, self.fitting.seeds.words(stream), self.max_steps)
+        lengths = (0, ROUGH_DRAWS) if self.fitting.rough else (self.max_steps, DRAWS)
+        sampled = prior.sample(evidence, self.fitting.seeds.words(stream), *lengths)
         self.fitting.sampled(name, sampled.run, sampled.log_likelihood)
         return sampled.function
 

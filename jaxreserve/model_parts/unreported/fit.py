@@ -9,6 +9,7 @@ import pandas as pd
 from jaxreserve.errors import Settings
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.settings import ClaimSettings
+from jaxreserve.model_parts.calendar.changes import ROUGH_DRAWS
 from jaxreserve.model_parts.calendar.effects import CalendarEffects
 from jaxreserve.model_parts.calendar.summaries import calendar_tables
 from jaxreserve.model_parts.intensities.settings import StepSettings
@@ -46,12 +47,14 @@ def mostly_unreported(book: Portfolio, unreported: float) -> list[str]:
     return ["More claims are unreported than reported: the book is too young to show its reporting delay."]
 
 
-def _tabulated(book: Portfolio, max_steps: int = 0) -> Arrivals:
+def _tabulated(book: Portfolio, max_steps: int = 0, rough: bool = False) -> Arrivals:
     """A donor lends the other covariates, so occurrence needs only those that split exposure or the delay."""
     covariates = claim_covariates(book)
     in_exposure = () if book.exposure is None else book.exposure.columns
     needed = covariates[[name for name in covariates if name == "coverage" or name in in_exposure]]
     steps = StepSettings(max_steps=max(max_steps, StepSettings().max_steps))  # they are cheap, so are never cut short
+    if rough:
+        steps = StepSettings(warmup=2 * ROUGH_DRAWS, samples=ROUGH_DRAWS, max_steps=0)
     return tabulate_arrivals(book, covariates, default_terms(book, needed), steps)
 
 
@@ -103,7 +106,7 @@ def _arrivals(fitting: Fitting[ClaimSettings]) -> Arrivals | None:
         return None
     if not shows_reporting(fitting.book, fitting.warnings):
         return None
-    arrivals = _tabulated(fitting.book, fitting.settings.max_steps)
+    arrivals = _tabulated(fitting.book, fitting.settings.max_steps, fitting.rough)
     return at_sampled_speed(fitting, arrivals) if fitting.settings.estimate_reporting_speed else arrivals
 
 

@@ -1,6 +1,6 @@
 """``Projection``: fit to a book, then simulate its future."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypedDict
 
@@ -66,6 +66,10 @@ class ProjectionFit(ClaimFit):
     def _simulator(self, collector: Collector, seeds: Seeds) -> ProjectionSimulator:
         return ProjectionSimulator(self._outlook, self._unreported, self._settings, collector, seeds)
 
+    def _rescaled(self, factor: float, model_risk: float) -> "ProjectionFit":
+        outlook = self._outlook._replace(money=factor * self._outlook.money)
+        return replace(self, _outlook=outlook, _settings=self._settings.model_copy(update={"model_risk": model_risk}))
+
     def _covers_unreported(self, simulator: object) -> bool:
         return self._settings.ibnr and self.book.source.has_report_dates
 
@@ -125,6 +129,11 @@ class Projection(Model):
             arrivals = unreported.arrivals
             tables["intensities"] = describe(arrivals.components, unreported.draws, True, arrivals.occurrence_exposure)
         return ProjectionFit(book, fitting.provenance(tables), self.settings, reported.outlook, unreported)
+
+    def _rough_fit(self, book: Portfolio, seed: int) -> ProjectionFit:
+        fitting = Fitting(self.name, book, self.settings, seeds_for(book, seed), progress=False, rough=True)
+        reported, unreported = given_arrivals(fitting, partial(self._fit_reported, self._states(book), fitting))
+        return ProjectionFit(book, fitting.provenance({}), self.settings, reported.outlook, unreported)
 
     def restore(self, book: Portfolio, provenance: Provenance, estimates: _Stored) -> ProjectionFit:
         """Make a stored fit again, without estimating anything.
