@@ -3,6 +3,8 @@
 The log of an amount, less the log level of its period, is regressed on the claim's stage and on its own earlier
 amounts, likewise restated. So claims are compared with themselves as well as with each other, and a sudden change shows
 soon.
+Each amount counts in proportion to its fitted size. Where large and small claims move differently, the level is then
+that of the money.
 """
 
 from typing import NamedTuple
@@ -70,7 +72,8 @@ def level_evidence(amounts: Amounts, prior: ChangePrior) -> Evidence:
 
     log_level = np.zeros(periods)
     carried = np.zeros(len(lags))  # the coefficients of the earlier amounts
-    weight = np.full(len(group), 1 / (amounts.log_amount.var() + 1))
+    variance = np.full(len(group), amounts.log_amount.var() + 1)
+    size = np.ones(len(group))
     for _ in range(ROUNDS):
         restated = amounts.log_amount - log_level[amounts.period]
         direct = in_period(amounts.period, periods)
@@ -83,12 +86,15 @@ def level_evidence(amounts: Amounts, prior: ChangePrior) -> Evidence:
             by_level = by_level - in_period(earlier_period, periods, carried[column] * is_member)
 
         working = amounts.log_amount + (by_level - direct) @ log_level
-        scoring = Scoring(matrix, precision, by_level, weight, working)
-        new_level = prior.smoothed(scoring.evidence)
+        scoring = Scoring(matrix, precision, by_level, size / variance, working)
+        evidence = scoring.evidence_given(variance)
+        new_level = prior.smoothed(evidence)
         coefficients = scoring.coefficients(new_level)
         fitted = coefficients @ matrix + direct @ log_level + by_level @ (new_level - log_level)
         log_level = new_level
         carried = coefficients[: len(lags)]
 
-        weight = 1 / _variances(amounts.log_amount - fitted, group)
-    return scoring.evidence
+        variance = _variances(amounts.log_amount - fitted, group)
+        size = np.exp(fitted - log_level[amounts.period])
+        size *= size.sum() / (size @ size)
+    return evidence

@@ -64,11 +64,11 @@ class ChangePrior:
 
     @cached_property
     def _dates(self) -> Floats:
-        """The edges at which a change can begin. Of very many, all the latest are kept and ever fewer before."""
-        periods = len(self.edges) - 1
-        rank = np.arange(min(periods, _MOST_DATES))
-        skipped = (periods - len(rank)) * (rank / max(len(rank) - 1, 1)) ** 2
-        return self.edges[periods - 1 - rank - skipped.round().astype(int)][::-1]
+        """The inner edges at which a change can begin. Of very many, all the latest are kept and ever fewer before."""
+        inner = self.edges[1:-1]
+        rank = np.arange(min(len(inner), _MOST_DATES))
+        skipped = (len(inner) - len(rank)) * (rank / max(len(rank) - 1, 1)) ** 2
+        return inner[::-1][rank + skipped.round().astype(int)][::-1]
 
     def _by_candidate(self, of_shifts: Floats, of_bends: Floats) -> Floats:
         """Lay out figures by date, on a last axis, in the candidates' order. The drift and the padding get zero."""
@@ -87,7 +87,7 @@ class ChangePrior:
     @cached_property
     def _chance(self) -> Floats:
         """By candidate, the chance that a change is that one: changes come evenly in time, and half are bends."""
-        share = np.diff(self._dates, append=0.0) / self.years / 2
+        share = np.diff(self._dates, append=0.0) / -self._dates[0] / 2
         return self._by_candidate(share, share)
 
     @cached_property

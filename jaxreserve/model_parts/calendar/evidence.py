@@ -12,6 +12,7 @@ from scipy import sparse
 from jaxreserve.arrays import Floats, Ints
 
 ROUNDS = 6  # of fitting a regression and its function in turn, which is enough for both to settle
+_SINGULAR = 1e-9  # of a matrix's largest eigenvalue: a smaller one is rounding error
 
 
 class Evidence(NamedTuple):
@@ -71,9 +72,12 @@ class Scoring:
             matrix: The terms, as (terms, observations).
             precision: By term, that of its coefficient's normal prior around zero.
             by_level: (observations, periods). The derivative of each predictor in each log level.
-            weight: By observation, Fisher's information about its predictor.
+            weight: By observation, its weight. For ``evidence`` it must be Fisher's information about the predictor.
             working: By observation, what the terms and ``by_level @ levels`` should add up to.
         """
+        self._matrix = matrix
+        self._by_level = by_level
+        self._weight = weight
         weighted = matrix * weight
         of_terms = weighted @ matrix.T + np.diag(precision)
         cross = by_level.T @ weighted.T
@@ -82,6 +86,20 @@ class Scoring:
         of_levels = (by_level.T @ sparse.diags_array(weight) @ by_level).toarray()
         score = by_level.T @ (weight * working) - cross @ self._without_levels
         self.evidence = Evidence(of_levels - cross @ self._per_level, score).without_level()
+
+    def evidence_given(self, variance: Floats) -> Evidence:
+        """Return the evidence where the weights are not the observations' precisions, given their true variances.
+
+        The estimate is the weighted one, and its covariance is the sandwich.
+        """
+        spread = self._weight**2 * variance
+        weighted = self._matrix * spread
+        cross = (self._by_level.T @ weighted.T) @ self._per_level
+        of_levels = (self._by_level.T @ sparse.diags_array(spread) @ self._by_level).toarray()
+        of_score = of_levels - cross - cross.T + self._per_level.T @ (weighted @ self._matrix.T) @ self._per_level
+        information, score = self.evidence
+        efficient = information @ np.linalg.pinv(of_score, rcond=_SINGULAR, hermitian=True)
+        return Evidence(efficient @ information, efficient @ score)
 
     def coefficients(self, levels: Floats) -> Floats:
         """Return the terms' best coefficients, given these log levels."""

@@ -29,6 +29,11 @@ def _chance_within(function: CalendarFunction, first: float, last: float) -> flo
     return float(within.any(axis=1).mean())
 
 
+def _movement(function: CalendarFunction, first: float, last: float) -> float:
+    """The sum, over all draws, of the sizes of the changes that begin from one time to another."""
+    return float(np.abs(function.size[(function.start >= first) & (function.start <= last)]).sum())
+
+
 def _path(book: Portfolio, name: str, function: CalendarFunction) -> pd.DataFrame:
     times = _dates(function)
     log_levels = function.log_levels(times)
@@ -47,14 +52,16 @@ def _path(book: Portfolio, name: str, function: CalendarFunction) -> pd.DataFram
 
 
 def _likely_changes(book: Portfolio, name: str, function: CalendarFunction) -> Iterator[list[object]]:
-    """Find the year that most probably holds a change, then the next among the other dates, and so on."""
+    """Find a year that probably holds a change, then the next among the other dates, and so on."""
     times = _dates(function)[:-1]
     while len(times):
         year_ends = times[np.searchsorted(times, times + 1.01) - 1]
         chances = [_chance_within(function, first, last) for first, last in zip(times, year_ends, strict=True)]
-        best = int(np.argmax(chances))
-        if chances[best] < _LIKELY:
+        if max(chances) < _LIKELY:
             return
+        # Of the likely years, take the one that holds the most movement, so that one change is not split in two.
+        movement = [_movement(function, first, last) for first, last in zip(times, year_ends, strict=True)]
+        best = int(np.argmax(np.where(np.array(chances) >= _LIKELY, movement, 0.0)))
         within = times[(times >= times[best]) & (times <= year_ends[best])]
         likeliest = within[np.argmax([_chance_within(function, time, time) for time in within])]
         in_year = (function.start >= within[0]) & (function.start <= within[-1])

@@ -12,8 +12,9 @@ import numpy as np
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.model_parts.states import MOST_STEPS, States
 
+BAND_RATIO = 4.0  # claims are of like size within this factor
 # What a claim has paid, in units of money, where each band begins. Stored fits number their cells by these.
-SIZE_CUTS = tuple(4.0**power for power in range(-3, 6))
+SIZE_CUTS = tuple(BAND_RATIO**power for power in range(-3, 6))
 BANDS = len(SIZE_CUTS) + 1
 LEAST_EXPOSURE = 0.25  # of the most at any lag: an event later than most have been watched counts among these
 

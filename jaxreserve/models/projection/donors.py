@@ -2,8 +2,9 @@
 
 It pays the same share of its value as the donor did, and keeps the same share. Shares are scaled so that in each cell
 they add up to 1 on average: then a claim's draws have its value as their mean, and the book's own scatter and timing.
-A recovery comes on top of that, as a share of what the claim has paid. In either kind of share, a donor counts as at
-least half as large as its cell's mean, so that a small claim's ratio is never scaled up to a large one.
+A recovery comes on top of that, as a share of what the claim has paid, up to a few times what the donor had. In either
+kind of share, a donor counts as at least half as large as its cell's mean. So a small claim's ratio is never scaled up
+to a large one.
 
 Shares compound, so a claim's value can drift far above those of its cell's donors. It then picks them partly in
 proportion to the sum of their shares, and divides those by how much likelier that made the pick. That leaves the mean
@@ -21,7 +22,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.model_parts.states import TINY, States
-from jaxreserve.models.projection.afterlife import BANDS, Afterlife
+from jaxreserve.models.projection.afterlife import BAND_RATIO, BANDS, Afterlife
 from jaxreserve.models.projection.alias import AliasTable, alias_table
 from jaxreserve.models.projection.cells import assign_cells
 from jaxreserve.models.projection.histories import Histories
@@ -47,6 +48,7 @@ class Steps(NamedTuple):
         length: The step's days, at the latest pace.
         coverage: Running shares of the payment. None where each claim has its own coverage.
         recovers: Its recoveries, as a share of what the claim had paid. None before format 4.
+        recovers_from: The most paid, in units of value, to which that share applies.
     """
 
     pays: Float[Tensor, "donors"]
@@ -58,6 +60,7 @@ class Steps(NamedTuple):
     length: Float[Tensor, "donors"]
     coverage: Float[Tensor, "donors coverages"] | None
     recovers: Float[Tensor, "donors"] | None = None
+    recovers_from: Float[Tensor, "donors"] | None = None
 
 
 @stored_as("projection donors")
@@ -116,6 +119,7 @@ class _Pool(NamedTuple):
     row: Ints  # by donor: its row of the states
     scale: Floats  # by donor: turns its amounts into multiples of a claim's value
     recovers: Floats  # by donor: the share of what a claim has paid that it takes back
+    recovers_from: Floats  # by donor: the most paid to which that applies
     wait: Floats  # by donor: days before its step begins
     start: Ints  # by cell: its first donor in this pool
     size: Ints  # by cell: the number of its donors
@@ -163,7 +167,8 @@ def _closed_pool(states: States, histories: Histories, afterlife: Afterlife) -> 
         row=row,
         scale=scale,
         recovers=scale * _recovered(states, histories, row) / (_paid_before(histories, row) + TINY),
-        wait=(afterlife.lag[event] - 1) * states.step_days,
+        recovers_from=BAND_RATIO * _paid_before(histories, row),
+        wait=(afterlife.lag[event] - 1).astype(float) * states.step_days,
         start=start,
         size=size,
         reach=np.full(len(cell), np.inf),
@@ -181,10 +186,22 @@ def _not_too_small(cell: Ints, size: Floats) -> Floats:
     return np.maximum(size, _cell_means(cell, size) / REACH) + TINY
 
 
+def _capped_means(amounts: Floats, caps: Floats) -> Floats:
+    """For each cap, the mean of the amounts when none counts for more than that."""
+    ordered = np.sort(amounts)
+    below = np.searchsorted(ordered, caps)
+    return (np.append(0.0, np.cumsum(ordered))[below] + caps * (len(ordered) - below)) / len(ordered)
+
+
 def _recovery_shares(cell: Ints, recovered: Floats, paid: Floats) -> Floats:
-    """By donor, the share that it takes back, scaled so that its cell recovers as much of its paid as it did."""
-    share = recovered / _not_too_small(cell, paid)
-    return share * _cell_means(cell, recovered) / (_cell_means(cell, paid) * _cell_means(cell, share) + TINY)
+    """By donor, in order of cell, the share that it takes back, scaled so that its cell recovers what it did."""
+    size = _not_too_small(cell, paid)
+    share = recovered / size
+    expected = np.zeros(len(cell))
+    for number in np.unique(cell[recovered > 0]):
+        donors = slice(*np.searchsorted(cell, [number, number + 1]))
+        expected[donors] = share[donors] * _capped_means(paid[donors], BAND_RATIO * size[donors])
+    return share * _cell_means(cell, recovered) / (_cell_means(cell, expected) + TINY)
 
 
 def _valued_pool(states: States, histories: Histories, at_end: Floats, row: Ints, cell: Ints, value: Floats) -> _Pool:
@@ -195,12 +212,14 @@ def _valued_pool(states: States, histories: Histories, at_end: Floats, row: Ints
     value = _not_too_small(cell, value[by_cell])
     size = np.bincount(cell)
     mean_share = _cell_means(cell, (histories.outgo + at_end)[row] / value)
+    paid = _paid_before(histories, row)
     reach = np.zeros(len(size))
     np.maximum.at(reach, cell, REACH * value)
     return _Pool(
         row=row,
         scale=1 / (value * np.maximum(mean_share, LEAST_MEAN_SHARE)),
-        recovers=_recovery_shares(cell, _recovered(states, histories, row), _paid_before(histories, row)),
+        recovers=_recovery_shares(cell, _recovered(states, histories, row), paid),
+        recovers_from=BAND_RATIO * _not_too_small(cell, paid),
         wait=np.zeros(len(row)),
         start=np.cumsum(size) - size,
         size=size,
@@ -253,6 +272,7 @@ def _steps(states: States, histories: Histories, values: Values, pool: _Pool, ce
         length=_step_lengths(states, row, histories.pace),
         coverage=coverage,
         recovers=pool.recovers,
+        recovers_from=pool.recovers_from,
     )
 
 

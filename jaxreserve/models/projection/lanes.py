@@ -136,13 +136,14 @@ def _along(paths: Tensor, draw: Tensor, days: Array, days_per_point: Tensor) -> 
     return before + (after - before) * (place % 1)
 
 
-def _recovered_share(donors: Donors, claims: Jobs, donor: Steps, value: Array) -> Array | float:
-    """The share of its paid that each claim gets back. ``value`` is the one to which its donor's shares apply."""
-    if donor.recovers is None or donors.events is None:
+def _recovered(donors: Donors, claims: Jobs, donor: Steps, value: Array, price: Array) -> Array | float:
+    """What each claim gets back, in the book's money. ``value`` is the one to which its donor's shares apply."""
+    if donor.recovers is None or donor.recovers_from is None or donors.events is None:
         return 0.0
     is_closed = pick(donors.events, claims.cell) > 0
     # A closed claim's value is its number of events. An open one's matters only as far as it has weighted the pick.
-    return donor.recovers * value / jnp.where(is_closed, 1.0, claims.value + TINY)
+    share = donor.recovers * value / jnp.where(is_closed, 1.0, claims.value + TINY)
+    return share * jnp.clip(claims.paid, 0.0, donor.recovers_from * price)
 
 
 class _Moment(NamedTuple):
@@ -200,7 +201,7 @@ def _after_closing(donors: Donors, claims: Jobs, donor: Steps, price: Array) -> 
     """
     if donors.closing_cell is None or donors.events is None:
         return claims, donor.chance
-    cell = pick(donors.closing_cell, band(claims.paid / price, SIZE_CUTS))
+    cell = pick(donors.closing_cell, band(claims.paid / price, map(jnp.asarray, SIZE_CUTS)))
     events = pick(donors.events, cell)
     closed = claims._replace(
         cell=jnp.where(donor.closes, cell, claims.cell),
@@ -250,8 +251,7 @@ def follow_claims(
         chosen, value = _donor_for(donors, claims.cell, live_value, uniforms.donor, uniforms.alias)
         donor = jax.tree.map(lambda by_donor: pick(by_donor, chosen), donors.steps)
         moment = _moment(book, calendars, claims, donor, uniforms.day)
-        recovered = _recovered_share(donors, claims, donor, value) * jnp.maximum(claims.paid, 0.0)
-        amount = value * donor.pays * moment.price - recovered
+        amount = value * donor.pays * moment.price - _recovered(donors, claims, donor, value, moment.price)
         payments = _payments(book, lanes, donor, moment.days, amount, uniforms)
         totals = tuple(reducer.add(total, payments) for reducer, total in zip(reducers, lanes.totals, strict=True))
         is_late = payments.days - claims.report > book.oldest

@@ -99,7 +99,7 @@ class ProjectionSimulator:
         self._collector = collector
         self._seeds = seeds
         futures = outlook.futures or Futures(CalendarEffects(), 0.0, 0.0, 0.0)
-        times = YEARS_PER_POINT * np.arange(PATH_POINTS)
+        times = YEARS_PER_POINT * np.arange(PATH_POINTS, dtype=np.float64)
         self._paths = Paths(futures, times, collector.draws, settings.future_inflation)
 
         book = collector.book
@@ -215,7 +215,7 @@ class ProjectionSimulator:
 
         # A donor's wait runs from the closing.
         closing_day = self._last_seen - outlook.donors.steps_closed(outlook.cell[claim]) * outlook.step_days
-        return self._reported_jobs(draw, claim, REOPENED, events[in_order], closing_day)
+        return self._reported_jobs(draw, claim, REOPENED, events[in_order].astype(float), closing_day)
 
     def _unreported_jobs(self, new_claims: Unreported, noise: Floats) -> Jobs:
         """Unreported claims, each valued as the reported one that it is like, and followed from its report."""

@@ -14,7 +14,7 @@ from jaxreserve.arrays import Floats, Ints
 from jaxreserve.model_parts.states import TINY, States
 from jaxreserve.models.projection.histories import Histories
 
-OLD_QUANTILE = 0.9  # of the ages at which past steps began: from here on a claim is old
+OLD_CLOSINGS = 60  # claims are old from the age beyond which so many have closed, which gives a rate to an eighth
 LONGEST_LIFE = 10.0  # years for which a claim can be expected to go on at its rate, if old claims are not seen to end
 CASE_WEIGHT = 10.0  # a handler's view of the claim counts for so many times as much as its rate of paying does
 MOST_RUNOFF = 2.0  # the most by which experience can multiply or divide a case reserve
@@ -70,7 +70,8 @@ def fit_tail(states: States, histories: Histories, open_rows: Ints, next_payment
     silence = histories.silence(states)
     watched = open_rows[(states.step[open_rows] < states.now) & (silence[open_rows] == 0)]
     ages = np.sort(histories.age[watched])
-    old = watched[histories.age[watched] >= np.quantile(ages, OLD_QUANTILE)]
+    last_closings = np.sort(histories.age[watched[~states.is_open[watched + 1]]])[-OLD_CLOSINGS:]
+    old = watched[histories.age[watched] >= last_closings.min(initial=ages[-1])]
 
     rate = np.zeros(len(silence))
     rate[open_rows] = next_payment

@@ -1,0 +1,173 @@
+"""``Blend``: fit and back-test the members, and then simulate the first one's claims at the blend's level."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypedDict
+
+from jaxreserve.errors import InputError
+from jaxreserve.fitting.collector import Collector
+from jaxreserve.fitting.fit import ClaimFit, Fit
+from jaxreserve.fitting.model import Model
+from jaxreserve.fitting.simulation import Simulator
+from jaxreserve.models.blend import summaries
+from jaxreserve.models.blend.members import LEAD, lead_of, others_for, others_of
+from jaxreserve.models.blend.settings import BlendSettings
+from jaxreserve.models.blend.track_record import PILOT_DRAWS, Trial, forecasts, past_windows, trial
+from jaxreserve.models.blend.weights import Weighing, weigh
+from jaxreserve.portfolio.portfolio import Portfolio
+from jaxreserve.reserve.provenance import Diagnostics, Provenance
+from jaxreserve.seeds import Seeds
+from samplers.devices import cores
+from samplers.programs import Stopwatch, in_threads
+
+
+class _Stored(TypedDict):
+    """What a stored fit holds beside its book."""
+
+    lead: object  # what the first member stores of itself
+    factor: float
+    model_risk: float
+
+
+@dataclass(frozen=True, repr=False)
+class BlendFit(ClaimFit):
+    """The blend, fitted to a book.
+
+    Its ``tables`` are ``members`` (their reserves and weights), ``track_record`` (the back-tests) and ``model_risk``,
+    and then all those of the projection.
+    """
+
+    _lead: ClaimFit
+    _factor: float  # the blend's mean over the first member's
+    _model_risk: float
+
+    def _estimates(self) -> _Stored:
+        return {"lead": self._lead._estimates(), "factor": self._factor, "model_risk": self._model_risk}
+
+    def _simulator(self, collector: Collector, seeds: Seeds) -> Simulator[Any]:
+        return self._lead._rescaled(self._factor, self._model_risk)._simulator(collector, seeds)
+
+    def _covers_unreported(self, simulator: Simulator[Any]) -> bool:
+        return self._lead._covers_unreported(simulator)
+
+
+def _worst(fits: Mapping[str, Fit]) -> Diagnostics:
+    """The diagnostics of all the members' chains together."""
+    found = [fit.diagnostics for fit in fits.values()]
+    return Diagnostics(
+        converged=all(each["converged"] is not False for each in found),
+        max_rhat=max((each["max_rhat"] for each in found if each["max_rhat"] is not None), default=None),
+        min_ess=min((each["min_ess"] for each in found if each["min_ess"] is not None), default=None),
+    )
+
+
+class Blend(Model):
+    """The default model, which weighs the projection and chain ladder by how each has fared within the book.
+
+    Its members are ``projection``, paid chain ladder at the finest grain and, where there are case reserves, incurred
+    chain ladder. Each is fitted again at earlier dates, and scored on what has been paid since. The reserve is their
+    weighted mean, and its model risk comes from their past errors and their disagreement. The draws are the
+    projection's claims, all scaled alike, so that claims, coverages and layers add up to the total.
+
+    Args:
+        **settings: Those of a configuration's ``[blend]`` section, as ``BlendSettings`` lists them.
+
+    Raises:
+        InputError: A setting or a member is unknown, or a value is not valid.
+    """
+
+    name = "blend"
+    Settings = BlendSettings
+    settings: BlendSettings
+    simulates_claims = True
+    takes_claim_lists = False
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Making the members names any wrong setting before work is done.
+        lead_of(self.settings)
+        others_of(self.settings)
+
+    def require(self, book: Portfolio) -> None:
+        """Refuse a book that the projection cannot fit.
+
+        Args:
+            book: The book to be fitted.
+
+        Raises:
+            InputError: It does not show how open claims go on.
+        """
+        lead_of(self.settings).require(book)
+
+    def fit(self, book: Portfolio, seed: int = 0, *, progress: bool = False) -> BlendFit:
+        """Fit the members today and at earlier dates, and weigh them.
+
+        Args:
+            book: The book as it was known on its valuation date.
+            seed: Decides every member's chains and, by default, the simulation.
+            progress: Show the progress of today's chains on standard error.
+
+        Returns:
+            The fit. It has converged if every member's fit of today has.
+
+        Raises:
+            InputError: ``require`` refuses the book, or a member that the settings add cannot fit it.
+        """
+        watch = Stopwatch()
+        members = {LEAD: lead_of(self.settings)}
+        lead = members[LEAD].fit(book, seed, progress=progress)
+        assert isinstance(lead, ClaimFit)
+        fits: dict[str, Fit] = {LEAD: lead}
+        reserves = {LEAD: lead.simulate(PILOT_DRAWS, seed=seed)}
+        warnings = list(lead.warnings)
+
+        # A reserve without unreported claims is of something other than a triangle's is, and cannot be back-tested.
+        trials: list[Trial] = []
+        if reserves[LEAD].ibnr_count is not None:
+            for name, model in others_for(book, self.settings).items():
+                try:
+                    fits[name] = model.fit(book, seed, progress=progress)
+                except InputError as error:
+                    if name in self.settings.members:
+                        raise
+                    warnings.append(f"The blend is made without {name}. {error}")
+                    continue
+                members[name] = model
+                reserves[name] = fits[name].simulate(PILOT_DRAWS, seed=seed)
+            windows = past_windows(book, self.settings.backtests)
+            trials = list(filter(None, in_threads(partial(trial, members=members, seed=seed), windows, cores())))
+
+        weighing = weigh(forecasts(book, fits, reserves), trials, self.settings.model_risk)
+        warnings += summaries.doubts(weighing, {name: fits[name] for name in self.settings.members if name in fits})
+        return self._fit(lead, weighing, warnings, _worst(fits), watch)
+
+    def _fit(
+        self, lead: ClaimFit, weighing: Weighing, warnings: list[str], diagnostics: Diagnostics, watch: Stopwatch
+    ) -> BlendFit:
+        """Describe the finished fit."""
+        provenance = replace(
+            lead.provenance,
+            model=self.name,
+            diagnostics=diagnostics,
+            warnings=list(dict.fromkeys(warnings)),
+            seconds={"compile": watch.compiling, "fit": watch.running},
+            tables=summaries.tables(weighing) | lead.provenance.tables,
+            settings=self.settings.model_dump(mode="json"),
+        )
+        return BlendFit(lead.book, provenance, lead, weighing.factor, weighing.model_risk["total"])
+
+    def restore(self, book: Portfolio, provenance: Provenance, estimates: _Stored) -> BlendFit:
+        """Make a stored fit again, without fitting or back-testing anything.
+
+        Args:
+            book: The stored book.
+            provenance: The stored name, settings, seed, warnings and tables.
+            estimates: The projection's stored estimates, with the blend's factor on them and its model risk.
+
+        Returns:
+            A fit that simulates what the stored one did.
+        """
+        lead = lead_of(self.settings).restore(book, provenance, estimates["lead"])
+        assert isinstance(lead, ClaimFit)
+        return BlendFit(book, provenance, lead, estimates["factor"], estimates["model_risk"])
