@@ -1,4 +1,4 @@
-"""Sorts states into cells of like coverage, value and age, each with enough past steps for claims to copy."""
+"""Sorts states into cells of like coverage, age and value, each with enough past steps for claims to copy."""
 
 import numpy as np
 
@@ -6,17 +6,17 @@ from jaxreserve.arrays import Bools, Floats, Ints
 
 FEWEST_DONORS = 50  # in a cell
 FEWEST_IN_A_GROUP = 300  # a coverage with fewer donors joins the commonest
-VALUE_BANDS = 16  # at most, in a group
-AGE_BANDS = 6  # at most, in a band of value
-ROOM_FOR_AGES = 3  # cells' worth of donors in a band of value that is to be split by age
-VALUE_POWER = 0.5  # bands hold equal sums of this power of value, and so narrow where the money is
+MOST_BANDS = 16  # of age in a group, and of value in a band of age
+ROOM_FOR_VALUES = 3  # cells' worth of donors in a band of age
+AGE_POWER = 2.0  # bands hold equal sums of this power of age, and so narrow among the old claims that last longest
+VALUE_POWER = 0.5  # likewise of value, so that they narrow where the money is
 
 
-def _bands(values: Floats, is_donor: Bools, most: int, fewest: int, power: float = 0.0) -> Ints:
-    """Each value's band, of at most ``most`` that each hold ``fewest`` donors and about equal sums of a power."""
+def _bands(values: Floats, is_donor: Bools, fewest: int, power: float) -> Ints:
+    """Each value's band, among bands that each hold ``fewest`` donors and about equal sums of a power."""
     ordered = np.sort(values[is_donor])
     running = np.cumsum(ordered**power)
-    bands = int(np.clip(len(ordered) // fewest, 1, most))
+    bands = int(np.clip(len(ordered) // fewest, 1, MOST_BANDS))
     even_places = np.searchsorted(running, running[-1] * np.arange(bands - 1, 0, -1) / bands)
 
     # From the top down, move each cut lower until there are enough donors above it. Equal values stay together.
@@ -39,7 +39,7 @@ def _pool_small_groups(group: Ints, is_donor: Bools) -> Ints:
 
 
 def assign_cells(group: Ints, value: Floats, age: Floats | None, is_donor: Bools) -> Ints:
-    """Divide states by group, then by value, and then by age.
+    """Divide states by group, then by age, and then by value.
 
     Args:
         group: By state, a number for its coverage.
@@ -51,18 +51,16 @@ def assign_cells(group: Ints, value: Floats, age: Floats | None, is_donor: Bools
         By state, its cell, from 0.
     """
     group = _pool_small_groups(group, is_donor)
-    fewest = FEWEST_DONORS if age is None else FEWEST_DONORS * ROOM_FOR_AGES
     cell = np.zeros_like(group)
     cells_so_far = 0
     for label in np.unique(group):
         in_group = np.flatnonzero(group == label)
-        value_band = _bands(value[in_group], is_donor[in_group], VALUE_BANDS, fewest, VALUE_POWER)
-        for band in range(value_band.max() + 1):
-            in_band = in_group[value_band == band]
-            if age is None:
-                age_band = np.zeros_like(in_band)
-            else:
-                age_band = _bands(age[in_band], is_donor[in_band], AGE_BANDS, FEWEST_DONORS)
-            cell[in_band] = cells_so_far + age_band
-            cells_so_far += int(age_band.max()) + 1
+        age_band = np.zeros_like(in_group)
+        if age is not None:
+            age_band = _bands(age[in_group], is_donor[in_group], FEWEST_DONORS * ROOM_FOR_VALUES, AGE_POWER)
+        for band in range(age_band.max() + 1):
+            in_band = in_group[age_band == band]
+            value_band = _bands(value[in_band], is_donor[in_band], FEWEST_DONORS, VALUE_POWER)
+            cell[in_band] = cells_so_far + value_band
+            cells_so_far += int(value_band.max()) + 1
     return cell
