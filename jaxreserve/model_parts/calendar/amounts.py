@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Floats, Ints
-from jaxreserve.model_parts.calendar.changes import ChangePrior
 from jaxreserve.model_parts.calendar.evidence import ROUNDS, Evidence, Scoring, in_period
+from jaxreserve.model_parts.calendar.prior import ChangePrior
 from jaxreserve.model_parts.regression.terms import SLOPE_SD, Terms
 
 EARLIER_AMOUNTS = 2  # of the same claim, on which one is regressed

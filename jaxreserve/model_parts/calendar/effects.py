@@ -9,11 +9,12 @@ from jaxreserve.arrays import Floats
 from jaxreserve.errors import Settings
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.calendar.amounts import level_evidence
-from jaxreserve.model_parts.calendar.changes import DRAWS, ROUGH_DRAWS, ChangePrior
+from jaxreserve.model_parts.calendar.changes import DRAWS, ROUGH_DRAWS, sample_function
 from jaxreserve.model_parts.calendar.evidence import Evidence
 from jaxreserve.model_parts.calendar.function import CalendarFunction
 from jaxreserve.model_parts.calendar.pace import by_step, pace_evidence
 from jaxreserve.model_parts.calendar.prices import INFLATION, INFLATION_SD, payment_amounts
+from jaxreserve.model_parts.calendar.prior import ChangePrior
 from jaxreserve.model_parts.calendar.strength import case_amounts, usable_case_reserves
 from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.states import States, in_steps
@@ -29,10 +30,21 @@ _POINTS_IN_A_STEP = 8  # at which a function is read, for its mean within a step
 class CalendarChoices(Protocol):
     """The settings that say which functions to estimate, and for how long their chains may run."""
 
-    estimate_inflation: bool
-    estimate_pace: bool
-    case_reserves: bool
-    max_steps: int
+    @property
+    def estimate_inflation(self) -> bool:
+        """Whether to estimate prices."""
+
+    @property
+    def estimate_pace(self) -> bool:
+        """Whether to estimate the pace."""
+
+    @property
+    def case_reserves(self) -> bool:
+        """Whether case reserves are used, and so need their strength."""
+
+    @property
+    def max_steps(self) -> int:
+        """The most steps of each chain."""
 
 
 @stored_as("calendar effects")
@@ -93,7 +105,7 @@ class _Sampler:
 
     def __call__(self, name: str, stream: Stream, prior: ChangePrior, evidence: Evidence) -> CalendarFunction:
         lengths = (0, ROUGH_DRAWS) if self.fitting.rough else (self.max_steps, DRAWS)
-        sampled = prior.sample(evidence, self.fitting.seeds.words(stream), *lengths)
+        sampled = sample_function(prior, evidence, self.fitting.seeds.words(stream), *lengths)
         self.fitting.sampled(name, sampled.run, sampled.log_likelihood)
         return sampled.function
 

@@ -37,21 +37,19 @@ class Evidence(NamedTuple):
         information = self.information - np.outer(shared, shared) / total
         return Evidence(information, self.score - shared * self.score.sum() / total)
 
-    def with_noise(self, variance: float) -> "Evidence":
-        """Integrate out an independent normal effect of each period, such as a season or a batch of closings has."""
-        blur = np.eye(len(self.score)) + variance * self.information
-        information = np.linalg.solve(blur, self.information)
-        return Evidence((information + information.T) / 2, np.linalg.solve(blur, self.score))
+    def blurred(self, covariance: Floats) -> tuple["Evidence", float]:
+        """Integrate out normal effects on the log levels, around zero.
 
-    def log_marginal(self, covariance: Floats) -> float:
-        """Return the log of the mean likelihood under a normal prior around zero."""
-        blur = np.eye(len(self.score)) + self.information @ covariance
-        return float(self.score @ covariance @ np.linalg.solve(blur, self.score) - np.linalg.slogdet(blur)[1]) / 2
-
-    def posterior_mean(self, covariance: Floats) -> Floats:
-        """Return the mean of the log levels, under a normal prior around zero."""
-        blur = np.eye(len(self.score)) + self.information @ covariance
-        return covariance @ np.linalg.solve(blur, self.score)
+        Returns:
+            What evidence is left; and the log of the mean likelihood of those effects alone. Their posterior mean is
+            ``covariance`` times the score that is left.
+        """
+        blur = np.eye(len(covariance)) + self.information @ covariance
+        solved = np.linalg.solve(blur, np.column_stack([self.information, self.score])).astype(float)
+        information = solved[:, :-1]
+        score = solved[:, -1]
+        log_marginal = (self.score @ covariance @ score - np.linalg.slogdet(blur)[1]) / 2
+        return Evidence((information + information.T) / 2, score), log_marginal
 
 
 def in_period(period: Ints, periods: int, weight: Floats | float = 1.0) -> sparse.csr_array:

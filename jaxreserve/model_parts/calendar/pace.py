@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxreserve.arrays import Floats
-from jaxreserve.model_parts.calendar.changes import ChangePrior
 from jaxreserve.model_parts.calendar.evidence import ROUNDS, Evidence, Scoring, in_period
+from jaxreserve.model_parts.calendar.prior import ChangePrior
 from jaxreserve.model_parts.regression.terms import Covariates, Terms
 from jaxreserve.model_parts.states import States
 

@@ -36,6 +36,18 @@ def _stage_terms(states: States, covariates: Covariates, age: Floats, payments: 
     return terms
 
 
+def _power_of_pace(states: States) -> float:
+    """The power of the pace with which a paying step's total grows, in a loss run that does not count payments.
+
+    Where payments are rare, a quicker pace only makes more steps pay. Where they are frequent, it makes each pay more,
+    which would pass for higher prices. Their number in a step is taken as Poisson.
+    """
+    rows = np.flatnonzero(states.was_open & states.is_open)
+    paid_before = np.maximum(states.running(states.amount)[rows - 1], 0)
+    chance_of_none = (paid_before @ (states.amount[rows] <= 0) + 1) / (paid_before.sum() + 2)
+    return float(1 + np.log(chance_of_none) * chance_of_none / (1 - chance_of_none))
+
+
 def payment_amounts(states: States, covariates: Covariates, pace: Floats) -> Amounts:
     """List each claim's mean payment in each step, with their stage. ``pace`` is by step."""
     rows = np.flatnonzero((states.amount > 0) & ~states.lumped & states.learned)
@@ -44,8 +56,9 @@ def payment_amounts(states: States, covariates: Covariates, pace: Floats) -> Amo
     if states.book.evaluations is None:
         amount = states.amount[rows] / payments[rows]
     else:
-        # A loss run does not count a step's payments, so a quicker pace would pass for higher prices.
-        amount = states.amount[rows] / pace[step]
+        # A claim that closes has had half of the step, on average.
+        power = _power_of_pace(states) * np.where(states.is_open[rows], 1.0, 0.5)
+        amount = states.amount[rows] / pace[step] ** power
     return Amounts(
         log_amount=np.log(amount),
         claim=states.claim[rows],

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Floats, Ints
-from jaxreserve.model_parts.calendar.rivals import MOST_PERIODS
+from jaxreserve.model_parts.calendar.prior import MOST_RIVALLED_PERIODS
 from jaxreserve.model_parts.states import EARLY_REPORTS
 from jaxreserve.model_parts.unreported.arrivals import CALENDAR_POWER, Arrivals
 from jaxreserve.model_parts.unreported.speed import HALF_TICK, period_of
@@ -67,7 +67,7 @@ class ReportCounts(NamedTuple):
 
 def _period_edges(bounds: Ints) -> Floats:
     """Choose among the buckets' bounds, so that periods narrow towards the end of the data."""
-    wanted = bounds[0] * np.linspace(0, 1, MOST_PERIODS + 1) ** CALENDAR_POWER
+    wanted = bounds[0] * np.linspace(0, 1, MOST_RIVALLED_PERIODS + 1) ** CALENDAR_POWER
     nearest = np.abs(bounds - wanted[:, None]).argmin(axis=1)
     return np.unique(bounds[nearest]).astype(float)
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Floats
-from jaxreserve.model_parts.calendar.changes import ChangePrior, SampledFunction
+from jaxreserve.model_parts.calendar.changes import DRAWS, SampledFunction, sample_function
 from jaxreserve.model_parts.calendar.evidence import Evidence
 from jaxreserve.model_parts.calendar.function import CalendarFunction
-from jaxreserve.model_parts.calendar.rivals import RivalledPrior
+from jaxreserve.model_parts.calendar.prior import ChangePrior
 from jaxreserve.model_parts.unreported.arrivals import Arrivals
 from jaxreserve.model_parts.unreported.report_counts import ReportCounts, count_reports
 from jaxreserve.model_parts.unreported.speed import ReportingSpeed
@@ -48,7 +48,9 @@ class _Scoring:
         log_speed, log_volume = np.split(self.log_levels, 2)
         progress = self.table.ticks_at_each_speed(self.by_occurrence) * np.exp(log_speed)
         pairs = zip(self.regressions, self.coefficients, strict=True)
-        return [regression.step(own, progress, log_volume, self.calm_volume) for regression, own in pairs]
+        return [
+            regression.step(coefficients, progress, log_volume, self.calm_volume) for regression, coefficients in pairs
+        ]
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -64,7 +66,7 @@ class _Scoring:
         dispersion = max(misfit / max(freedom, 1), 1)
         return Evidence(information / dispersion, score / dispersion).around(-self.log_levels)
 
-    def log_marginal(self, prior: RivalledPrior) -> float:
+    def log_marginal(self, prior: ChangePrior) -> float:
         """About the log likelihood of the counts, with the log levels integrated out as well as the coefficients."""
         evidence = self.evidence
         at_present = (evidence.score - evidence.information @ self.log_levels / 2) @ self.log_levels
@@ -77,7 +79,7 @@ class _Scoring:
         halves = np.split(log_levels, 2, axis=-1)
         return np.concatenate([half - (half @ weights)[..., None] for half in halves], axis=-1)
 
-    def settled(self, prior: RivalledPrior | None) -> "_Scoring":
+    def settled(self, prior: ChangePrior | None) -> "_Scoring":
         """Score until nothing moves. Without a prior the log levels stay as they are."""
         scoring = self
         for _ in range(_MOST_ROUNDS):
@@ -89,14 +91,20 @@ class _Scoring:
             if largest < _SETTLED:
                 break
             share = min(_LONGEST_MOVE / largest, 1.0)
-            coefficients = [own + share * change for own, change in zip(scoring.coefficients, changes, strict=True)]
+            coefficients = [
+                coefficients + share * change
+                for coefficients, change in zip(scoring.coefficients, changes, strict=True)
+            ]
             scoring = replace(scoring, coefficients=coefficients, log_levels=scoring.log_levels + share * of_levels)
         return scoring
 
     def coefficients_at(self, log_levels: Floats) -> list[Floats]:
         """The best coefficients at other log levels, which lie along a last axis, to first order."""
         moved = log_levels - self.log_levels
-        return [own + moved @ step.per_level.T for own, step in zip(self.coefficients, self.steps, strict=True)]
+        return [
+            coefficients + moved @ step.per_level.T
+            for coefficients, step in zip(self.coefficients, self.steps, strict=True)
+        ]
 
     def unreported(self, log_levels: Floats) -> Floats:
         """(draws, rows): the unreported claims at each draw's log levels, with the coefficients that suit them."""
@@ -104,11 +112,13 @@ class _Scoring:
         waits = self.table.ticks_at_each_speed(self.by_occurrence)[self.table.last_cells]
         progress = np.exp(log_speed) @ waits.T
         pairs = zip(self.regressions, self.coefficients_at(log_levels), strict=True)
-        unshifted = np.sum([regression.unreported(own, progress) for regression, own in pairs], axis=0)
+        unshifted = np.sum(
+            [regression.unreported(coefficients, progress) for regression, coefficients in pairs], axis=0
+        )
         return unshifted * np.exp(log_volume[:, self.table.period])
 
 
-def _likeliest(table: ReportCounts, prior: RivalledPrior, years_per_tick: float) -> _Scoring:
+def _likeliest(table: ReportCounts, prior: ChangePrior, years_per_tick: float) -> _Scoring:
     """Fit a speed that acts by calendar date and one that acts by date of occurrence, and keep the better."""
     regressions = [DelayRegression(table, number, years_per_tick) for number in range(len(table.counts))]
     starts = [regression.start for regression in regressions]
@@ -137,7 +147,7 @@ def _speed(fit: _Scoring, function: CalendarFunction, draws: Floats, bucket_time
         edges=table.edges,
         level=np.exp(estimate[: table.periods] - estimate[today]),
         grid=progress_grid(table) / np.exp(estimate[today]),
-        integrated_hazard=np.array([regression.integrated_hazard(own) for regression, own in pairs]),
+        integrated_hazard=np.array([regression.integrated_hazard(coefficients) for regression, coefficients in pairs]),
         count_factors=factors[:, row].astype(np.float32),
         errors=draws[:, today] - estimate[today],
     )
@@ -156,12 +166,10 @@ def sample_speed(arrivals: Arrivals, seed: tuple[int, ...]) -> SampledSpeed | No
     table = count_reports(arrivals)
     if table is None:
         return None
-    prior = RivalledPrior(
-        ChangePrior(table.edges * arrivals.years_per_tick, drift_sd=DRIFT_SD / CHANGE_SCALE), CHANGE_SCALE
-    )
+    prior = ChangePrior(table.edges * arrivals.years_per_tick, drift_sd=DRIFT_SD, scale=CHANGE_SCALE, has_rival=True)
     fit = _likeliest(table, prior, arrivals.years_per_tick)
     settings = arrivals.components.settings
-    chains, log_volume = prior.sample(fit.evidence, seed, settings.max_steps, settings.samples)
-    draws = fit.centred(np.hstack([chains.function.log_levels(prior.own.times), log_volume]))
+    chains = sample_function(prior, fit.evidence, seed, settings.max_steps, min(settings.samples, DRAWS))
+    draws = fit.centred(np.hstack([chains.function.log_levels(prior.times), chains.rival]))
     bucket_times = arrivals.buckets[:-1].astype(float) - (arrivals.clock.now + 1)
     return SampledSpeed(_speed(fit, chains.function, draws, bucket_times), chains)

@@ -35,7 +35,9 @@ def test_evidence_around_some_levels_is_that_of_the_residuals():
 
 @pytest.mark.parametrize("variance", [0.0, 0.3])
 def test_the_noise_of_periods_adds_to_the_observations_covariance(variance):
-    assert_alike(EVIDENCE.with_noise(variance), evidence_of(OBSERVED, SEEN, ERRORS + variance * SEEN @ SEEN.T))
+    assert_alike(
+        EVIDENCE.blurred(variance * np.eye(PERIODS))[0], evidence_of(OBSERVED, SEEN, ERRORS + variance * SEEN @ SEEN.T)
+    )
 
 
 def test_evidence_without_a_level_is_that_of_the_contrasts_which_a_level_does_not_move():
@@ -48,10 +50,10 @@ def test_evidence_without_a_level_is_that_of_the_contrasts_which_a_level_does_no
 def test_the_marginal_likelihood_and_the_posterior_mean_are_those_of_a_normal_model():
     marginal = ERRORS + SEEN @ PRIOR @ SEEN.T
     density = stats.multivariate_normal.logpdf
-    assert EVIDENCE.log_marginal(PRIOR) == pytest.approx(
-        density(OBSERVED, cov=marginal) - density(OBSERVED, cov=ERRORS)
+    assert EVIDENCE.blurred(PRIOR)[1] == pytest.approx(density(OBSERVED, cov=marginal) - density(OBSERVED, cov=ERRORS))
+    assert PRIOR @ EVIDENCE.blurred(PRIOR)[0].score == pytest.approx(
+        PRIOR @ SEEN.T @ np.linalg.solve(marginal, OBSERVED)
     )
-    assert EVIDENCE.posterior_mean(PRIOR) == pytest.approx(PRIOR @ SEEN.T @ np.linalg.solve(marginal, OBSERVED))
 
 
 def test_scoring_integrates_out_the_terms_and_the_level_of_a_weighted_regression():
@@ -73,3 +75,22 @@ def test_scoring_integrates_out_the_terms_and_the_level_of_a_weighted_regression
     with_prior_rows = np.vstack([(matrix * np.sqrt(weight)).T, np.diag(np.sqrt(precision))])
     target = np.append(np.sqrt(weight) * (working - seen @ levels), np.zeros(3))
     assert scoring.coefficients(levels) == pytest.approx(np.linalg.lstsq(with_prior_rows, target)[0])
+
+
+def test_unequal_weights_give_their_own_estimate_with_its_true_covariance():
+    rng = np.random.default_rng(2)
+    count = 60
+    by_level = in_period(np.arange(count) % PERIODS, PERIODS)
+    matrix = np.vstack([np.ones(count), rng.normal(size=count)])
+    weight = rng.lognormal(size=count)
+    variance = rng.uniform(0.5, 2.0, count)
+
+    def contrasts(evidence):
+        return np.linalg.solve(evidence.information[1:, 1:], evidence.score[1:])
+
+    units = [Scoring(matrix, np.full(2, 1 / FLAT), by_level, weight, unit) for unit in np.eye(count)]
+    by_observation = np.array([contrasts(scoring.evidence) for scoring in units])
+    sandwich = units[0].evidence_given(variance)
+    assert contrasts(sandwich) == pytest.approx(by_observation[0], abs=1e-5)
+    covariance = by_observation.T * variance @ by_observation
+    assert np.linalg.inv(sandwich.information[1:, 1:]) == pytest.approx(covariance, rel=1e-4)

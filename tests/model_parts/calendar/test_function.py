@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxreserve.model_parts.calendar.changes import ChangePrior
+from jaxreserve.model_parts.calendar.changes import sample_function
 from jaxreserve.model_parts.calendar.evidence import Evidence
 from jaxreserve.model_parts.calendar.function import (
     BEND_MEMORY,
@@ -15,6 +15,7 @@ from jaxreserve.model_parts.calendar.function import (
     Future,
     response,
 )
+from jaxreserve.model_parts.calendar.prior import ChangePrior
 
 # The first draw has no change, the second a shift, and the third a shift and two bends.
 FUNCTION = CalendarFunction(
@@ -89,7 +90,7 @@ def posterior(log_levels, sd, seed=0, prior=PRIOR):
     """The function that is sampled from these log levels, seen with errors and without their overall level."""
     observed = np.random.default_rng(seed).normal(3.0 + log_levels, sd)
     evidence = Evidence(np.eye(len(observed)) / sd**2, observed / sd**2).without_level()
-    sampled = prior.sample(evidence, (seed,), max_steps=4000)
+    sampled = sample_function(prior, evidence, (seed,), max_steps=4000)
     assert sampled.run.diagnostics.converged
     return sampled.function
 

@@ -6,9 +6,9 @@ import pytest
 
 import jaxreserve as jr
 from jaxreserve.fitting.bookkeeping import Fitting
-from jaxreserve.model_parts.calendar.changes import ChangePrior
+from jaxreserve.model_parts.calendar.changes import sample_function
 from jaxreserve.model_parts.calendar.evidence import Evidence
-from jaxreserve.model_parts.calendar.rivals import RivalledPrior
+from jaxreserve.model_parts.calendar.prior import ChangePrior
 from jaxreserve.model_parts.intensities.settings import StepSettings
 from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.unreported.arrivals import at_speed, tabulate_arrivals
@@ -122,12 +122,12 @@ def test_an_extract_that_begins_at_a_date_of_report_shows_no_change():
 
 
 def test_draws_take_speed_and_volume_in_turn_where_the_data_show_only_their_product():
-    prior = RivalledPrior(ChangePrior(np.linspace(-6, 0, 25)), scale=2.0)
+    prior = ChangePrior(np.linspace(-6, 0, 25), scale=2.0, has_rival=True)
     both = np.hstack([np.eye(24), np.eye(24)])
     seen = np.where(np.arange(24) >= 22, -0.5, 0.0)
-    sampled, volume = prior.sample(Evidence(both.T @ both / 0.02**2, both.T @ seen / 0.02**2), (0,), 8000, 250)
+    sampled = sample_function(prior, Evidence(both.T @ both / 0.02**2, both.T @ seen / 0.02**2), (0,), 8000, 250)
     of_speed = -sampled.function.log_levels(np.array([-0.7]))[:, 0]
-    of_volume = volume[:, -1] - volume[:, 21]
+    of_volume = sampled.rival[:, -1] - sampled.rival[:, 21]
     assert np.std(of_speed + of_volume) < 0.03
     assert np.mean(of_speed < -0.4) == pytest.approx(0.5, abs=0.15)
     assert np.mean(of_volume < -0.4) == pytest.approx(0.5, abs=0.15)
