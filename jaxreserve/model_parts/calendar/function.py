@@ -15,7 +15,7 @@ from jaxreserve.records import stored_as
 SHIFT_SD = 0.2  # of a shift in the log level: most are under a fifth, and one of a half is rare but possible
 BEND_SD = 0.1  # of a change in the yearly rate
 BEND_MEMORY = 3.0  # years, in which a bend's effect on the rate falls to 1 / e
-YEARS_PER_CHANGE = 5.0  # the prior mean of the time between changes. It counts for as much as one change does.
+YEARS_PER_CHANGE = 10.0  # the prior mean of the time between changes. It counts for as much as one change does.
 
 
 def response(years_since: Floats, is_bend: Bools | bool) -> Floats:

@@ -21,12 +21,15 @@ class Futures(NamedTuple):
         pace_errors: Likewise what its own past pace adds to the log of today's.
         strength_errors: Likewise what its own past strength of case reserves adds to the log of an open claim's value,
             or of its case reserve in a model that reads that as it simulates.
+        open_price_errors: Likewise what its own past prices add to the log of an open claim's value, beyond
+            ``price_errors``.
     """
 
     effects: CalendarEffects
     price_errors: Floats | float
     pace_errors: Floats | float
     strength_errors: Floats | float
+    open_price_errors: Floats | float = 0.0
 
 
 def past_errors(function: CalendarFunction | None, states: States, times: Floats, by_row: Floats) -> Floats | float:
@@ -51,13 +54,21 @@ class Paths:
         # A change of pace that is under way is not taken to go on: nothing says where it would stop.
         self._pace = None if pace is None else Future(pace, times, futures.pace_errors, rate=0.0)
 
+    def _factors(self, function: CalendarFunction | None, errors: Floats | float, numbers: Ints) -> Floats:
+        """Turn the errors of a function's stored draws into factors with a mean of 1, for these draws."""
+        if function is None:
+            return np.ones(len(numbers))
+        factors = np.exp(errors + np.zeros_like(function.drift))
+        return factors[function.pick(numbers, self._draws)] / factors.mean()
+
     def strength_factors(self, numbers: Ints) -> Floats:
         """Return, for each of these draws, a factor with a mean of 1 for the doubt about strength."""
-        strength = self._futures.effects.strength
-        if strength is None:
-            return np.ones(len(numbers))
-        factors = np.exp(np.asarray(self._futures.strength_errors))
-        return factors[strength.pick(numbers, self._draws)] / factors.mean()
+        return self._factors(self._futures.effects.strength, self._futures.strength_errors, numbers)
+
+    def open_factors(self, numbers: Ints) -> Floats:
+        """Return, for each of these draws, a factor on open claims' values for the doubt about strength and prices."""
+        of_prices = self._factors(self._futures.effects.prices, self._futures.open_price_errors, numbers)
+        return of_prices * self.strength_factors(numbers)
 
     def by_work_done(self, rng: np.random.Generator, numbers: Ints) -> tuple[Floats, Floats]:
         """Draw when each of ``times``, counted in years of work at today's pace, is reached, and the prices then.

@@ -22,6 +22,7 @@ from jaxreserve.model_parts.unreported.arrivals import Arrivals
 from jaxreserve.model_parts.unreported.claims import StoredArrivals, UnreportedClaims
 from jaxreserve.model_parts.unreported.fit import at_one_speed, given_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.projection import doubts, summaries
+from jaxreserve.models.projection.futures import futures_of
 from jaxreserve.models.projection.histories import Histories
 from jaxreserve.models.projection.outlook import Outlook, outlook_of
 from jaxreserve.models.projection.settings import ProjectionSettings
@@ -179,12 +180,14 @@ class Projection(Model):
         histories = Histories.of(states, effects, case)
         fitting.warnings += doubts.odd_claims(states, histories)
 
-        values = fit_values(states, histories, covariates, settings.tail_years)
+        fit_to = partial(fit_values, states, covariates=covariates, tail_years=settings.tail_years)
+        values = fit_to(histories)
         if not values.open.converged:
             fitting.unsettled(
                 "The open claims' values did not settle, and may be far too high. Compare them with point-process."
             )
         if settings.future_inflation is not None and effects.prices is None:
             fitting.warnings.append("future_inflation is not used, because past inflation is not estimated.")
-        outlook = outlook_of(states, histories, covariates, values, effects)
+        futures = futures_of(states, histories, values, effects, fit_to)
+        outlook = outlook_of(states, histories, covariates, values, futures)
         return _Reported(outlook, effects, summaries.tables(states, histories, values, effects.prices is not None))

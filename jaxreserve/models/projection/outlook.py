@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreserve.arrays import Floats, Ints
-from jaxreserve.model_parts.calendar.effects import CalendarEffects
 from jaxreserve.model_parts.calendar.paths import Futures
 from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.states import TINY, States
 from jaxreserve.models.projection.donors import Donors, find_donors
-from jaxreserve.models.projection.futures import futures_of
 from jaxreserve.models.projection.histories import Histories
 from jaxreserve.models.projection.smooth_prices import SmoothPrices
 from jaxreserve.models.projection.temporal_difference import Estimate
@@ -103,7 +101,7 @@ def _closed_loading(values: Values, net_outcome: Floats) -> Floats:
 
 
 def outlook_of(
-    states: States, histories: Histories, covariates: Covariates, values: Values, effects: CalendarEffects
+    states: States, histories: Histories, covariates: Covariates, values: Values, futures: Futures
 ) -> Outlook:
     """Gather what a simulation needs.
 
@@ -112,7 +110,7 @@ def outlook_of(
         histories: What was known of each claim at each step's end.
         covariates: The claims' fixed characteristics.
         values: What each state is worth.
-        effects: The functions of the calendar.
+        futures: The functions of the calendar, and what each of their draws implies.
 
     Returns:
         Each claim's value and cell at the valuation, the donors, and the estimation error.
@@ -146,5 +144,5 @@ def outlook_of(
         loading=_open_loading(values.open, open_states),
         new_loading=new_loading,
         closed_loading=_closed_loading(values, net_outcome),
-        futures=futures_of(states, histories, values, effects),
+        futures=futures,
     )

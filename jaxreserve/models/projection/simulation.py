@@ -196,7 +196,7 @@ class ProjectionSimulator:
     def _open_jobs(self, noise: Floats, draws: Ints) -> Jobs:
         """Every open claim, in every draw."""
         value = self._outlook.value[self._open] * _lognormal_factors(noise, self._outlook.loading)
-        value *= self._paths.strength_factors(draws)[:, None]
+        value *= self._paths.open_factors(draws)[:, None]
         draw = np.arange(len(noise))[:, None]
         return self._reported_jobs(draw, self._open, OPEN, value, self._last_seen)
 
