@@ -40,9 +40,16 @@ def _paid_and_released(states: States, outgo: Floats, held: Floats, old: Ints) -
 
 
 def _steps_to_go(states: States, outgo: Floats, rate: Floats, old: Ints) -> float:
-    """For how many steps old claims go on paying at their ``rate``."""
+    """For how many steps old claims go on paying at their ``rate``.
+
+    What they paid for each unit by which their rates fell would say, if rates went on changing as they have. Their
+    chance of closing would say, if rates changed no more. Nothing shows which, so it is the geometric mean of the two.
+    """
+    longest = LONGEST_LIFE / states.years_per_step
     paid, released = _paid_and_released(states, outgo, rate, old)
-    return min(paid / max(released, TINY), LONGEST_LIFE / states.years_per_step)
+    if_changing = min(paid / max(released, TINY), longest)
+    if_level = min(len(old) / max(np.sum(~states.is_open[old + 1]), TINY), longest)
+    return float(np.sqrt(if_changing * if_level))
 
 
 def _runoff(states: States, outgo: Floats, case: Floats, old: Ints) -> float:
