@@ -14,6 +14,7 @@ from jaxreserve.models.activation.model import Activation, Independence
 from jaxreserve.models.antonio_plat.model import AntonioPlat
 from jaxreserve.models.baselines.mack import Mack
 from jaxreserve.models.baselines.odp import OverdispersedPoisson
+from jaxreserve.models.blend.model import Blend
 from jaxreserve.models.copula.model import Copula
 from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
@@ -27,6 +28,7 @@ __sealed__ = True  # what our functions trace depends on no file, clock or varia
 __all__ = [
     "Activation",
     "AntonioPlat",
+    "Blend",
     "Copula",
     "Fit",
     "Independence",

@@ -274,7 +274,7 @@ class Fit(ABC):
 
     @property
     def _greatest_age(self) -> float:
-        """The days from the start of an origin period beyond which the fit projects no payment."""
+        """The days from the start of an origin period beyond which the fit allows for no development."""
         return math.inf
 
     def _reseeded(self, seed: int | None) -> Provenance:

@@ -178,7 +178,7 @@ class TriangleFit(AggregateFit):
 
     @property
     def _greatest_age(self) -> float:
-        if self._model._measure == "incurred" or self._model.settings.tail is not None:
+        if self._model.settings.tail is not None:
             return math.inf
         _, _, ages = self._triangle.cumulative.shape
         return float(self._triangle.diagonals[ages - 1] - self._triangle.bounds[0])

@@ -43,9 +43,13 @@ def others_of(settings: BlendSettings, grain: int = 12) -> dict[str, Model]:
     return members
 
 
-def others_for(book: Portfolio, settings: BlendSettings) -> dict[str, Model]:
-    """Make the other members for a book: chain ladder at its finest grain, and on incurred only with case reserves."""
-    members = others_of(settings, finest_months(book))
-    if not (book.case_reserve[book.is_open] > 0).any():
+def others_for(book: Portfolio, settings: BlendSettings, uses_case_reserves: bool) -> dict[str, Model]:
+    """Make the other members for a book: chain ladder at its finest grain, and on incurred only with case reserves.
+
+    Where a book counts its time in quarters or years, that unit is its finest grain.
+    """
+    months_in_unit = round(12 * book.calendar.days_per_unit / book.calendar.days_per_year)
+    members = others_of(settings, max(finest_months(book), months_in_unit))
+    if not uses_case_reserves:
         del members["incurred chain ladder"]
     return members

@@ -1,6 +1,6 @@
 """``Blend``: fit and back-test the members, and then simulate the first one's claims at the blend's level."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypedDict
@@ -13,7 +13,7 @@ from jaxreserve.fitting.simulation import Simulator
 from jaxreserve.models.blend import summaries
 from jaxreserve.models.blend.members import LEAD, lead_of, others_for, others_of
 from jaxreserve.models.blend.settings import BlendSettings
-from jaxreserve.models.blend.track_record import PILOT_DRAWS, Trial, forecasts, past_windows, trial
+from jaxreserve.models.blend.track_record import PILOT_DRAWS, Forecast, past_windows, share_beyond, trial
 from jaxreserve.models.blend.weights import Weighing, weigh
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.provenance import Diagnostics, Provenance
@@ -52,9 +52,14 @@ class BlendFit(ClaimFit):
         return self._lead._covers_unreported(simulator)
 
 
-def _worst(fits: Mapping[str, Fit]) -> Diagnostics:
+def _uses_case_reserves(lead: Fit) -> bool:
+    """Whether the first member found case reserves that it could trust."""
+    return bool(lead.provenance.tables["coefficients"]["term"].str.startswith("log case reserve").any())
+
+
+def _worst(fits: Sequence[Fit]) -> Diagnostics:
     """The diagnostics of all the members' chains together."""
-    found = [fit.diagnostics for fit in fits.values()]
+    found = [fit.diagnostics for fit in fits]
     return Diagnostics(
         converged=all(each["converged"] is not False for each in found),
         max_rhat=max((each["max_rhat"] for each in found if each["max_rhat"] is not None), default=None),
@@ -115,32 +120,45 @@ class Blend(Model):
             InputError: ``require`` refuses the book, or a member that the settings add cannot fit it.
         """
         watch = Stopwatch()
-        members = {LEAD: lead_of(self.settings)}
-        lead = members[LEAD].fit(book, seed, progress=progress)
+        lead_model = lead_of(self.settings)
+        lead = lead_model.fit(book, seed, progress=progress)
         assert isinstance(lead, ClaimFit)
-        fits: dict[str, Fit] = {LEAD: lead}
-        reserves = {LEAD: lead.simulate(PILOT_DRAWS, seed=seed)}
+        pilot = lead.simulate(PILOT_DRAWS, seed=seed)
+        reserves = {LEAD: Forecast.of(pilot).mean}
         warnings = list(lead.warnings)
 
         # A reserve without unreported claims is of something other than a triangle's is, and cannot be back-tested.
-        trials: list[Trial] = []
-        if reserves[LEAD].ibnr_count is not None:
-            for name, model in others_for(book, self.settings).items():
-                try:
-                    fits[name] = model.fit(book, seed, progress=progress)
-                except InputError as error:
-                    if name in self.settings.members:
-                        raise
-                    warnings.append(f"The blend is made without {name}. {error}")
-                    continue
-                members[name] = model
-                reserves[name] = fits[name].simulate(PILOT_DRAWS, seed=seed)
-            windows = past_windows(book, self.settings.backtests)
-            trials = list(filter(None, in_threads(partial(trial, members=members, seed=seed), windows, cores())))
+        if pilot.ibnr_count is None or reserves[LEAD] <= 0:
+            model_risk = self.settings.model_risk
+            if model_risk is None:
+                model_risk = lead.provenance.settings["model_risk"]
+            return self._fit(lead, weigh(reserves, {}, [], model_risk), warnings, lead.diagnostics, watch)
 
-        weighing = weigh(forecasts(book, fits, reserves), trials, self.settings.model_risk)
+        others = others_for(book, self.settings, uses_case_reserves=_uses_case_reserves(lead))
+        fits = self._fit_others(others, book, seed, progress, warnings)
+        reserves |= {name: Forecast.of(fit.simulate(PILOT_DRAWS, seed=seed)).mean for name, fit in fits.items()}
+        unseen = {name: share_beyond(book, pilot, fit._greatest_age) for name, fit in fits.items()}
+        members = {LEAD: lead_model} | {name: others[name] for name in fits}
+        windows = past_windows(book, self.settings.backtests)
+        trials = list(filter(None, in_threads(partial(trial, members=members, seed=seed), windows, cores())))
+
+        weighing = weigh(reserves, unseen, trials, self.settings.model_risk)
         warnings += summaries.doubts(weighing, {name: fits[name] for name in self.settings.members if name in fits})
-        return self._fit(lead, weighing, warnings, _worst(fits), watch)
+        return self._fit(lead, weighing, warnings, _worst([lead, *fits.values()]), watch)
+
+    def _fit_others(
+        self, others: Mapping[str, Model], book: Portfolio, seed: int, progress: bool, warnings: list[str]
+    ) -> dict[str, Fit]:
+        """Fit each further member. A ladder that the book cannot feed is left out, with a warning."""
+        fits = {}
+        for name, model in others.items():
+            try:
+                fits[name] = model.fit(book, seed, progress=progress)
+            except InputError as error:
+                if name in self.settings.members:
+                    raise
+                warnings.append(f"The blend is made without {name}. {error}")
+        return fits
 
     def _fit(
         self, lead: ClaimFit, weighing: Weighing, warnings: list[str], diagnostics: Diagnostics, watch: Stopwatch

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreserve.arrays import Floats
 from jaxreserve.errors import InputError
-from jaxreserve.fitting.fit import Fit
 from jaxreserve.fitting.model import Model
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.portfolio.triangles import finest_months
@@ -20,29 +18,16 @@ SPACING = 1 / 8  # of the book's history, between the dates of its back-tests: t
 
 
 class Forecast(NamedTuple):
-    """What a member expects to be paid, in all or within a window.
+    """What a member expects to be paid, in all or within a window, and its own standard deviation of that."""
 
-    Attributes:
-        by_origin: The mean, by origin.
-        variance: That of the total, by the member's own account.
-        estimation_variance: The part of that which comes from its parameters.
-    """
-
-    by_origin: Floats
-    variance: float
-    estimation_variance: float
+    mean: float
+    sd: float
 
     @classmethod
     def of(cls, reserve: ReserveRecord) -> "Forecast":
         """Sum up a member's draws."""
-        by_origin = reserve.draws("origin").to_numpy()
-        variance = float(by_origin.sum(axis=1).var(ddof=1))
-        return cls(by_origin.mean(axis=0), variance, max(variance - (reserve.process_variance or 0.0), 0.0))
-
-    @property
-    def mean(self) -> float:
-        """The mean of the total."""
-        return float(self.by_origin.sum())
+        totals = reserve.draws()["total"]
+        return cls(float(totals.mean()), float(totals.std()))
 
 
 class Trial(NamedTuple):
@@ -50,47 +35,29 @@ class Trial(NamedTuple):
 
     Attributes:
         date: The earlier valuation date.
-        actual: By origin, what was paid from then to the end of the data.
+        actual: What was paid from then to the end of the data, on claims that had occurred by then.
         predicted: By member, its forecast of that. A member that could not be fitted then has none.
-        reserves: By member, its forecast of all that was then outstanding.
     """
 
     date: str | float
-    actual: Floats
+    actual: float
     predicted: dict[str, Forecast]
-    reserves: dict[str, Forecast]
 
 
-def beyond_age(book: Portfolio, reserve: ReserveRecord, greatest_age: float) -> Floats:
-    """Return, by origin, the mean of a reserve's payments that come more than so many days after the occurrence."""
+def share_beyond(book: Portfolio, reserve: ReserveRecord, greatest_age: float) -> float:
+    """Return the share of a reserve's mean that is paid more than so many days after its claims occurred."""
     origins = len(book.origins)
-    if not np.isfinite(greatest_age):
-        return np.zeros(origins)
     occurrence = book.tables.claims["occurrence"].to_numpy()
     origin = book.origin_of(occurrence)
     usual_occurrence = np.bincount(origin, occurrence, origins) / np.maximum(np.bincount(origin, minlength=origins), 1)
     years_left = (usual_occurrence + greatest_age - book.valuation) / book.calendar.days_per_year
-    by_period = reserve.cube.mean(axis=0).sum(axis=(0, 2))
-    ends = np.append(0.0, reserve.context.ends)
-    paid_by_then = [
-        np.interp(years, ends, np.append(0.0, np.cumsum(amounts)))
-        for years, amounts in zip(years_left, by_period, strict=True)
-    ]
-    return by_period.sum(axis=1) - paid_by_then
-
-
-def forecasts(book: Portfolio, fits: Mapping[str, Fit], reserves: Mapping[str, ReserveRecord]) -> dict[str, Forecast]:
-    """Sum up each member's draws. One that stops at some age, as a triangle does, takes the first member's tail."""
-    lead = next(iter(reserves.values()))
-    found = {}
-    for name, reserve in reserves.items():
-        forecast = Forecast.of(reserve)
-        found[name] = forecast._replace(by_origin=forecast.by_origin + beyond_age(book, lead, fits[name]._greatest_age))
-    return found
+    by_period = np.abs(reserve.cube.mean(axis=0).sum(axis=(0, 2)))
+    is_beyond = reserve.context.middles > years_left[:, None]
+    return float(by_period[is_beyond].sum() / (by_period.sum() or 1.0))
 
 
 def past_windows(book: Portfolio, count: int) -> Iterator[Window]:
-    """Yield the windows from up to so many evenly spaced earlier dates to the end of the data, the shortest first."""
+    """Yield the windows from up to so many evenly spaced earlier dates to the end of the data, the longest first."""
     calendar = book.calendar
     history = book.observed_until - book.tables.claims["known"].min()
     grain = finest_months(book)
@@ -98,32 +65,29 @@ def past_windows(book: Portfolio, count: int) -> Iterator[Window]:
     days = calendar.add_months(book.observed_until, -months * np.arange(1, count + 1))
     if book.evaluations is not None:
         days = book.evaluations[np.abs(book.evaluations - days[:, None]).argmin(axis=1)]
-    for day in np.unique(days)[::-1]:
+    for day in np.unique(days):
         with suppress(InputError):  # no claim was known by then, or no evaluation is in step with it
             yield from windows(book, [calendar.show(day)], None)
 
 
-def _actual(window: Window) -> Floats:
-    """By origin, what was paid in a window, as it was paid."""
-    before = window.before
-    paid = Window(before.nominal, window.after.nominal, window.last_day).paid()
-    by_origin = paid.groupby("origin")["amount"].sum()
-    return by_origin.reindex(before.origins.astype(str), fill_value=0.0).to_numpy()
-
-
 def trial(window: Window, members: Mapping[str, Model], seed: int) -> Trial | None:
-    """Fit the members as they could have been at a window's start. If the first could not, there is no trial."""
+    """Fit the members as they could have been at a window's start.
+
+    Returns:
+        Their forecasts beside what followed. None if the first member could not be fitted then, or if it or the book
+        has nothing paid in the window, so that there is no ratio to take.
+    """
     book = window.before
-    fits = {}
-    reserves = {}
+    predicted = {}
     for name, model in members.items():
-        try:
-            fits[name] = model._rough_fit(book, seed)
-            reserves[name] = fits[name].simulate(PILOT_DRAWS, seed=seed, until=book.calendar.show(window.last_day))
-        except InputError:
-            if not reserves:
-                return None
-    in_window = {name: reserve.window for name, reserve in reserves.items() if reserve.window is not None}
-    return Trial(
-        book.valuation_date, _actual(window), forecasts(book, fits, in_window), forecasts(book, fits, reserves)
-    )
+        with suppress(InputError):
+            fit = model._rough_fit(book, seed)
+            in_window = fit.simulate(PILOT_DRAWS, seed=seed, until=book.calendar.show(window.last_day)).window
+            assert in_window is not None
+            predicted[name] = Forecast.of(in_window)
+        if not predicted:
+            return None
+    as_paid = Window(book.nominal, window.after.nominal, window.last_day)
+    actual = float(as_paid.paid()["amount"].sum())
+    first = next(iter(predicted.values()))
+    return Trial(book.valuation_date, actual, predicted) if min(actual, first.mean) > 0 else None

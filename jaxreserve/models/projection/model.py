@@ -53,7 +53,8 @@ class ProjectionFit(ClaimFit):
     """The projection, fitted to a book.
 
     Its ``tables`` are ``steps`` (the pace, the price index, and values beside what followed them) and
-    ``coefficients``. It also has ``inflation`` if that was estimated, and ``intensities`` if unreported claims were.
+    ``coefficients``. It also has ``calendar``, ``changes`` and ``inflation`` where those were estimated, and
+    ``intensities`` if unreported claims were.
     """
 
     _settings: ProjectionSettings
@@ -76,12 +77,13 @@ class ProjectionFit(ClaimFit):
 
 
 class Projection(Model):
-    """The default model, which values each claim by what claims in like states went on to pay.
+    """The model that values each claim by what claims in like states went on to pay.
 
     It assumes that a claim's outstanding amount depends on its past only through its present state: age, paid,
-    payments, case reserve, coverages and covariates. One price index and one pace of settlement serve all claims, and
-    both are estimated. Values are fitted by temporal-difference learning (Sutton, 1988), and a simulated claim copies
-    each of its steps from a past claim like it. The model as a whole is from no paper.
+    payments, case reserve, coverages and covariates. Prices, the pace of settlement, the strength of case reserves
+    and the speed of reporting serve all claims, and change over the calendar. Values are fitted by temporal-difference
+    learning (Sutton, 1988), and a simulated claim copies each of its steps from a past claim like it. The model as a
+    whole is from no paper.
 
     Args:
         **settings: Those of a configuration's ``[projection]`` section, as ``ProjectionSettings`` lists them.
@@ -113,11 +115,11 @@ class Projection(Model):
 
         Args:
             book: The book as it was known on its valuation date.
-            seed: Decides the chains for unreported claims and, by default, the simulation.
-            progress: Show those chains' progress on standard error.
+            seed: Decides the chains and, by default, the simulation.
+            progress: Show the progress of the chains for unreported claims on standard error.
 
         Returns:
-            The fit. It has converged if both the values' equations and the chains have.
+            The fit. It has converged if the values' equations and all the chains have.
 
         Raises:
             InputError: ``require`` refuses the book, or a setting names a covariate that it lacks.
