@@ -106,7 +106,7 @@ def run(
 
     Args:
         source: A claims file, a folder of loss runs, a DataFrame, or a TOML configuration.
-        model: A registered model, or its name. The default is ``projection``; but ``mack`` for a triangle, and
+        model: A registered model, or its name. The default is ``blend``; but ``mack`` for a triangle, and
             ``point-process`` for a claim list or a book with too little history.
         valuation_date: The model sees only what was known on this date. By default it is the last in the file.
         seed: Decides every random number. The default is 0.

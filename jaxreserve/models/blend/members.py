@@ -2,6 +2,8 @@
 
 from jaxreserve.errors import InputError, suggestion
 from jaxreserve.fitting.model import Model, section_of
+from jaxreserve.model_parts.calendar.strength import usable_case_reserves
+from jaxreserve.model_parts.states import in_steps
 from jaxreserve.models.blend.settings import BlendSettings
 from jaxreserve.models.registry import made_from
 from jaxreserve.portfolio.portfolio import Portfolio
@@ -43,13 +45,13 @@ def others_of(settings: BlendSettings, grain: int = 12) -> dict[str, Model]:
     return members
 
 
-def others_for(book: Portfolio, settings: BlendSettings, uses_case_reserves: bool) -> dict[str, Model]:
+def others_for(book: Portfolio, settings: BlendSettings) -> dict[str, Model]:
     """Make the other members for a book: chain ladder at its finest grain, and on incurred only with case reserves.
 
     Where a book counts its time in quarters or years, that unit is its finest grain.
     """
     months_in_unit = round(12 * book.calendar.days_per_unit / book.calendar.days_per_year)
     members = others_of(settings, max(finest_months(book), months_in_unit))
-    if not uses_case_reserves:
+    if book.tables.incurred.empty or usable_case_reserves(in_steps(book), warnings=[]) is None:
         del members["incurred chain ladder"]
     return members

@@ -52,11 +52,6 @@ class BlendFit(ClaimFit):
         return self._lead._covers_unreported(simulator)
 
 
-def _uses_case_reserves(lead: Fit) -> bool:
-    """Whether the first member found case reserves that it could trust."""
-    return bool(lead.provenance.tables["coefficients"]["term"].str.startswith("log case reserve").any())
-
-
 def _worst(fits: Sequence[Fit]) -> Diagnostics:
     """The diagnostics of all the members' chains together."""
     found = [fit.diagnostics for fit in fits]
@@ -134,7 +129,7 @@ class Blend(Model):
                 model_risk = lead.provenance.settings["model_risk"]
             return self._fit(lead, weigh(reserves, {}, [], model_risk), warnings, lead.diagnostics, watch)
 
-        others = others_for(book, self.settings, uses_case_reserves=_uses_case_reserves(lead))
+        others = others_for(book, self.settings)
         fits = self._fit_others(others, book, seed, progress, warnings)
         reserves |= {name: Forecast.of(fit.simulate(PILOT_DRAWS, seed=seed)).mean for name, fit in fits.items()}
         unseen = {name: share_beyond(book, pilot, fit._greatest_age) for name, fit in fits.items()}

@@ -50,7 +50,7 @@ def _log_ratio(amount: float, base: float) -> float:
 
 
 def past_errors(trials: Sequence[Trial], member: str) -> list[float]:
-    """Return a member's error in each back-test that it took part in. It is positive for a forecast that was too high."""
+    """Return a member's error in each back-test that it took part in. A forecast that was too high has one above 0."""
     return [_log_ratio(trial.predicted[member].mean, trial.actual) for trial in trials if member in trial.predicted]
 
 

@@ -177,11 +177,11 @@ def test_the_bootstrap_takes_no_measure():
         jr.OverdispersedPoisson(measure="incurred")
 
 
-def test_only_a_paid_triangle_without_a_tail_has_a_greatest_age():
+def test_only_a_triangle_without_a_tail_has_a_greatest_age():
     book = jr.read(BY_HAND)
     assert jr.Mack().fit(book)._greatest_age == 366 + 365 + 365
     assert jr.Mack(tail=1.1).fit(book)._greatest_age == math.inf
-    assert INCURRED.fit(book)._greatest_age == math.inf
+    assert INCURRED.fit(book)._greatest_age == 366 + 365 + 365
 
 
 def test_the_finest_grain_is_that_of_the_coarsest_dates(generated, rows, book):
