@@ -1,6 +1,5 @@
 """Columns of a regression, each with a normal prior on its coefficient."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,7 @@ BEND_SD = 0.3  # of a change of slope
 KNOTS = (0.25, 0.5, 0.8, 0.95)  # the quantiles at which a curve may bend, closer together where the money is
 INTERCEPT_SD = 10.0  # wide enough to say nothing
 COVARIATE_SD = 0.2  # of the effect of a covariate, on the log scale
-COVERAGE_SD = 3 * COVARIATE_SD  # coverages differ more than the levels of other covariates do
 MOST_COLUMNS = 120  # of covariates, unless the user has chosen them
-LOWEST_QUANTILE = 0.005  # below this a curve is flat, so that a few tiny values cannot tilt it
 LEAST_RANGE = 1e-9  # a column that varies by less is constant
 
 
@@ -55,7 +52,6 @@ class Terms:
         self,
         name: str,
         values: Floats,
-        knots: Sequence[float] = KNOTS,
         among: Bools | bool = True,
         mean: float = 0.0,
     ) -> None:
@@ -64,16 +60,15 @@ class Terms:
         Args:
             name: The name of the column for the slope at the median. Those of the bends begin with it.
             values: What the line runs along.
-            knots: Where it may bend, as quantiles of the sample.
             among: The entries to which it applies. For the others it is zero.
             mean: The prior's mean for the slope.
         """
         sampled = values[self._sample & among]
         if not len(sampled):
             return
-        values = np.clip(values, np.quantile(sampled, LOWEST_QUANTILE), sampled.max())
+        values = np.clip(values, sampled.min(), sampled.max())
         self.add(name, (values - np.median(sampled)) * among, SLOPE_SD, mean)
-        for quantile, knot in zip(knots, np.quantile(sampled, knots), strict=True):
+        for quantile, knot in zip(KNOTS, np.quantile(sampled, KNOTS), strict=True):
             if quantile >= 0.5:
                 side = "above"
                 hinge = np.maximum(values - knot, 0)
@@ -157,6 +152,7 @@ class Covariates(NamedTuple):
         """Add the covariates and the reporting delay to a design whose entries are of these claims."""
         combination = self.combination[claim]
         for name, values in zip(self.names, self.matrix, strict=True):
-            sd = COVERAGE_SD if name.startswith("coverage=") else COVARIATE_SD
+            # Coverages differ more than the levels of other covariates do.
+            sd = SLOPE_SD if name.startswith("coverage=") else COVARIATE_SD
             terms.add(name, values[combination], sd)
         terms.add("log report delay", self.log_delay[claim], COVARIATE_SD)

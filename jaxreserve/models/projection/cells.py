@@ -5,9 +5,8 @@ import numpy as np
 from jaxreserve.arrays import Bools, Floats, Ints
 
 FEWEST_DONORS = 50  # in a cell
-FEWEST_IN_A_GROUP = 300  # a coverage with fewer donors joins the commonest
+FEWEST_IN_A_GROUP = 4 * FEWEST_DONORS  # for a coverage or a band of age, which is then divided further
 MOST_BANDS = 16  # of age in a group, and of value in a band of age
-ROOM_FOR_VALUES = 3  # cells' worth of donors in a band of age
 AGE_POWER = 2.0  # bands hold equal sums of this power of age, and so narrow among the old claims that last longest
 VALUE_POWER = 0.5  # likewise of value, so that they narrow where the money is
 
@@ -57,7 +56,7 @@ def assign_cells(group: Ints, value: Floats, age: Floats | None, is_donor: Bools
         in_group = np.flatnonzero(group == label)
         age_band = np.zeros_like(in_group)
         if age is not None:
-            age_band = _bands(age[in_group], is_donor[in_group], FEWEST_DONORS * ROOM_FOR_VALUES, AGE_POWER)
+            age_band = _bands(age[in_group], is_donor[in_group], FEWEST_IN_A_GROUP, AGE_POWER)
         for band in range(age_band.max() + 1):
             in_band = in_group[age_band == band]
             value_band = _bands(value[in_band], is_donor[in_band], FEWEST_DONORS, VALUE_POWER)

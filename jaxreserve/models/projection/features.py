@@ -12,16 +12,12 @@ from jaxreserve.model_parts.states import DUST, TINY, States
 from jaxreserve.models.projection.coverage_histories import CoverageHistories
 from jaxreserve.models.projection.histories import Histories
 
-# The standard deviations of the coefficients' priors.
-FLAG_SD = 2 * SLOPE_SD  # whether an amount exists at all
-STRONG_SD = 4 * SLOPE_SD  # a rare sign, which can change a value many times over
-CROSS_SD = 0.15  # an interaction
+# The standard deviations of the coefficients' priors, beside those of slopes and bends.
+STRONG_SD = 4 * SLOPE_SD  # a sign that can change a value many times over, as whether an amount exists at all can
+CROSS_SD = BEND_SD / 2  # an interaction
 
-PAID_ELASTICITY = 0.5  # the prior mean of the slope of log value on log paid
-CASE_ELASTICITY = 0.4  # likewise on the log case reserve
-AMOUNT_FLOOR = 0.05  # of the median paid: added to an amount before its logarithm is taken, or it divides another
-SHARE_FLOOR = 0.02  # likewise added to a share
-MOST_SILENCE = 2  # beyond this, a longer silence says no more
+ELASTICITY = 0.5  # the prior mean of the slope of log value on log paid, and on the log case reserve: each says half
+FLOOR = 0.05  # added to a share, or of the median paid to an amount, before its logarithm is taken or it divides
 MOST_COVERAGES = 12  # with terms of their own
 LOG_CASE = "log case reserve"  # the name of the term for the slope on that
 
@@ -59,7 +55,7 @@ def _paid_so_far(histories: Histories, rows: Ints) -> _Paid:
     """Take these rows' totals, and a floor for amounts that suits them."""
     total = histories.paid[rows]
     has_paid = total > DUST
-    floor = AMOUNT_FLOOR * np.median(total[has_paid]) if has_paid.any() else 1.0
+    floor = FLOOR * np.median(total[has_paid]) if has_paid.any() else 1.0
     return _Paid(total=total, has_paid=has_paid, floor=float(floor))
 
 
@@ -84,7 +80,7 @@ def _payments_so_far(states: States, histories: Histories, rows: Ints) -> _Payme
 def _add_age(terms: Terms, age: Floats, paid: _Paid) -> None:
     """Add the log age, which may act differently on claims that have paid nothing."""
     terms.curve("log age", age)
-    terms.add("has paid", paid.has_paid, FLAG_SD)
+    terms.add("has paid", paid.has_paid, STRONG_SD)
     terms.add("log age, if unpaid", (age - age.mean()) * ~paid.has_paid, SLOPE_SD)
 
 
@@ -93,9 +89,9 @@ def _add_payments(terms: Terms, age: Floats, quiet: Floats, paid: _Paid, payment
     log_paid = paid.log(paid.total)
     log_number = np.log(np.maximum(payments.number, 1))
     has_paid = paid.has_paid
-    terms.curve("log paid", log_paid, knots=(0.25, 0.6, 0.9), among=has_paid, mean=PAID_ELASTICITY)
-    terms.curve("log payments", log_number, knots=(0.6, 0.9), among=has_paid)
-    terms.curve("log time since a payment", quiet, knots=(0.8,), among=has_paid)
+    terms.curve("log paid", log_paid, among=has_paid, mean=ELASTICITY)
+    terms.curve("log payments", log_number, among=has_paid)
+    terms.curve("log time since a payment", quiet, among=has_paid)
 
     size = paid.centred(log_paid)
     terms.add("log paid, by log age", size * paid.centred(age), CROSS_SD)
@@ -104,7 +100,7 @@ def _add_payments(terms: Terms, age: Floats, quiet: Floats, paid: _Paid, payment
 
     last_share = paid.share(payments.latest)
     terms.add("last step's share of paid", paid.centred(last_share), SLOPE_SD)
-    terms.add("log of that share", paid.centred(np.log(last_share + SHARE_FLOOR)), BEND_SD)
+    terms.add("log of that share", paid.centred(np.log(last_share + FLOOR)), BEND_SD)
 
     # The number of payments in a lumped past need not be whole.
     at_least_two = payments.number > 1.5
@@ -120,14 +116,14 @@ def _add_case_reserve(terms: Terms, case: Floats, age: Floats, paid: _Paid) -> N
     """Add the case reserve, which may be worth more or less according to the claim's log age and size."""
     has_case = case > DUST
     log_case = paid.log(np.where(has_case, case, 0))
-    terms.add("has a case reserve", has_case, FLAG_SD)
-    terms.add("case reserve unknown", np.isnan(case), FLAG_SD)
-    terms.curve(LOG_CASE, log_case, knots=(0.25, 0.6, 0.9), among=has_case, mean=CASE_ELASTICITY)
+    terms.add("has a case reserve", has_case, STRONG_SD)
+    terms.add("case reserve unknown", np.isnan(case), STRONG_SD)
+    terms.curve(LOG_CASE, log_case, among=has_case, mean=ELASTICITY)
     mean_log_case = log_case[has_case].mean() if has_case.any() else 0.0
     centred_case = (log_case - mean_log_case) * has_case
     size = paid.centred(paid.log(paid.total))
     terms.add("log case reserve, by log age", centred_case * (age - age.mean()), CROSS_SD)
-    terms.add("log case reserve, by log paid", centred_case * size, CROSS_SD / 2)
+    terms.add("log case reserve, by log paid", centred_case * size, CROSS_SD)
 
 
 def _add_coverages(terms: Terms, states: States, coverages: CoverageHistories, rows: Ints) -> None:
@@ -165,7 +161,7 @@ def open_terms(states: States, histories: Histories, covariates: Covariates, row
     terms = Terms(sample)
     _add_age(terms, age, paid)
     _add_payments(terms, age, quiet, paid, _payments_so_far(states, histories, rows))
-    terms.add("beyond the usual wait for a payment", np.minimum(silence, MOST_SILENCE), STRONG_SD)
+    terms.add("beyond the usual wait for a payment", np.log1p(silence), STRONG_SD)
     terms.add("has reopened", closed_steps > 0, SLOPE_SD)
     if histories.case is not None:
         _add_case_reserve(terms, histories.case[rows], age, paid)

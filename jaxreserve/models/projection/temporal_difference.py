@@ -23,23 +23,19 @@ from jaxreserve.model_parts.states import TINY
 VARIANCE_POWER = 1.5  # an outcome's variance goes as this power of its mean
 WEIGHT_FLOOR = 0.01  # of the first guess: added to a value in its weight, so that tiny values do not decide the fit
 LONGEST_TRACE = 12  # earlier steps that a residual can correct, which keeps the trace sparse
-LARGEST_LOG_VALUE = 50.0  # keeps the exponential finite
 
 # Newton's full step can leap to where values only feed on each other. So it foresees only this share of the change in
 # the values at the steps' ends, and stops short.
 FORESIGHT = 0.75
 LARGEST_MOVE = 1.0  # of any log value in one iteration
-FULL_ITERATIONS = 12  # later ones shrink as one over their number, so that the search cannot circle
-FEWEST_ITERATIONS = 5
+FULL_ITERATIONS = 12  # later ones hold the dispersion and shrink as one over their number, lest the search circle
 MOST_ITERATIONS = 80
 TOLERANCE = 2e-3  # the search has settled when it would move the values by less than this share of their total
 
-DISPERSION_ITERATIONS = 8  # after these the dispersion is held, or the equations would keep moving
 DISPERSION_PRIOR_CLAIMS = 20  # imaginary claims with a typical error, so that a small book is not fitted too closely
-LEAST_NET_SLOPE = 0.05  # of the direct slope: the least that the dispersion's divisor can be
 
 TAIL_DOUBT = 0.7  # the standard deviation of the log of a tail's anchor
-MOST_FEEDBACK = 0.85  # of an error in the values on themselves, as far as their covariance goes
+MOST_FEEDBACK = 0.85  # of an error in the values on themselves, as far as their dispersion and covariance go
 
 
 class Outcome(NamedTuple):
@@ -117,8 +113,7 @@ class _Linearised(NamedTuple):
 
 def _values(coefficients: Floats, matrix: Floats, ceiling: float) -> Floats:
     """The log link, under the ceiling."""
-    log_value = np.minimum(coefficients @ matrix, LARGEST_LOG_VALUE)
-    return np.minimum(np.exp(log_value), ceiling)
+    return np.exp(np.minimum(coefficients @ matrix, np.log(ceiling)))
 
 
 def trace_matrix(continues_a_spell: Bools, carry: float) -> sparse.csr_array:
@@ -168,7 +163,7 @@ def _dispersion(at: _Linearised, claim: Ints) -> float:
     variance = claim_scores @ claim_scores + DISPERSION_PRIOR_CLAIMS * typical_score**2
     direct = at.direct[0, 0]
     net_slope = direct - at.carried[0, 0]
-    return variance / max(net_slope, LEAST_NET_SLOPE * direct)
+    return variance / max(net_slope, (1 - MOST_FEEDBACK) * direct)
 
 
 def _score_errors(at: _Linearised, claim: Ints, anchored_part: Floats) -> Floats:
@@ -219,7 +214,7 @@ def solve(equations: Equations, trace: sparse.csr_array) -> Estimate:
     for iteration in range(1, MOST_ITERATIONS + 1):
         values = _values(coefficients, matrix, equations.ceiling)
         at = _linearise(equations, trace, values, start_features, matrix)
-        if iteration <= DISPERSION_ITERATIONS:
+        if iteration <= FULL_ITERATIONS:
             dispersion = _dispersion(at, claim)
 
         score = at.eligibility.T @ at.residual / dispersion - precision * (coefficients - prior_mean)
@@ -231,8 +226,7 @@ def solve(equations: Equations, trace: sparse.csr_array) -> Estimate:
         damping = min(1.0, FULL_ITERATIONS / iteration)
         coefficients = coefficients + change * shortening * damping
 
-        settled = bool(log_value_moves @ values < TOLERANCE * values.sum())
-        converged = settled and iteration >= FEWEST_ITERATIONS
+        converged = bool(log_value_moves @ values < TOLERANCE * values.sum())
         if converged:
             break
 

@@ -24,7 +24,7 @@ import numpy as np
 
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.model_parts.regression.terms import Covariates, Terms
-from jaxreserve.model_parts.states import States
+from jaxreserve.model_parts.states import DUST, States
 from jaxreserve.models.projection.afterlife import Afterlife
 from jaxreserve.models.projection.features import new_terms, open_terms
 from jaxreserve.models.projection.histories import Histories
@@ -36,7 +36,6 @@ from jaxreserve.models.projection.temporal_difference import Equations, Estimate
 # values lean least on each other, so it serves where they would grow without end.
 CARRIES = (0.8, 1.0)
 CEILING = 2  # no state is worth more than this many times the largest claim that the book knows of
-LEAST_FIRST_GUESS = 1e-3  # in units of money, so that the guess has a logarithm
 
 
 @dataclass(frozen=True)
@@ -127,7 +126,7 @@ def _fit_open_claims(states: States, histories: Histories, terms: Terms, roll_fo
     tail = roll_forward.tail
 
     # The search starts with every claim at the payments per closing, which is right if the past says nothing.
-    payments = max(roll_forward.outgo[steps.row].sum(), LEAST_FIRST_GUESS)
+    payments = max(roll_forward.outgo[steps.row].sum(), DUST)
     closings = np.sum(~steps.stays_open)
     equations = Equations(
         terms=terms,
@@ -158,7 +157,7 @@ def _regress(terms: Terms, state: Ints, claim: Ints, target: Floats, histories: 
         claim=claim,
         outcome=lambda _: Outcome(target=target, fitted_part=nothing),
         anchored_part=nothing,
-        first_guess=max(target.mean(), LEAST_FIRST_GUESS),
+        first_guess=max(target.mean(), DUST),
         ceiling=_ceiling(histories),
     )
     each_alone = trace_matrix(np.zeros(len(state), bool), carry=0.0)
