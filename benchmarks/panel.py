@@ -1,7 +1,7 @@
-"""Back-tests on the 11 public cases.
+"""Back-tests on the public cases.
 
-Each book's configuration gives chain ladder its finest grain. Yearly chain ladder and the printed point process
-are added beside the registered models.
+Each book's configuration gives chain ladder its finest grain. Yearly chain ladder is added beside the registered
+models.
 """
 
 import argparse
@@ -20,12 +20,16 @@ CASES: dict[str, list[str | float]] = {
     "splice-1": [32, 40],
     "splice-2": [32, 40],
     "splice-5": [32, 40],
+    "splice-1-cases": [32, 40],
+    "splice-2-cases": [32, 40],
+    "splice-5-cases": [32, 40],
     "lossrx": ["2015-12-31", "2016-12-31", "2017-12-31"],
     "lossdb": ["2011-06-30", "2012-06-30"],
+    "lossdevt": ["2013-12-31", "2015-12-31", "2017-12-31"],
 }
 LOSS_RUNS = ["lossrx", "lossdb"]  # the books that have coverages
 BY_COVERAGE = ["multilevel", "activation", "independence", "copula"]
-OTHERS = ["projection", "point-process", "antonio-plat", "mack", "odp", "mack, yearly", "point-process, printed"]
+OTHERS = ["blend", "projection", "point-process", "antonio-plat", "mack", "odp", "mack, yearly"]
 
 
 def compared(books: list[str], chosen: list[str]) -> Tables:
@@ -36,9 +40,9 @@ def compared(books: list[str], chosen: list[str]) -> Tables:
             raise FileNotFoundError(f"{config.data.path} is not there")
         book = config.read_all()
         models = {model: config.build_model(model) for model in models_for(book)}
-        models |= {"mack, yearly": jr.Mack(grain="year"), "point-process, printed": jr.PointProcess(form="printed")}
+        models |= {"mack, yearly": jr.Mack(grain="year")}
         models = {label: model for label, model in models.items() if label in chosen}
-        parts.append(jr.backtest(book, CASES[name], models, progress=True).scores.assign(book=name))
+        parts.append(jr.backtest(book, CASES[name], models, draws=1000, progress=True).scores.assign(book=name))
     scores = pd.concat(parts, ignore_index=True)
 
     # A star marks an actual outside the 90% interval.
@@ -55,7 +59,7 @@ def compared(books: list[str], chosen: list[str]) -> Tables:
 
 
 def tables(quick: bool) -> Tables:
-    return compared(["lossdb"], ["projection", "mack"]) if quick else compared(list(CASES), OTHERS)
+    return compared(["lossdb"], ["blend", "mack"]) if quick else compared(list(CASES), OTHERS)
 
 
 def by_coverage(quick: bool) -> Tables:

@@ -27,7 +27,7 @@ STUDIES = [
     *("coal", "nuts", "nile", "multilevel_sampler", "pattern_fit", "copula_study.speed", "bootstrap"),
     *("copula_study.replicated", "copula_study.dependence", "calibration"),
     *("unbiased.multilevel", "unbiased.activation", "unbiased.copula"),
-    *("accuracy", "accuracy.ablations", "replay", "panel", "panel.by_coverage"),
+    *("accuracy", "panel", "panel.by_coverage"),
 ]
 NO_DATA = 3  # the exit code of a study whose public data are not there
 MUCH_STOLEN = 0.02  # of the cores' time

@@ -15,7 +15,7 @@ from jaxreserve.synthetic.scenarios import synthetic_book
 
 DRAWS = 20
 SHORT = {"chains": 2, "warmup": 25, "samples": 25, "max_steps": 0}
-SETTINGS = {"point-process": SHORT | {"form": "printed"}, "multilevel": SHORT | {"ibnr": False}}
+SETTINGS = {"point-process": SHORT, "multilevel": SHORT | {"ibnr": False}}
 SETTINGS |= {name: {"ibnr": False} for name in ("activation", "independence", "copula", "projection")}
 SETTINGS["activation"] |= {"stabilisation": 2}
 

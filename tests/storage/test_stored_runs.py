@@ -37,9 +37,10 @@ def contents(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_every_model_has_a_kept_run_in_every_format():
+def test_every_model_has_a_kept_run_in_every_format_since_it_was_added():
     formats = range(1, archive.FORMAT + 1)
-    assert set(FIGURES) == {f"format-{number}/{model.name}" for number in formats for model in BUILT_IN}
+    every = {f"format-{number}/{model.name}" for number in formats for model in BUILT_IN}
+    assert set(FIGURES) == every - {f"format-{number}/blend" for number in (1, 2, 3)}
 
 
 def held(path):
@@ -82,7 +83,7 @@ def test_a_kept_run_opens_and_rebuilds_its_report(model, tmp_path):
     assert f"{FIGURES[model]['mean']:,.0f}" in (tmp_path / "report.html").read_text()
 
 
-QUICK = ("projection", "mack", "odp")
+QUICK = ("blend", "projection", "mack", "odp")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The projection finds known answers, keeps the rules of every model, and is the default where it can be."""
+"""The projection finds known answers, and keeps the rules of every model."""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from jaxreserve.model_parts import states
 from jaxreserve.models.projection import lanes, values
 from jaxreserve.models.projection.alias import alias_table
 from jaxreserve.models.projection.donors import Donors, Steps
-from jaxreserve.models.projection.smooth_prices import SmoothPrices as Prices
+from jaxreserve.models.projection.smooth_prices import SmoothPrices
 from jaxreserve.synthetic.markets import TEST_BED, Market
 from jaxreserve.synthetic.scenarios import synthetic_book
 
@@ -50,15 +50,10 @@ def test_a_book_without_memory_gets_the_value_that_it_must_have():
 
 def test_the_simulation_has_the_fitted_values_as_its_mean():
     fit = fitted(ROWS.assign(amount=ROWS["amount"].abs()), estimate_inflation=False)
-    total, outlook = fit.simulate(20 * DRAWS).summary().loc["total"], fit._outlook
-    donors, closed = outlook.donors, ~fit.book.is_open
-    steps = donors.steps
-    worth = np.zeros(len(donors.start))  # of a unit of value in each cell
-    for _ in range(400):
-        running = np.append(0, np.cumsum(steps.pays + steps.chance * steps.keeps * worth[steps.next_cell]))
-        worth = (running[donors.start + donors.count] - running[donors.start]) / np.maximum(donors.count, 1)
-    assert worth[outlook.cell[~closed]] == pytest.approx(1.0, abs=0.01)
-    assert abs(total["mean"] - outlook.money * outlook.value @ worth[outlook.cell]) < 4 * total["mcse"]
+    reserve = fit.simulate(20 * DRAWS)
+    claims = reserve.claims
+    assert abs(claims["mean"].sum() - open_value(fit)) < 4 * reserve.summary()["mcse"]["total"]
+    assert np.corrcoef(claims["mean"], fit._outlook.value[fit.book.is_open])[0, 1] > 0.99
 
 
 @given(st.lists(st.sampled_from([0.0, 1.0, 2.0]) | st.floats(1e-3, 50), min_size=1, max_size=30).filter(any))
@@ -100,8 +95,8 @@ def test_inflation_and_pace_are_found_and_told_apart(rate, speed):
     assert steps["pace"].asof("2019-12-31") == pytest.approx(1 / speed, rel=0.08)
 
 
-def test_doubt_about_prices_widens_the_range_and_leaves_the_mean():
-    prices = Prices(np.ones(1), np.array([0.03, 0.03]), np.diag([1e-4, 4e-4, 4e-4]))
+def test_in_an_older_fit_doubt_about_prices_widens_the_range_and_leaves_the_mean():
+    prices = SmoothPrices(np.ones(1), np.array([0.03, 0.03]), np.diag([1e-4, 4e-4, 4e-4]))
     paths = prices.paths(np.random.default_rng(0), 40_000, 41, 0.25)
     assert paths.mean(axis=0) == pytest.approx(np.exp(0.03 * 0.25 * np.arange(41)), rel=0.005)
     assert np.all(np.diff(np.log(paths).std(axis=0)) > 0)
@@ -122,18 +117,6 @@ def test_future_payments_do_not_change_the_draws_and_units_only_scale_them():
     cube = fitted(ROWS).simulate(DRAWS).cube
     assert np.array_equal(fitted(MADE.transactions()).simulate(DRAWS).cube, cube)
     assert fitted(ROWS.assign(amount=1024 * ROWS["amount"])).simulate(DRAWS).cube == pytest.approx(1024 * cube)
-
-
-def test_the_default_gives_every_part_and_comes_back_from_its_file(tmp_path):
-    reserve = jr.run(ROWS, valuation_date=VALUATION, draws=DRAWS, out=tmp_path)
-    summary, outcome = reserve.summary(), MADE.outcome()
-    assert (reserve.to_dict()["model"], reserve.diagnostics["converged"], reserve.warnings) == ("projection", True, [])
-    assert summary["q05"]["total"] < outcome["total"] < summary["q95"]["total"]
-    # A few dozen unreported claims can hold one very large one, so their range is set against the generator's mean.
-    expected = synthetic_book("reopenings", 200_000, 0).outcome()["ibnr"] / 100
-    assert summary["q05"]["ibnr"] < expected < summary["q95"]["ibnr"]
-    assert summary["mean"]["reopened"] > 0
-    assert np.array_equal(jr.load(tmp_path / "fit.zip").simulate(DRAWS).cube, reserve.cube)
 
 
 def test_given_inflation_replaces_the_estimate_and_a_limit_holds():
@@ -244,18 +227,3 @@ def test_a_small_book_is_warned_of():
     assert "half or twice" in " ".join(
         fitted(synthetic_book("hidden-size", 150, 0).transactions()).simulate(DRAWS).warnings
     )
-
-
-def test_the_point_process_is_the_default_where_it_has_settings_or_the_book_has_no_histories():
-    def default(rows, **settings):
-        config = load_config(rows, settings)
-        return config.model_for(config.read())[0].name
-
-    rows = MADE.transactions()
-    listed = rows.groupby(["claim_id", "occurrence_date", "report_date"], as_index=False).agg(
-        close_date=("close_date", "first"), paid=("amount", "sum")
-    )
-    assert default(rows) == "projection"
-    assert {default(rows, point_process={"form": "printed"}), default(listed), default(rows[:30])} == {"point-process"}
-    with pytest.raises(jr.InputError, match="no payment dates"):
-        jr.Projection().fit(jr.read(listed))
