@@ -90,7 +90,7 @@ class Afterlife(NamedTuple):
 
         # The Kaplan-Meier estimate.
         reopenings = _by_band_and_lag(band[rows[reopens]], lag[reopens], lags)
-        still_closed = np.cumprod(1 - reopenings / exposure, axis=1)
+        still_closed = np.cumprod(1 - reopenings / exposure, axis=1, dtype=np.float64)
         return cls(
             rows=rows,
             lag=lag,
@@ -103,5 +103,5 @@ class Afterlife(NamedTuple):
 
     def on_closing(self, by_event: Floats) -> Floats:
         """Return, by row, the expected sum of a figure of the events to come, if the claim closes in it; or zero."""
-        by_band = np.bincount(self.band[self.rows], self.weight * by_event, BANDS)
+        by_band = np.bincount(self.band[self.rows], self.weight * by_event, BANDS).astype(float)
         return by_band[self.band] * self.closes

@@ -54,7 +54,7 @@ def assign_cells(group: Ints, value: Floats, age: Floats | None, is_donor: Bools
     cells_so_far = 0
     for label in np.unique(group):
         in_group = np.flatnonzero(group == label)
-        age_band = np.zeros_like(in_group)
+        age_band: Ints = np.zeros_like(in_group)
         if age is not None:
             age_band = _bands(age[in_group], is_donor[in_group], FEWEST_IN_A_GROUP, AGE_POWER)
         for band in range(age_band.max() + 1):

@@ -46,7 +46,7 @@ def _open_price_errors(
     of_open = (_log_open_value(states, other_values) - _log_open_value(states, values)) / DRIFT_SD
 
     times = years_before_end(states.book, states.ends) - states.years_per_step / 2
-    weights = np.bincount(states.step, histories.outgo, len(times)) + TINY
+    weights = np.bincount(states.step, histories.outgo, len(times)).astype(float) + TINY
     of_new = -np.average(times, weights=weights)
     return (of_open - of_new) * _trend_errors(prices, times, weights)
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 from jaxtyping import Array
+from scipy import special
 
 from jaxreserve.arrays import Floats, Ints
 from jaxreserve.fitting.collector import Collector
@@ -45,6 +46,14 @@ def _lognormal_factors(noise: Floats, loading: Floats) -> Floats:
     """Factors with a mean of 1, from each draw's standard normal numbers and their effects on the logarithm."""
     variance = np.sum(loading**2, axis=0)
     return np.exp(noise @ loading - variance / 2)
+
+
+def _gamma_factors(noise: Floats, loading: Floats) -> Floats:
+    """Likewise gamma factors, as a rate has that is known from a few events. ``loading`` is their relative error."""
+    error = np.linalg.norm(loading)
+    if error == 0:
+        return np.ones(len(noise))
+    return error**2 * special.gammaincinv(error**-2, special.ndtr(noise @ loading / error))
 
 
 def _pad_to(table: np.ndarray, length: int) -> np.ndarray:
@@ -204,7 +213,7 @@ class ProjectionSimulator:
         """A Poisson number of events, on closed claims that are picked by how many each expects."""
         outlook = self._outlook
         expected = self._running_events[-1]
-        (draw,) = poisson_cells(rng, expected * _lognormal_factors(noise, outlook.closed_loading))
+        (draw,) = poisson_cells(rng, expected * _gamma_factors(noise, outlook.closed_loading))
         claim = self._closed[np.searchsorted(self._running_events, expected * rng.random(len(draw)))]
 
         # A claim's events make one job, which knows all that it has paid and recovered.

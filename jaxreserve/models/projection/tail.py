@@ -1,9 +1,9 @@
 """What holds a value in place at the greatest ages in the data, where little or nothing later has been seen.
 
-There a value gives way to an *anchor*: the case reserve or, without one, the claim's expected payment in the next step,
-for as long as old claims go on. The anchor is a prior. It counts as so many claims that were seen to end at that value,
-beside all the time for which real claims have been watched at that age or more. So it decides where the data stop, and
-is outweighed wherever they go on.
+There a value gives way to an *anchor*: the claim's expected payment in the next step, for as long as old claims go on;
+or its case reserve, if that is more. The anchor is a prior. It counts as so many claims that were seen to end at that
+value, beside all the time for which real claims have been watched at that age or more. So it decides where the data
+stop, and is outweighed wherever they go on.
 """
 
 from typing import NamedTuple
@@ -48,7 +48,7 @@ def _steps_to_go(states: States, outgo: Floats, rate: Floats, old: Ints) -> floa
     longest = LONGEST_LIFE / states.years_per_step
     paid, released = _paid_and_released(states, outgo, rate, old)
     if_changing = min(paid / max(released, TINY), longest)
-    if_level = min(len(old) / max(np.sum(~states.is_open[old + 1]), TINY), longest)
+    if_level = min(len(old) / max(float(np.sum(~states.is_open[old + 1])), TINY), longest)
     return float(np.sqrt(if_changing * if_level))
 
 
@@ -86,7 +86,7 @@ def fit_tail(states: States, histories: Histories, open_rows: Ints, next_payment
     weight = np.full(len(open_rows), 1 / tail_years)
     if histories.case is not None:
         case = histories.case[open_rows]
-        anchor = np.where(case > 0, case * _runoff(states, histories.outgo, histories.case, old), anchor)
+        anchor = np.fmax(anchor, case * _runoff(states, histories.outgo, histories.case, old))
         weight = np.where(case > 0, CASE_WEIGHT * weight, weight)
 
     steps_watched = len(ages) - np.searchsorted(ages, histories.age[open_rows])

@@ -1,7 +1,5 @@
 """The projection finds known answers, and keeps the rules of every model."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 import pandas as pd
@@ -10,9 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxreserve as jr
-from jaxreserve.config import load_config
 from jaxreserve.model_parts import states
-from jaxreserve.models.projection import lanes, values
+from jaxreserve.models.projection import lanes, temporal_difference, values
 from jaxreserve.models.projection.alias import alias_table
 from jaxreserve.models.projection.donors import Donors, Steps
 from jaxreserve.models.projection.smooth_prices import SmoothPrices
@@ -122,9 +119,9 @@ def test_future_payments_do_not_change_the_draws_and_units_only_scale_them():
 def test_given_inflation_replaces_the_estimate_and_a_limit_holds():
     book = jr.read(ROWS).as_of(VALUATION)
     fits = [jr.Projection(ibnr=False).fit(book.with_inflation(0.0, future)) for future in (0.0, 0.1)]
-    level, rising = (fit.simulate(DRAWS).summary()["mean"]["total"] for fit in fits)
+    level, rising = (fit.simulate(DRAWS) for fit in fits)
     assert "inflation" not in fits[0].tables
-    assert 1.05 < rising / level < 1.25
+    assert rising.cube.sum() == pytest.approx((level.cube * 1.1**level.context.middles).sum(), rel=0.01)
     claims = fitted(ROWS, limit=20_000).simulate(DRAWS).claims
     assert (claims["q95"] + claims["paid_to_date"].clip(upper=20_000)).max() == pytest.approx(20_000)
 
@@ -202,18 +199,22 @@ def test_a_loss_run_that_starts_late_expects_as_much_of_its_closed_claims():
     assert late == pytest.approx(whole, rel=0.25)
 
 
-def test_values_that_feed_on_each_other_are_solved_again(public_data, monkeypatch):
-    book = load_config(Path(__file__).parents[3] / "configs" / "lossrx.toml", {}).read_all().as_of("2016-12-31")
-    settled = jr.Projection(ibnr=False).fit(book)
-    monkeypatch.setattr(values, "CARRIES", values.CARRIES[:1])
-    drifting = jr.Projection(ibnr=False).fit(book)
-    assert (settled.diagnostics["converged"], drifting.diagnostics["converged"]) == (True, False)
-    assert open_value(settled) < open_value(drifting)
+def test_values_that_do_not_settle_are_solved_again_with_no_fading(monkeypatch):
+    def settling_only_without_fading(equations, trace):
+        return temporal_difference.solve(equations, trace)._replace(converged=bool((trace.data == 1).all()))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(values, "solve", settling_only_without_fading)
+        solved_again = fitted(ROWS)
+    assert solved_again.diagnostics["converged"]
+    assert open_value(solved_again) != open_value(fitted(ROWS))
+    monkeypatch.setattr(values, "CARRIES", (1.0,))
+    assert open_value(solved_again) == open_value(fitted(ROWS))
 
 
-def test_values_that_never_settle_are_told_of():
-    market = Market(years=4, spread=2.0, life_power=0.6, case_reserves=True, evaluations="QE")
-    fit = fitted(market(3000, np.random.default_rng(7)).extract())
+def test_values_that_never_settle_are_told_of(monkeypatch):
+    monkeypatch.setattr(temporal_difference, "MOST_ITERATIONS", 2)
+    fit = fitted(ROWS)
     assert not fit.diagnostics["converged"]
     assert "did not settle" in " ".join(fit.warnings)
 

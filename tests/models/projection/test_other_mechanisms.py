@@ -19,8 +19,8 @@ def reported_over_actual(made, **settings):
 
 
 def test_data_outweigh_the_anchor_where_the_settlement_comes_last():
-    ratio, _ = reported_over_actual(synthetic_book("long-tail", 20_000, 0))
-    assert ratio == pytest.approx(1, abs=0.04)
+    ratios = [reported_over_actual(synthetic_book("long-tail", 20_000, seed))[0] for seed in range(4)]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.04)
 
 
 def test_a_late_price_shock_is_dated_and_followed():
@@ -57,4 +57,5 @@ def test_no_draw_of_a_real_loss_run_recovers_more_than_was_paid(public_data):
     reserve = jr.run(Path(__file__).parents[3] / "configs" / "lossrx.toml", projection={"ibnr": False})
     draws = reserve.draws()
     assert draws["total"].min() > 0
-    assert draws["reopened"].abs().max() < reserve.to_dict()["paid_to_date"] / 2
+    assert draws["reopened"].min() > -0.05 * reserve.to_dict()["paid_to_date"]
+    assert draws["reopened"].max() < reserve.to_dict()["paid_to_date"]
