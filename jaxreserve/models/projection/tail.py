@@ -15,7 +15,6 @@ from jaxreserve.model_parts.states import TINY, States
 from jaxreserve.models.projection.histories import Histories
 
 OLD_CLOSINGS = 60  # claims are old from the age beyond which so many have closed, which gives a rate to an eighth
-LONGEST_LIFE = 10.0  # years for which a claim can be expected to go on at its rate, if old claims are not seen to end
 CASE_WEIGHT = 10.0  # a handler's view of the claim counts for so many times as much as its rate of paying does
 MOST_RUNOFF = 2.0  # the most by which experience can multiply or divide a case reserve
 
@@ -39,13 +38,14 @@ def _paid_and_released(states: States, outgo: Floats, held: Floats, old: Ints) -
     return outgo[old + 1][counts].sum(), (held[old] - after)[counts].sum()
 
 
-def _steps_to_go(states: States, outgo: Floats, rate: Floats, old: Ints) -> float:
+def _steps_to_go(states: States, outgo: Floats, rate: Floats, old: Ints, greatest_age: float) -> float:
     """For how many steps old claims go on paying at their ``rate``.
 
     What they paid for each unit by which their rates fell would say, if rates went on changing as they have. Their
     chance of closing would say, if rates changed no more. Nothing shows which, so it is the geometric mean of the two.
+    Neither is taken to be longer than any claim has yet been seen to run.
     """
-    longest = LONGEST_LIFE / states.years_per_step
+    longest = greatest_age / states.years_per_step + 1
     paid, released = _paid_and_released(states, outgo, rate, old)
     if_changing = min(paid / max(released, TINY), longest)
     if_level = min(len(old) / max(float(np.sum(~states.is_open[old + 1])), TINY), longest)
@@ -82,7 +82,7 @@ def fit_tail(states: States, histories: Histories, open_rows: Ints, next_payment
 
     rate = np.zeros(len(silence))
     rate[open_rows] = next_payment
-    anchor = next_payment * _steps_to_go(states, histories.outgo, rate, old)
+    anchor = next_payment * _steps_to_go(states, histories.outgo, rate, old, greatest_age=ages[-1])
     weight = np.full(len(open_rows), 1 / tail_years)
     if histories.case is not None:
         case = histories.case[open_rows]
