@@ -61,6 +61,16 @@ def _variances(residual: Floats, group: Ints) -> Floats:
     return ((np.bincount(group, residual**2) + 1) / (np.bincount(group) + 1))[group]
 
 
+def _relative_sizes(log_size: Floats) -> Floats:
+    """The weights of amounts of these fitted sizes, around 1.
+
+    Sizes are drawn together where their logs have a deviation above 1, so that the weighted amounts still say about a
+    third as much as equal ones would. Otherwise a few huge claims would be all the evidence.
+    """
+    size = np.exp(log_size / max(log_size.std(), 1.0))
+    return size * size.sum() / (size @ size)
+
+
 def level_evidence(amounts: Amounts, prior: ChangePrior) -> Evidence:
     """Sum up what amounts say of their level in each period, by Gauss and Newton's method."""
     periods = len(prior.times)
@@ -95,6 +105,5 @@ def level_evidence(amounts: Amounts, prior: ChangePrior) -> Evidence:
         carried = coefficients[: len(lags)]
 
         variance = _variances(amounts.log_amount - fitted, group)
-        size = np.exp(fitted - log_level[amounts.period])
-        size *= size.sum() / (size @ size)
+        size = _relative_sizes(fitted - log_level[amounts.period])
     return evidence

@@ -1,9 +1,9 @@
 """What holds a value in place at the greatest ages in the data, where little or nothing later has been seen.
 
-There a value gives way to an *anchor*: the claim's expected payment in the next step, for as long as old claims go on;
-or its case reserve, if that is more. The anchor is a prior. It counts as so many claims that were seen to end at that
-value, beside all the time for which real claims have been watched at that age or more. So it decides where the data
-stop, and is outweighed wherever they go on.
+There a value gives way to an *anchor*: the case reserve or, without one that is up to date, the claim's expected
+payment in the next step, for as long as old claims go on. The anchor is a prior. It counts as so many claims that were
+seen to end at that value, beside all the time for which real claims have been watched at that age or more. So it
+decides where the data stop, and is outweighed wherever they go on.
 """
 
 from typing import NamedTuple
@@ -86,7 +86,8 @@ def fit_tail(states: States, histories: Histories, open_rows: Ints, next_payment
     weight = np.full(len(open_rows), 1 / tail_years)
     if histories.case is not None:
         case = histories.case[open_rows]
-        anchor = np.fmax(anchor, case * _runoff(states, histories.outgo, histories.case, old))
+        by_case = case * _runoff(states, histories.outgo, histories.case, old)
+        anchor = np.where(by_case > next_payment, by_case, anchor)  # one that would not last a step is stale
         weight = np.where(case > 0, CASE_WEIGHT * weight, weight)
 
     steps_watched = len(ages) - np.searchsorted(ages, histories.age[open_rows])

@@ -62,7 +62,7 @@ def test_the_future_changes_no_draw_and_units_only_scale_them(reserve):
 
 
 def test_a_member_that_has_always_been_right_takes_weight_from_one_that_has_not():
-    """The outside model knows the future. The projection is told to expect inflation that never comes."""
+    """The outside model knows the future. The projection is given a limit that claims do not have."""
 
     @jr.register
     class Seer(jr.Model):
@@ -77,12 +77,14 @@ def test_a_member_that_has_always_been_right_takes_weight_from_one_that_has_not(
             draws[:, -1] = by_year
             return jr.Fit.from_draws(book, self, draws)
 
-    model = jr.Blend(members=["seer"], settings={"projection": {"future_inflation": 0.15}})
+    model = jr.Blend(members=["seer"], settings={"projection": {"limit": 100_000}})
     reserve = model.fit(BOOK).simulate(DRAWS, layer=(20_000, np.inf))
     members = reserve.tables["members"].set_index("member")
     assert members["past_error"]["seer"] == pytest.approx(0, abs=1e-6)
     assert members["weight"]["seer"] > 1.5 * members["prior_weight"]["seer"]
-    assert reserve.summary()["mean"]["total"] < 0.95 * members["reserve"]["projection"]
+    total = reserve.summary().loc["total"]
+    assert total["mean"] == pytest.approx(members["reserve"] @ members["weight"], abs=total["mcse"])
+    assert total["mean"] > members["reserve"]["projection"] + total["mcse"]
     assert reserve.ceded.cube + reserve.net.cube == pytest.approx(reserve.cube)
 
 

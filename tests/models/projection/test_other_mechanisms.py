@@ -54,7 +54,8 @@ def test_recoveries_after_closing_keep_their_mean():
 
 
 def test_no_draw_of_a_real_loss_run_recovers_more_than_was_paid(public_data):
-    reserve = jr.run(Path(__file__).parents[3] / "configs" / "lossrx.toml", projection={"ibnr": False})
+    settings = {"ibnr": False, "estimate_inflation": False}  # a long claim on a steep path of prices has no bound
+    reserve = jr.run(Path(__file__).parents[3] / "configs" / "lossrx.toml", projection=settings)
     draws = reserve.draws()
     assert draws["total"].min() > 0
     assert draws["reopened"].min() > -0.05 * reserve.to_dict()["paid_to_date"]
