@@ -39,7 +39,7 @@ class BlendFit(ClaimFit):
     """
 
     _lead: ClaimFit
-    _factor: float  # the blend's mean over the first member's
+    _factor: float  # on the first member's future costs, to give the blend's mean
     _model_risk: float
 
     def _estimates(self) -> _Stored:
@@ -50,6 +50,17 @@ class BlendFit(ClaimFit):
 
     def _covers_unreported(self, simulator: Simulator[Any]) -> bool:
         return self._lead._covers_unreported(simulator)
+
+
+def _leverage(lead: ClaimFit, mean: float, seed: int) -> float:
+    """How many times as fast as claims' future costs the reserve grows.
+
+    It is faster where much is to be recovered of what is paid already, which no factor on future costs changes.
+    """
+    if lead.book.tables.payments["amount"].min() >= 0:
+        return 1.0
+    doubled = lead._rescaled(2.0, model_risk=0.0).simulate(PILOT_DRAWS, seed=seed)
+    return max(Forecast.of(doubled).mean / mean - 1, 1.0)
 
 
 def _worst(fits: Sequence[Fit]) -> Diagnostics:
@@ -124,10 +135,8 @@ class Blend(Model):
 
         # A reserve without unreported claims is of something other than a triangle's is, and cannot be back-tested.
         if pilot.ibnr_count is None or reserves[LEAD] <= 0:
-            model_risk = self.settings.model_risk
-            if model_risk is None:
-                model_risk = lead.provenance.settings["model_risk"]
-            return self._fit(lead, weigh(reserves, {}, [], model_risk), warnings, lead.diagnostics, watch)
+            weighing = weigh(reserves, {}, [], self.settings.model_risk)
+            return self._fit(lead, weighing, 1.0, warnings, lead.diagnostics, watch)
 
         others = others_for(book, self.settings)
         fits = self._fit_others(others, book, seed, progress, warnings)
@@ -139,7 +148,8 @@ class Blend(Model):
 
         weighing = weigh(reserves, unseen, trials, self.settings.model_risk)
         warnings += summaries.doubts(weighing, {name: fits[name] for name in self.settings.members if name in fits})
-        return self._fit(lead, weighing, warnings, _worst([lead, *fits.values()]), watch)
+        leverage = _leverage(lead, reserves[LEAD], seed)
+        return self._fit(lead, weighing, leverage, warnings, _worst([lead, *fits.values()]), watch)
 
     def _fit_others(
         self, others: Mapping[str, Model], book: Portfolio, seed: int, progress: bool, warnings: list[str]
@@ -156,7 +166,13 @@ class Blend(Model):
         return fits
 
     def _fit(
-        self, lead: ClaimFit, weighing: Weighing, warnings: list[str], diagnostics: Diagnostics, watch: Stopwatch
+        self,
+        lead: ClaimFit,
+        weighing: Weighing,
+        leverage: float,
+        warnings: list[str],
+        diagnostics: Diagnostics,
+        watch: Stopwatch,
     ) -> BlendFit:
         """Describe the finished fit."""
         provenance = replace(
@@ -168,7 +184,8 @@ class Blend(Model):
             tables=summaries.tables(weighing) | lead.provenance.tables,
             settings=self.settings.model_dump(mode="json"),
         )
-        return BlendFit(lead.book, provenance, lead, weighing.factor, weighing.model_risk["total"])
+        factor = 1 + (weighing.factor - 1) / leverage
+        return BlendFit(lead.book, provenance, lead, factor, weighing.model_risk["total"] / leverage)
 
     def restore(self, book: Portfolio, provenance: Provenance, estimates: _Stored) -> BlendFit:
         """Make a stored fit again, without fitting or back-testing anything.

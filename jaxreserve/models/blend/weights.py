@@ -14,6 +14,7 @@ from jaxreserve.models.blend.track_record import Trial
 LEAD_ERROR = 0.06  # expected of the projection before any back-test, beyond the book's own chance
 OTHER_ERROR = 0.1  # likewise of any other member, which gives one of them about a quarter of the weight
 PRIOR_BACKTESTS = 4  # that those count for, since a few overlapping windows say little and nothing of the tail
+PRIOR_RISK = 0.03  # the model risk that is expected before any back-test
 _LEAST_RATIO = 0.01  # stands for that of a forecast of nothing, or less
 
 
@@ -64,15 +65,20 @@ def _by_record(trials: Sequence[Trial], member: str) -> float:
     return float((PRIOR_BACKTESTS * _prior_variance(member) + errors @ errors) / (PRIOR_BACKTESTS + len(errors)))
 
 
+def _gap(amount: float, base: float) -> float:
+    """The distance between two amounts, over the smaller. So a wild member's weight falls faster than it can pull."""
+    return abs(amount - base) / np.clip(amount, _LEAST_RATIO * base, base)
+
+
 def _unexplained(reserves: Mapping[str, float], trials: Sequence[Trial], member: str) -> float:
     """How far a member is from the projection, beyond what the projection's own past errors would have it be.
 
     Chain ladder is far off when the pace, the speed of reporting or case reserves have just changed, too lately for its
     record to show. The projection allows for those, so such a gap is counted against the other member.
     """
-    gap = _log_ratio(reserves[member], reserves[LEAD])
     lead_bias = float(np.mean(past_errors(trials, LEAD))) if trials else 0.0
-    return min(abs(gap), abs(gap + lead_bias))
+    corrected = reserves[LEAD] * np.exp(-lead_bias)
+    return min(_gap(reserves[member], reserves[LEAD]), _gap(reserves[member], corrected))
 
 
 def _shares(variances: Mapping[str, float]) -> dict[str, float]:
@@ -81,17 +87,19 @@ def _shares(variances: Mapping[str, float]) -> dict[str, float]:
 
 
 def _excess_variance(weights: Mapping[str, float], trials: Sequence[Trial]) -> float:
-    """How far the blend's past squared errors were beyond what the projection's ranges allowed for, shrunk to zero."""
+    """How far the blend's past squared errors were beyond what the projection's ranges allowed for, with a prior."""
     excess = 0.0
     for trial in trials:
         lead = trial.predicted[LEAD]
         mean = blended(weights, {name: forecast.mean for name, forecast in trial.predicted.items()})
         excess += _log_ratio(mean, trial.actual) ** 2 - np.log1p((lead.sd / lead.mean) ** 2)
-    return max(excess, 0.0) / (PRIOR_BACKTESTS + len(trials))
+    return (PRIOR_BACKTESTS * PRIOR_RISK**2 + max(excess, 0.0)) / (PRIOR_BACKTESTS + len(trials))
 
 
 def _disagreement(weights: Mapping[str, float], reserves: Mapping[str, float]) -> float:
     """The variance of the log reserve if each member's weight could as well be nothing or twice as much."""
+    if len(reserves) == 1:
+        return 0.0
     mean = blended(weights, reserves)
     return sum((weights[name] * (reserve / mean - 1)) ** 2 for name, reserve in reserves.items())
 

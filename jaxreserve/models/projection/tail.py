@@ -87,8 +87,9 @@ def fit_tail(states: States, histories: Histories, open_rows: Ints, next_payment
     if histories.case is not None:
         case = histories.case[open_rows]
         by_case = case * _runoff(states, histories.outgo, histories.case, old)
-        anchor = np.where(by_case > next_payment, by_case, anchor)  # one that would not last a step is stale
-        weight = np.where(case > 0, CASE_WEIGHT * weight, weight)
+        is_current = by_case > next_payment  # one that would not last a step is stale
+        anchor = np.where(is_current, by_case, anchor)
+        weight = np.where(is_current, CASE_WEIGHT * weight, weight)
 
     steps_watched = len(ages) - np.searchsorted(ages, histories.age[open_rows])
     # A claim that has fallen silent may never be seen to end, so its value gives way whatever else has been seen.
