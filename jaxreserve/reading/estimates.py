@@ -248,14 +248,14 @@ def transaction_estimates(
     if settings.estimates is None:
         incurred = _row_estimates(columns, rows, payments, statuses, settings)
         return empty_table("amount") if incurred is None else incurred
-    own = _own_table(settings, settings.estimates)
-    roles = _offered_roles(own, DataSettings()) or ["incurred"]  # whose absence is then reported
-    incurred = _history(own, roles[0], _own_revisions(own, rows, roles), payments, statuses)
-    unread = [role for role in own.settings.columns if role not in own.read_as]
+    table = _own_table(settings, settings.estimates)
+    roles = _offered_roles(table, DataSettings()) or ["incurred"]  # whose absence is then reported
+    incurred = _history(table, roles[0], _own_revisions(table, rows, roles), payments, statuses)
+    unread = [role for role in table.settings.columns if role not in table.read_as]
     if unread:
         raise InputError(
-            f"{_SECTION}.columns.{unread[0]} has no use. A table of estimates has {', '.join(own.read_as)}."
+            f"{_SECTION}.columns.{unread[0]} has no use. A table of estimates has {', '.join(table.read_as)}."
         )
-    columns.read_as |= {f"estimates.{role}": reading for role, reading in own.read_as.items()}
-    columns.warnings += own.warnings
+    columns.read_as |= {f"estimates.{role}": reading for role, reading in table.read_as.items()}
+    columns.warnings += table.warnings
     return incurred

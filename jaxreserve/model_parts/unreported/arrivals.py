@@ -201,7 +201,7 @@ def _delay_strata(names: list[str], delay: Ints, delay_number: Ints, span: float
     """Give each delay its clock. ``span`` is the longest wait, and ``days`` the length of a tick."""
     # The last hazard goes on for ever, so it has to be learned from delays that many claims had time for.
     edges = [clock_edges(delay[delay_number == number], longest=span // 2) for number in range(len(names))]
-    return [Stratum((name,), own, unit=days) for name, own in zip(names, edges, strict=True)]
+    return [Stratum((name,), of_delay, unit=days) for name, of_delay in zip(names, edges, strict=True)]
 
 
 def tabulate_arrivals(book: Portfolio, covariates: pd.DataFrame, terms: list[str], settings: StepSettings) -> Arrivals:

@@ -155,7 +155,8 @@ class DelayRegression:
     def unreported(self, coefficients: Floats, progress: Floats) -> Floats:
         """Return (draws, rows): the expected unreported claims, given each draw's coefficients and rows' progress."""
         integrals = self.integrated_hazard(coefficients)
-        reached = np.array([np.interp(made, self._grid, own) for made, own in zip(progress, integrals, strict=True)])
+        pairs = zip(progress, integrals, strict=True)
+        reached = np.array([np.interp(made, self._grid, integral) for made, integral in pairs])
         return self._crude_claims * np.exp(coefficients[:, : self._rows] - reached)
 
     def _expected(self, coefficients: Floats, progress_by_period: Floats, log_volume: Floats) -> tuple[Floats, Floats]:
@@ -198,12 +199,12 @@ class DelayRegression:
         information = np.block([[of_volumes, mixed], [mixed.T, derivatives.T @ weighted]])
         score = np.append(np.add.reduceat(residual * modelled / expected, first_cells), residual @ weighted)
 
-        own = slice(len(coefficients))
+        terms = slice(len(coefficients))
         levels = slice(len(coefficients), None)
         priors = self._priors[:1] if calm_volume else self._priors
-        solutions = [_solve(prior, coefficients, information[own, own], score[own]) for prior in priors]
+        solutions = [_solve(prior, coefficients, information[terms, terms], score[terms]) for prior in priors]
         solved = max(solutions, key=lambda solution: solution.log_marginal)
-        cross = information[levels, own]
+        cross = information[levels, terms]
         per_level = -linalg.cho_solve((solved.root, True), cross.T)
         return Step(
             evidence=Evidence(information[levels, levels] + cross @ per_level, score[levels] - cross @ solved.change),

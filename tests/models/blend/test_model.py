@@ -6,6 +6,7 @@ import pytest
 
 import jaxreserve as jr
 from jaxreserve.config import load_config
+from jaxreserve.synthetic.markets import Market
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 VALUATION = "2024-12-31"
@@ -96,6 +97,13 @@ def test_incurred_chain_ladder_joins_only_where_case_reserves_can_be_used():
 
     blank = runs.assign(incurred=runs["incurred"].mask(runs["evaluation_date"] == VALUATION, runs["paid"]))
     assert "incurred chain ladder" not in jr.Blend(backtests=0).fit(jr.read(blank)).tables["members"]["member"].values
+
+
+def test_model_risk_is_a_share_of_the_reserve_even_where_much_is_to_be_recovered():
+    made = Market(life=0.25, spread=0.5, recovering=1.0)(6000, np.random.default_rng(0))
+    draws = jr.Blend(backtests=0, model_risk=0.4).fit(jr.read(made.extract())).simulate(4 * DRAWS).draws()
+    assert draws["reopened"].mean() < -0.5 * draws["total"].mean()
+    assert draws["total"].std() / draws["total"].mean() == pytest.approx(0.42, abs=0.07)
 
 
 def test_without_unreported_claims_it_is_the_projection_alone():
