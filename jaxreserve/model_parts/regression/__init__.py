@@ -1,5 +1,5 @@
 """Regression on covariates.
 
-``design`` makes the columns, ``categorical`` and ``severity`` fit them, ``estimates`` draws the parameters, and
-``coefficients`` states them in the units of the user.
+``design`` makes the columns, and ``selection`` says which of them each part of a model uses. ``categorical`` and
+``severity`` fit them, ``estimates`` draws the parameters, and ``coefficients`` states them in the units of the user.
 """

@@ -1,5 +1,6 @@
 """A model's parameters by name, in the units of the user."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -45,13 +46,17 @@ class Coefficients:
         """Add a regression on standardised covariates, restated per unit of each number.
 
         The intercept, moved by ``shift``, stays at the numbers' means. The terms are the columns of ``design``, and
-        the other arguments are those of ``add``.
+        the other arguments are those of ``add``. A column that the regression does not use, whose every draw is exactly
+        zero, is left out.
         """
         offset = np.zeros(len(design.names))
         offset[0] = shift
+        used = np.any(draws != 0, axis=0)
+        used[0] = True
+        terms = list(itertools.compress(design.names, used))
         if estimate is not None:
-            estimate = estimate / design.units + offset
-        self.add(part, outcome, design.names, draws / design.units + offset, estimate)
+            estimate = (estimate / design.units + offset)[used]
+        self.add(part, outcome, terms, (draws / design.units + offset)[:, used], estimate)
 
     def by_part(self) -> dict[str, tuple[Floats, list[str]]]:
         """Return each part's draws, of shape (chains, draws, terms), and the labels of its terms."""
