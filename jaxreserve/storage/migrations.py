@@ -17,6 +17,7 @@ Migration = Callable[[str, Any], Any]
 
 _OF_CELLS = ("start", "count", "reach")
 _OF_PICKING = ("bulk", "stay", "alias")
+_OF_ULTIMATES = ("multilevel", "activation", "independence", "copula")
 
 
 def _to_format_2(kind: str, content: Any) -> Any:
@@ -42,7 +43,15 @@ def _to_format_3(kind: str, content: Any) -> Any:
 
 
 def _to_format_4(kind: str, content: Any) -> Any:
-    """Format 4 added the functions of the calendar and the blend, in fields whose defaults give an earlier fit."""
+    """Format 4 added the functions of the calendar and the blend, in fields whose defaults give an earlier fit.
+
+    It also added settings that are on by default. An earlier fit was made without them.
+    """
+    if kind != "fit":
+        return content
+    provenance = content["provenance"].fields
+    if provenance["model"] in _OF_ULTIMATES:
+        provenance["settings"] |= {"estimate_inflation": False, "case_reserves": False}
     return content
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.model_parts.ultimates.files import DUST, Files
 from jaxreserve.model_parts.ultimates.precedents import Precedents, like_groups, pick_between, possible_amounts
+from jaxreserve.model_parts.ultimates.prices import PricePath
 from jaxreserve.reserve.reducers import REOPENED, Payments
 
 FEWEST_EVENTS = 3  # that paid and have closed again: with fewer, closed claims are taken to pay nothing
@@ -171,12 +172,13 @@ class Aftermath:
         ticks_ahead = np.ceil(wait[kept] - self.waited[member[kept]]).astype(int)
         return _Events(draw=draw[kept], member=member[kept], ticks_ahead=ticks_ahead)
 
-    def draw(self, rng: np.random.Generator, draws: int) -> Payments:
+    def draw(self, rng: np.random.Generator, draws: int, prices: PricePath | None = None) -> Payments:
         """Draw what the book's closed claims go on to pay.
 
         Args:
             rng: The source of random numbers.
             draws: The number of futures, each with hazards of its own.
+            prices: Those of each future, if they are estimated. A net recovery is of past payments, and does not rise.
 
         Returns:
             A row for each event and each coverage that it pays, in order of draw, in the files' unit of money.
@@ -187,9 +189,11 @@ class Aftermath:
         claim = self.claims[member]
         paid = book.paid[claim] / self.files.money
         marks = self.precedents.copied(rng, self.group[member], np.maximum(paid, 0))
-        before = paid[:, None] + np.cumsum(marks, axis=1) - marks
         tick = np.minimum(clock.now + ticks_ahead, len(clock.ends) - 1)
         days = clock.ends[tick] - book.valuation
+        if prices is not None:
+            marks = marks * np.where(marks.sum(axis=1) > 0, prices.nearest(draw, days), 1.0)[:, None]
+        before = paid[:, None] + np.cumsum(marks, axis=1) - marks
         origin = book.origin_of(book.tables.claims["occurrence"].to_numpy()[claim])
 
         event, coverage = np.nonzero(marks)

@@ -13,6 +13,7 @@ from jaxreserve.errors import InputError, counted, some
 from jaxreserve.model_parts.development.events import recovered_share
 from jaxreserve.model_parts.development.spells import MATERIAL_RECOVERIES, require_histories
 from jaxreserve.model_parts.ultimates.claimants import Division, claim_files, claimant_files
+from jaxreserve.model_parts.ultimates.prices import PriceHistory
 from jaxreserve.portfolio.covariates import coverages
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.records import stored_as
@@ -32,7 +33,7 @@ class Ledger(NamedTuple):
         file: The file that paid.
         coverage: The coverage's number.
         time: When, in days.
-        amount: How much, in the files' unit of money. A recovery is negative.
+        amount: How much, in the files' unit of money and at today's prices. A recovery is negative.
     """
 
     file: Ints
@@ -73,6 +74,7 @@ class Files:
         start: The report, placed within its period if dates stand for periods.
         life: The days from the start to the closing or, if the file is open, to the valuation.
         ledger: What the files have paid.
+        history: The estimated prices, by which the ledger is restated, and the strength of case reserves; or None.
     """
 
     book: Portfolio
@@ -85,6 +87,7 @@ class Files:
     start: Floats
     life: Floats
     ledger: Ledger
+    history: PriceHistory | None = None
 
     def __len__(self) -> int:
         return len(self.claim)
@@ -106,6 +109,14 @@ class Files:
         cell = self.ledger.coverage * len(self) + self.ledger.file
         net = np.bincount(cell, self.ledger.amount, np.prod(shape)).reshape(shape)
         return np.where(net > DUST, net, 0.0)
+
+    def prices(self, days: Floats) -> Floats:
+        """Return the level of prices on these days over today's, which is 1 where it is not estimated."""
+        return np.ones(np.shape(days)) if self.history is None else self.history.prices(days)
+
+    def strength(self, days: Floats) -> Floats:
+        """Return the strength of case reserves on these days over today's, which is 1 where it is not estimated."""
+        return np.ones(np.shape(days)) if self.history is None else self.history.strength(days)
 
     def subset(self, keep: Bools) -> "Files":
         """Select the files that a mask keeps, with their payments. The book stays whole."""
@@ -213,6 +224,21 @@ def _ledger(book: Portfolio, file_of_payment: Ints, units: Files | Units) -> Led
     return ledger.where(coverage >= 0)
 
 
+def _at_todays_prices(book: Portfolio, ledger: Ledger, coverages: int, history: PriceHistory) -> Ledger:
+    """Restate each payment by the prices of its period, and each recovery as the payments that it undoes.
+
+    At the prices of its own day, a recovery of all that was paid would leave something over.
+    """
+    prices = history.prices(ledger.time - (book.clock.days_per_tick - 1) / 2)
+    cell = ledger.file * coverages + ledger.coverage
+    payments = np.maximum(ledger.amount, 0)
+    nominal = np.bincount(cell, payments)[cell]
+    restated = np.bincount(cell, payments / prices)[cell]
+    undoes_payments = (ledger.amount < 0) & (restated > 0)
+    prices = np.divide(nominal, restated, out=prices, where=undoes_payments)
+    return ledger._replace(amount=ledger.amount / prices)
+
+
 def _lives(book: Portfolio, start: Floats, close: Floats) -> Floats:
     """Count the days from each start to the middle of the closing's day, or else to the end of the valuation's."""
     life = np.maximum(book.observed_until - start, 0) + 1
@@ -222,13 +248,16 @@ def _lives(book: Portfolio, start: Floats, close: Floats) -> Floats:
     return life
 
 
-def read_files(book: Portfolio, by_claimant: bool = False, like: Files | Units | None = None) -> Files:
+def read_files(
+    book: Portfolio, by_claimant: bool = False, like: Files | Units | None = None, history: PriceHistory | None = None
+) -> Files:
     """Read a book as files.
 
     Args:
         book: The claims, as they were known at the valuation.
         by_claimant: Make a file of each claimant, where the book has them, and not of each claim.
         like: An earlier view, whose coverages and unit of money are kept.
+        history: The prices by which to restate payments. By default they are those of ``like``, if it has any.
 
     Returns:
         The files, in order of their claims.
@@ -244,6 +273,10 @@ def read_files(book: Portfolio, by_claimant: bool = False, like: Files | Units |
         units = Units(coverages(book).names, median_total)
     covariates = _with_built_in_covariates(book, division)
     ledger = _ledger(book, division.file_of_payment, units)
+    if history is None and isinstance(like, Files):
+        history = like.history
+    if history is not None:
+        ledger = _at_todays_prices(book, ledger, len(units.coverages), history)
     start = within_periods(book, division.report, -np.inf, Fixed.REPORT_DATES)
     return Files(
         book=book,
@@ -256,6 +289,7 @@ def read_files(book: Portfolio, by_claimant: bool = False, like: Files | Units |
         start=start,
         life=_lives(book, start, division.close),
         ledger=ledger,
+        history=history,
     )
 
 

@@ -16,6 +16,7 @@ from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.simulation import MUCH_EXTRAPOLATED, Chunk
 from jaxreserve.model_parts.ultimates.aftermath import Aftermath
 from jaxreserve.model_parts.ultimates.files import Files
+from jaxreserve.model_parts.ultimates.prices import PricePath, PricePaths
 from jaxreserve.model_parts.ultimates.sequences import DRAWS_PER_CALL, Chain, Sequences
 from jaxreserve.model_parts.ultimates.settings import UltimateSettings
 from jaxreserve.model_parts.ultimates.timing import Places
@@ -38,10 +39,10 @@ class Outlook(Chain, Protocol):
 
     @property
     def payments(self) -> Callable[..., list[Payments]]:
-        """``payments(key, parameters, carry, data, new)`` gives one draw's, in the model's unit of money.
+        """``payments(key, parameters, carry, data, new, prices)`` gives one draw's, in the model's unit of money.
 
         It must be hashable. ``new`` is the draw's ``Rows`` of what ``newcomers`` gave, or None if unreported claims are
-        not simulated.
+        not simulated. ``prices`` is its ``PricePath``, or None if prices are not estimated.
         """
 
     def newcomers(self, unreported: Unreported) -> tuple[Ints, PyTree]:
@@ -117,16 +118,24 @@ class _Extra(NamedTuple):
 
     new: Rows | None
     after_closing: Payments | None
+    prices: PricePath | None
 
 
 class _HostDraws:
-    """Draws the unreported claims and the payments of closed claims, chunk by chunk."""
+    """Draws prices, the unreported claims and the payments of closed claims, chunk by chunk."""
 
     def __init__(
-        self, files: Files, outlook: Outlook, unreported: UnreportedClaims | None, draws: int, seeds: Seeds
+        self,
+        files: Files,
+        outlook: Outlook,
+        unreported: UnreportedClaims | None,
+        prices: PricePaths | None,
+        draws: int,
+        seeds: Seeds,
     ) -> None:
         self._outlook = outlook
         self._unreported = unreported
+        self._prices = prices
         self._aftermath = Aftermath.of(files)
         self._draws = draws
         self._seeds = seeds
@@ -151,13 +160,14 @@ class _HostDraws:
             new = _by_draw(draw, arrays, self._room_for_new)
             unreported_counts += np.bincount(claims.draw, minlength=len(numbers))
 
+        prices = self._prices.draw(rng, numbers) if self._prices else None
         after_closing = None
         if self._aftermath:
-            payments = self._aftermath.draw(rng, len(numbers))
+            payments = self._aftermath.draw(rng, len(numbers), prices)
             draw = np.asarray(payments.draw)
             payments = payments._replace(draw=np.zeros_like(draw))  # the program reduces each draw by itself
             after_closing = _by_draw(draw, payments, self._room_after_closing).arrays
-        return _Extra(new, after_closing), unreported_counts
+        return _Extra(new, after_closing, prices), unreported_counts
 
 
 class _Accounting(NamedTuple):
@@ -215,7 +225,7 @@ class _Emit:
     ) -> tuple[tuple[Totals, ...], Tail]:
         totals = tuple(reducer.start(1) for reducer in accounting.reducers)
         tail = Tail(beyond=jnp.zeros(()), capped=jnp.zeros(()), undefined=jnp.zeros(()))
-        parts = self.payments(key, parameters, carry, data, extra.new)
+        parts = self.payments(key, parameters, carry, data, extra.new, extra.prices)
         if extra.after_closing is not None:
             parts = [*parts, extra.after_closing]
         for part in parts:
@@ -232,7 +242,7 @@ class UltimateSimulator:
 
     Args:
         files: The fitted files.
-        settings: The model's, for its limits.
+        settings: The model's, for its limits and any future inflation.
         outlook: The model's view of the future.
         unreported: Draws the unreported claims, or None if there are to be none.
         collector: Says which book, how many draws and which totals.
@@ -260,7 +270,10 @@ class UltimateSimulator:
             largest=largest,
             cap=largest * settings.largest_multiple,
         )
-        host_draws = _HostDraws(files, outlook, unreported, collector.draws, seeds)
+        prices = None
+        if files.history is not None:
+            prices = PricePaths(files.history, book, settings.future_inflation, collector.draws)
+        host_draws = _HostDraws(files, outlook, unreported, prices, collector.draws, seeds)
         self._sequences = Sequences(outlook, _Emit(outlook.payments), accounting, host_draws, collector.draws, seeds)
 
     def schedule(self) -> list[range]:

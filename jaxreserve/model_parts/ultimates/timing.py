@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.ultimates.files import HALF_DAY, MOMENT, Files, Ledger, within_periods
+from jaxreserve.model_parts.ultimates.prices import PricePath
 from jaxreserve.reserve.reducers import Payments
 from jaxreserve.seeds import Fixed
 from samplers.distributions import streams
@@ -130,19 +131,23 @@ def as_payments(
     places: Places,
     amounts: Float[Array, "instalments coverages files"],
     days: Float[Array, "#instalments #coverages files"],
+    prices: PricePath | None,
 ) -> Payments:
     """Label one draw's dated amounts for the reducers.
 
     Args:
         status: The line of the reserve that they belong to.
         places: The files.
-        amounts: In the model's unit of money.
+        amounts: In the model's unit of money, at today's prices.
         days: When each is paid, after the valuation. An earlier date is moved to just after it.
+        prices: The draw's, at which they are paid; or None if prices are not estimated.
 
     Returns:
         A row for each amount, still in the model's unit of money, with the draw numbered 0.
     """
     days = jnp.fmax(days, MOMENT)  # even one that cannot be evaluated, so that a claim's amounts have an order
+    if prices is not None:
+        amounts = amounts * prices.factors(status, days)
     amounts, days = lax.optimization_barrier((amounts, jnp.broadcast_to(days, amounts.shape)))
     _, coverages, files = amounts.shape
     before = paid_before(places, amounts.reshape(-1, files), days.reshape(-1, files))
@@ -171,6 +176,7 @@ def dated(
     places: Places,
     outstanding: Float[Array, "coverages files"],
     log_life: Float[Tensor, "files"],
+    prices: PricePath | None,
 ) -> Payments:
     """Split what is outstanding into equal instalments, and date them over the rest of each file's life.
 
@@ -181,6 +187,7 @@ def dated(
         places: The files.
         outstanding: In the model's unit of money; 0 for padding.
         log_life: The log of each file's whole life, in days.
+        prices: The draw's, or None if prices are not estimated.
 
     Returns:
         A row for each instalment, coverage and file, with the draw numbered 0.
@@ -198,4 +205,4 @@ def dated(
     point = jnp.minimum(first + ahead, POINTS - 1)
     stage = take(pattern.stages, coverage * POINTS + point)
     days = jnp.add(places.start, stage * life) - HALF_DAY
-    return as_payments(status, places, jnp.broadcast_to(outstanding / instalments, days.shape), days)
+    return as_payments(status, places, jnp.broadcast_to(outstanding / instalments, days.shape), days, prices)

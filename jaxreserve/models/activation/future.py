@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
+from jaxreserve.model_parts.ultimates.prices import PricePath
 from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.model_parts.ultimates.timing import Pattern, Places, as_payments, dated
 from jaxreserve.models.activation.incomplete import redraw
@@ -222,7 +223,14 @@ def _early_periods(parameters: Parameters, data: Future, first: int) -> _Period:
 
 
 def _develop(
-    key: Key, parameters: Parameters, data: Future, lanes: Lanes, x: Tensor, status: int, margins: Margins
+    key: Key,
+    parameters: Parameters,
+    data: Future,
+    lanes: Lanes,
+    x: Tensor,
+    status: int,
+    margins: Margins,
+    prices: PricePath | None,
 ) -> list[Payments]:
     """Take claims through the periods before j*, and then draw the remainder of those that are still open."""
     periods_key, pattern_key, remainder_key, dates_key = streams.split(key, 4)
@@ -239,8 +247,9 @@ def _develop(
             return _one_period(periods_key, data, lanes, x, standing, period)
 
         standing, paid = lax.scan(step, standing, _early_periods(parameters, data, first))
-        parts.append(as_payments(status, places, paid.amounts, paid.days))
-        places = places._replace(paid=places.paid + paid.amounts.sum(axis=(0, 1)))
+        early = as_payments(status, places, paid.amounts, paid.days, prices)
+        parts.append(early)
+        places = places._replace(paid=places.paid + early.amount.reshape(paid.amounts.shape).sum(axis=(0, 1)))
 
     barred = None if data.barred is None else data.barred[-1]
     coefficients = parameters.activation[-1]
@@ -252,7 +261,7 @@ def _develop(
     start, _ = _span(data, lanes, stabilisation)
     places = places._replace(start=start + 1, age=0 * places.age)
     amounts = jnp.where(standing.is_open, latent.ultimates, 0.0)
-    parts.append(dated(dates_key, data.pattern, status, places, amounts, latent.log_life))
+    parts.append(dated(dates_key, data.pattern, status, places, amounts, latent.log_life, prices))
     return parts
 
 
@@ -265,7 +274,12 @@ def advance(key: Key, parameters: Parameters, latent: Latent, data: Future, roun
 
 
 def payments(
-    key: Key, parameters: Parameters, latent: Latent, data: Future, new: tuple[Lanes, Array] | None
+    key: Key,
+    parameters: Parameters,
+    latent: Latent,
+    data: Future,
+    new: tuple[Lanes, Array] | None,
+    prices: PricePath | None,
 ) -> list[Payments]:
     """Draw one future of the book.
 
@@ -275,6 +289,7 @@ def payments(
         latent: How the open claims that have entered j* end.
         data: What all draws share.
         new: This draw's unreported claims, and flags of those that are no padding; or None to leave them out.
+        prices: This draw's, or None if they are not estimated.
 
     Returns:
         Dated payments, in the model's unit of money.
@@ -283,10 +298,10 @@ def payments(
     severities = data.model.split(parameters.remainder, len(data.x)).severities
     margins = Margins.of(data.model.families, severities[:, -SHAPES:])
     outstanding = jnp.where(data.places.age > 0, latent.outstanding(data.owed), 0.0)
-    parts = [dated(tail_key, data.pattern, OPEN, data.places, outstanding, latent.log_life)]
+    parts = [dated(tail_key, data.pattern, OPEN, data.places, outstanding, latent.log_life, prices)]
     if data.young is not None and data.young_x is not None:
-        parts += _develop(young_key, parameters, data, data.young, data.young_x, OPEN, margins)
+        parts += _develop(young_key, parameters, data, data.young, data.young_x, OPEN, margins, prices)
     if new is not None:
         lanes, _ = new
-        parts += _develop(unreported_key, parameters, data, lanes, take(data.x, lanes.row), UNREPORTED, margins)
+        parts += _develop(unreported_key, parameters, data, lanes, take(data.x, lanes.row), UNREPORTED, margins, prices)
     return parts

@@ -13,6 +13,7 @@ from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files, require_files
 from jaxreserve.model_parts.ultimates.fit import UltimateFit
+from jaxreserve.model_parts.ultimates.prices import PriceHistory, effects_of, estimate_history
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.activation import description, summaries
 from jaxreserve.models.activation.estimation import Estimation
@@ -43,6 +44,7 @@ class ActivationFit(UltimateFit):
             "fitted": self._outlook.fitted,
             "stabilisation": self._outlook.stabilisation,
             "design": self._design,
+            "history": self._files.history,
             "arrivals": self._arrival_draws,
         }
 
@@ -80,10 +82,9 @@ class Activation(Model):
         """
         require_files(book)
 
-    def _periods(self, book: Portfolio) -> tuple[Periods, int]:
+    def _periods(self, book: Portfolio, history: PriceHistory | None = None) -> tuple[Periods, int]:
         """Tabulate a book by development period, and settle on a j* that it can support."""
-        require_files(book)
-        periods = by_period(read_files(book), self.settings.period)
+        periods = by_period(read_files(book, history=history), self.settings.period)
         stabilisation = self.settings.stabilisation or periods.default_stabilisation()
         if stabilisation > 1 and not periods.files.has_histories:
             raise InputError(f"{book.source.name} has no payment dates, so {self.name}.stabilisation can only be 1.")
@@ -117,6 +118,7 @@ class Activation(Model):
         Raises:
             InputError: The book cannot feed this model, or cannot support its period or j*.
         """
+        require_files(book)
         periods, stabilisation = self._periods(book)
         return description.describe(periods, stabilisation)
 
@@ -137,7 +139,8 @@ class Activation(Model):
         """
         settings = self.settings
         fitting = Fitting(self.name, book, settings, seeds_for(book, seed), progress)
-        periods, stabilisation = self._periods(book)
+        require_files(book)
+        periods, stabilisation = self._periods(book, estimate_history(fitting))
         files = periods.files
         design = self._design(files)
         fitting.warnings += files.warnings() + design.notes(files.covariates)
@@ -148,7 +151,9 @@ class Activation(Model):
         fitted, unreported = beside_arrivals(fitting, lambda: estimation.fit(self._activates_independently))
         outlook = ActivationOutlook(settings, periods, stabilisation, x, row, fitted)
 
-        tables = description.describe(periods, stabilisation) | tables_with_reporting(book, unreported)
+        tables = description.describe(periods, stabilisation) | tables_with_reporting(
+            book, unreported, effects_of(files.history)
+        )
         tables["families"] = fitted.family_table
         tables["coefficients"] = summaries.coefficients(outlook, design).table()
         patterns = tables["patterns"]
@@ -168,7 +173,7 @@ class Activation(Model):
         """
         settings = self.settings
         design = estimates["design"]
-        periods = by_period(read_files(book), settings.period)
+        periods = by_period(read_files(book, history=estimates.get("history")), settings.period)
         unreported = unreported_from(book, estimates["arrivals"])
         x, row = design.collapsed(periods.files.covariates, [])
         outlook = ActivationOutlook(settings, periods, estimates["stabilisation"], x, row, estimates["fitted"])

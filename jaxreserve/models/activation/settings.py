@@ -36,3 +36,8 @@ class ActivationSettings(UltimateSettings):
     parameter_risk: bool = True
     family: Family | dict[str, Family] = "auto"
     criterion: Literal["aic", "bic"] = "aic"
+
+    @property
+    def uses_paid_share(self) -> bool:
+        """Whether open claims follow the paid-share model, and not the paper's own rule."""
+        return self.open_claims == "paid-share"

@@ -14,6 +14,7 @@ from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.ultimates.files import Units, default_terms, read_files, require_files
 from jaxreserve.model_parts.ultimates.fit import UltimateFit
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
+from jaxreserve.model_parts.ultimates.prices import effects_of, estimate_history
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.copula import bayes, refinement, summaries
 from jaxreserve.models.copula.claims import Claims, lists_coverages
@@ -49,6 +50,7 @@ class CopulaFit(UltimateFit):
             "design": self._design,
             "listed": self._listed,
             "units": Units(self._files.coverages, self._files.money),
+            "history": self._files.history,
             "arrivals": self._arrival_draws,
         }
 
@@ -191,7 +193,7 @@ class Copula(Model):
         require_files(book)
         settings = self.settings
         fitting = Fitting(self.name, book, settings, seeds_for(book, seed), progress)
-        files = read_files(book)
+        files = read_files(book, history=estimate_history(fitting))
         terms = default_terms(files) if settings.covariates is None else settings.covariates
         design = Design.learn(files.covariates, [*terms, *settings.interactions], "copula.covariates")
         fitting.warnings += files.warnings() + design.notes(files.covariates)
@@ -209,7 +211,7 @@ class Copula(Model):
             "coefficients": summaries.coefficients(outlook, design).table(),
             "pit": summaries.condensed(transforms),
         }
-        tables |= tables_with_reporting(book, unreported)
+        tables |= tables_with_reporting(book, unreported, effects_of(files.history))
         return CopulaFit(book, fitting.provenance(tables), files, settings, outlook, unreported, design, listed)
 
     def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> CopulaFit:
@@ -225,7 +227,7 @@ class Copula(Model):
         """
         design = estimates["design"]
         listed = estimates["listed"]
-        files = read_files(book, like=estimates["units"])
+        files = read_files(book, like=estimates["units"], history=estimates.get("history"))
         outlook = CopulaOutlook(self.settings, Claims.of(files, design, listed, []), estimates["fitted"])
         unreported = unreported_from(book, estimates["arrivals"])
         return CopulaFit(book, provenance, files, self.settings, outlook, unreported, design, listed)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.ultimates.imputation import Latent
+from jaxreserve.model_parts.ultimates.prices import PricePath
 from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
 from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
 from jaxreserve.model_parts.ultimates.simulation import new_places, open_places
@@ -94,7 +95,12 @@ def _outstanding(latent: Latent, data: Future) -> Float[Array, "coverages claims
 
 
 def payments(
-    key: Key, parameters: Draw, latent: Latent, data: Future, new: tuple[Newcomers, Array] | None
+    key: Key,
+    parameters: Draw,
+    latent: Latent,
+    data: Future,
+    new: tuple[Newcomers, Array] | None,
+    prices: PricePath | None,
 ) -> list[Payments]:
     """Draw one future of the book.
 
@@ -109,12 +115,16 @@ def payments(
         Dated payments, in the model's unit of money.
     """
     open_dates_key, new_claims_key, new_dates_key = streams.split(key, 3)
-    parts = [dated(open_dates_key, data.pattern, OPEN, data.places, _outstanding(latent, data), latent.log_life)]
+    parts = [
+        dated(open_dates_key, data.pattern, OPEN, data.places, _outstanding(latent, data), latent.log_life, prices)
+    ]
     if new is not None:
         claims, _ = new
         joint = Joint.of(data.form, data.hurdle, parameters.at, take(data.x, claims.row), claims.triggered)
         ending = joint.draw_new(new_claims_key)
-        parts.append(dated(new_dates_key, data.pattern, UNREPORTED, claims.places, ending.ultimates, ending.log_life))
+        parts.append(
+            dated(new_dates_key, data.pattern, UNREPORTED, claims.places, ending.ultimates, ending.log_life, prices)
+        )
     return parts
 
 

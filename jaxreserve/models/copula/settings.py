@@ -45,3 +45,8 @@ class CopulaSettings(UltimateSettings):
     time_dependence: bool = True
     coverage_dependence: bool = True
     triggered: Literal["auto", "listed", "all"] = "auto"
+
+    @property
+    def uses_paid_share(self) -> bool:
+        """Whether open claims follow the paid-share model, and not the paper's own rule."""
+        return self.open_claims == "paid-share"

@@ -15,6 +15,7 @@ from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.ultimates.files import read_files, require_files
 from jaxreserve.model_parts.ultimates.fit import UltimateFit
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
+from jaxreserve.model_parts.ultimates.prices import effects_of, estimate_history
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.multilevel import summaries
 from jaxreserve.models.multilevel.outlook import MultilevelOutlook
@@ -42,7 +43,7 @@ class MultilevelFit(UltimateFit):
         return summaries.coefficients(self._outlook.problem, self._outlook.posterior)
 
     def _estimates(self) -> dict[str, object]:
-        return {"posterior": self._outlook.posterior, "arrivals": self._arrival_draws}
+        return {"posterior": self._outlook.posterior, "history": self._files.history, "arrivals": self._arrival_draws}
 
     def predict_open(self, draws: int = 4000, *, seed: int | None = None) -> Prediction:
         """Predict what each open claim has still to pay.
@@ -158,7 +159,8 @@ class Multilevel(Model):
         """
         require_files(book)
         fitting = Fitting(self.name, book, self.settings, seeds_for(book, seed), progress)
-        problem = pose(book, self.settings, fitting.warnings)
+        history = estimate_history(fitting)
+        problem = pose(book, self.settings, fitting.warnings, history)
         posterior, unreported = beside_arrivals(fitting, lambda: sample_posterior(problem, fitting))
         values = posterior.completed_values(problem)
         tables = {
@@ -166,7 +168,9 @@ class Multilevel(Model):
             "types": summaries.type_counts(problem, posterior, problem.files, values, by=[], fewest=1),
         }
         outlook = MultilevelOutlook(problem, posterior)
-        provenance = fitting.provenance(tables | problem.tables | tables_with_reporting(book, unreported))
+        provenance = fitting.provenance(
+            tables | problem.tables | tables_with_reporting(book, unreported, effects_of(history))
+        )
         return MultilevelFit(book, provenance, problem.files, self.settings, outlook, unreported)
 
     def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> MultilevelFit:
@@ -180,7 +184,7 @@ class Multilevel(Model):
         Returns:
             A fit that simulates what the stored one did.
         """
-        problem = pose(book, self.settings, [])
+        problem = pose(book, self.settings, [], estimates.get("history"))
         outlook = MultilevelOutlook(problem, estimates["posterior"])
         unreported = unreported_from(book, estimates["arrivals"])
         return MultilevelFit(book, provenance, problem.files, self.settings, outlook, unreported)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.model_parts.regression.design import columns
 from jaxreserve.model_parts.ultimates.imputation import Latent
+from jaxreserve.model_parts.ultimates.prices import PricePath
 from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
 from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
 from jaxreserve.model_parts.ultimates.simulation import new_places, open_places, padded
@@ -170,17 +171,18 @@ def payments(
     state: OpenState,
     data: Future,
     new: tuple[Newcomers, Bool[Array, "files"]] | None,
+    prices: PricePath | None,
 ) -> list[Payments]:
     """Date one draw's payments: the open files', and those of any ``new`` files that are flagged as no padding."""
     open_key, ultimates_key, new_key = streams.split(key, 3)
     log_life = take(state.files.log_life, jnp.maximum(data.source, 0))
-    of_open = dated(open_key, data.pattern, OPEN, data.places, outstanding(state.files, data), log_life)
+    of_open = dated(open_key, data.pattern, OPEN, data.places, outstanding(state.files, data), log_life, prices)
     if new is None:
         return [of_open]
     newcomers, live = new
     ultimates, log_life = draw_files(ultimates_key, data.structure, parameters.position, newcomers.files)
     places = newcomers.places._replace(first=newcomers.files.first)
-    of_new = dated(new_key, data.pattern, UNREPORTED, places, jnp.where(live, ultimates, 0.0), log_life)
+    of_new = dated(new_key, data.pattern, UNREPORTED, places, jnp.where(live, ultimates, 0.0), log_life, prices)
     return [of_open, of_new]
 
 

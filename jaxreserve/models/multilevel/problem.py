@@ -12,6 +12,7 @@ from jaxreserve.model_parts.regression.design import Design, columns
 from jaxreserve.model_parts.ultimates.closing import size_scale
 from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
+from jaxreserve.model_parts.ultimates.prices import PriceHistory
 from jaxreserve.model_parts.ultimates.shares import ShareModel, fit_shares
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Missing, Open, Part, Structure
 from jaxreserve.models.multilevel.amounts import Family
@@ -171,18 +172,21 @@ def _design(files: Files, settings: MultilevelSettings) -> Design:
     return design
 
 
-def pose(book: Portfolio, settings: MultilevelSettings, warnings: list[str]) -> Problem:
+def pose(
+    book: Portfolio, settings: MultilevelSettings, warnings: list[str], history: PriceHistory | None = None
+) -> Problem:
     """Read a book as files, and make the auxiliary fits that the sampler takes as fixed.
 
     Args:
         book: The claims.
         settings: The model's settings.
         warnings: Takes whatever the user should know about the book.
+        history: The prices by which payments are restated, if they are estimated.
 
     Raises:
         InputError: The settings do not suit the book.
     """
-    files = read_files(book, by_claimant=True)
+    files = read_files(book, by_claimant=True, history=history)
     threshold = settings.threshold / files.money
     types = find_types(files, settings)
     owed = Owed.of(files.paid, files.life, threshold)

@@ -48,3 +48,8 @@ class MultilevelSettings(UltimateSettings):
     correlation_prior: CorrelationPrior = CorrelationPrior()
     ordered: dict[str, list[str]] = {}
     transition_covariates: list[str] = []
+
+    @property
+    def uses_paid_share(self) -> bool:
+        """Whether open claims follow the paid-share model, and not the paper's own rule."""
+        return self.treatment == "paid-share"

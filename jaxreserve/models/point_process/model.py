@@ -13,6 +13,7 @@ from jaxreserve.fitting.book_keys import seeds_for
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.calendar.effects import CalendarEffects
+from jaxreserve.model_parts.calendar.histories import estimate_futures, steps_with_history
 from jaxreserve.model_parts.calendar.paths import Futures
 from jaxreserve.model_parts.calendar.strength import usable_case_reserves
 from jaxreserve.model_parts.development.fit import DevelopmentFit
@@ -22,13 +23,13 @@ from jaxreserve.model_parts.development.spells import develop, require_histories
 from jaxreserve.model_parts.development.waits import AtRisk
 from jaxreserve.model_parts.intensities.functions import describe, functions
 from jaxreserve.model_parts.intensities.posterior import Block, Draws
+from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.states import States
 from jaxreserve.model_parts.unreported.arrivals import Arrivals, at_speed, tabulate_arrivals
 from jaxreserve.model_parts.unreported.claims import UnreportedClaims
-from jaxreserve.model_parts.unreported.fit import at_sampled_speed, shows_reporting, tables_with_reporting
+from jaxreserve.model_parts.unreported.fit import at_one_speed, at_sampled_speed, shows_reporting, tables_with_reporting
 from jaxreserve.model_parts.unreported.occurrence import default_terms
 from jaxreserve.model_parts.unreported.speed import ReportingSpeed
-from jaxreserve.models.point_process.calendar import estimate_futures, steps_with_history
 from jaxreserve.models.point_process.claims import ClaimBlocks, given_case_reserves
 from jaxreserve.models.point_process.settings import PointProcessSettings
 from jaxreserve.portfolio.covariates import claim_covariates
@@ -249,7 +250,10 @@ class PointProcess(Model):
             arrivals = at_sampled_speed(fitting, arrivals)
         needs_steps = settings.estimate_inflation or settings.estimate_pace or settings.case_reserves
         states = steps_with_history(book) if needs_steps else None
-        futures = None if states is None else estimate_futures(fitting, states, arrivals)
+        futures = None
+        if states is not None:
+            covariates = Covariates.of(book, None, [], warnings=[])  # the hazards have them all, whatever is left out
+            futures = estimate_futures(fitting, states, at_one_speed(covariates, arrivals), settings)
         tabulated = _Tabulated(book, settings, futures, states if settings.case_reserves else None, arrivals)
         blocks = tabulated.blocks
         fitting.warnings += tabulated.warnings

@@ -166,7 +166,7 @@ def test_a_vast_or_undefined_draw_takes_its_own_claim_to_the_limit_and_no_other(
     zeros = np.zeros(15)
     places = timing.Places(claim, 0 * claim, zeros, zeros, zeros, first=3 * claim)
     days = np.where(np.isnan(amounts), np.nan, 1.0)
-    payments = call(timing.as_payments, 0, places, amounts, days)
+    payments = call(timing.as_payments, 0, places, amounts, days, None)
     accounting = simulation._Accounting((), np.float64(1), np.full(5, 10.0), np.float64(5), np.float64(50))
     kept, _ = call(simulation._within_limits, payments, accounting)
     assert np.bincount(kept.claim, kept.amount).tolist() == [10, 10, 10, 10, 6]

@@ -1,15 +1,13 @@
-"""The functions of the calendar, estimated for a book that has the history to show them."""
+"""The functions of the calendar, for a model that can do without them where a book has too little history."""
 
 import numpy as np
 
+from jaxreserve.errors import Settings
 from jaxreserve.fitting.bookkeeping import Fitting
-from jaxreserve.model_parts.calendar.effects import estimate_effects, years_before_end
+from jaxreserve.model_parts.calendar.effects import CalendarChoices, estimate_effects, years_before_end
 from jaxreserve.model_parts.calendar.paths import Futures, past_errors
 from jaxreserve.model_parts.regression.terms import Covariates
 from jaxreserve.model_parts.states import States, in_steps
-from jaxreserve.model_parts.unreported.arrivals import Arrivals
-from jaxreserve.model_parts.unreported.fit import at_one_speed
-from jaxreserve.models.point_process.settings import PointProcessSettings
 from jaxreserve.portfolio.portfolio import Portfolio
 
 
@@ -22,24 +20,23 @@ def steps_with_history(book: Portfolio) -> States | None:
 
 
 def estimate_futures(
-    fitting: Fitting[PointProcessSettings], states: States, arrivals: Arrivals | None
+    fitting: Fitting[Settings], states: States, covariates: Covariates, choices: CalendarChoices
 ) -> Futures | None:
-    """Sample the functions that the settings ask for, and find what each draw's own past implies for today.
+    """Sample the functions that are asked for, and find what each draw's own past implies for today.
 
     Args:
         fitting: The fit in progress, which takes the chains' diagnostics and any warnings.
         states: Its book in steps.
-        arrivals: Its occurrences and reports, if it shows them.
+        covariates: The claims' fixed characteristics.
+        choices: Which functions are wanted.
 
     Returns:
         The functions, or None if the book allows none of them.
     """
-    book = states.book
-    covariates = Covariates.of(book, None, [], warnings=[])  # the hazards have every covariate, whatever is left out
-    effects = estimate_effects(fitting, at_one_speed(covariates, arrivals), fitting.settings)
+    effects = estimate_effects(fitting, covariates, choices)
     if all(function is None for function in effects):
         return None
-    ends = years_before_end(book, states.ends)
+    ends = years_before_end(states.book, states.ends)
     middles = ends - states.years_per_step / 2
     open_steps = states.was_open.astype(float)
     return Futures(
