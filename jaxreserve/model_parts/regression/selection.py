@@ -77,7 +77,7 @@ class Selection:
         key = f"{model}.covariates_by_part"
         _check_parts(by_part, parts, key)
         usual = Design.learn(frame, list(terms), f"{model}.covariates", imputed)
-        own = {name: Design.learn(frame, list(listed), f"{key}.{name}", imputed) for name, listed in by_part.items()}
+        named = {name: Design.learn(frame, list(listed), f"{key}.{name}", imputed) for name, listed in by_part.items()}
         applying = {part: [name for name in _names(part) if name in by_part] for part in parts}
 
         all_terms = [] if parts and all(applying.values()) else list(terms)
@@ -85,7 +85,7 @@ class Selection:
         design = Design.learn(frame, all_terms, key, imputed) if by_part else usual
         masks = {}
         for part, names in applying.items():
-            of_part = own[names[-1]] if names else usual
+            of_part = named[names[-1]] if names else usual
             masks[part] = np.isin(design.names, of_part.names)
         return cls(design, masks)
 

@@ -29,8 +29,8 @@ class Prediction:
     """The predictive distribution of some claims' costs, by claim and coverage, in the book's money.
 
     From ``predict_open`` it is of what open claims have still to pay, and from ``predict`` of new claims' whole cost.
-    Where inflation is estimated, amounts are at the prices of the date of the fit, and only a reserve adds what is to come.
-    No claim passes its limit, or the cap that ``largest_multiple`` sets.
+    Where inflation is estimated, amounts are at the prices of the date of the fit, and only a reserve adds what is to
+    come. No claim passes its limit, or the cap that ``largest_multiple`` sets.
 
     Attributes:
         draws: All the claims together, with a row for each draw, and a column for each coverage and for the ``total``.
