@@ -12,7 +12,7 @@ import pandas as pd
 
 import jaxreserve as jr
 from benchmarks.tables import Tables, percent, show
-from jaxreserve.models.registry import model_class
+from jaxreserve.models.registry import made_from
 from jaxreserve.synthetic.scenarios import synthetic_book
 
 MODELS = ["point-process", "multilevel", "activation", "copula", "antonio-plat"]
@@ -40,7 +40,7 @@ def one_book(model: jr.Model, scenario: str, seed: int) -> dict[str, Any]:
 
 def scored(names: list[str], scenarios: list[str], seeds: range, settings: dict[str, Any]) -> pd.DataFrame:
     """Score each model on each book."""
-    models = [model_class(name)(**SHORT_CHAINS.get(name, {}) | settings) for name in names]
+    models = [made_from(name, SHORT_CHAINS.get(name, {}) | settings) for name in names]
     return pd.DataFrame([one_book(model, name, seed) for model in models for name in scenarios for seed in seeds])
 
 

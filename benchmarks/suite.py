@@ -27,7 +27,7 @@ STUDIES = [
     *("coal", "nuts", "nile", "multilevel_sampler", "pattern_fit", "copula_study.speed", "bootstrap"),
     *("copula_study.replicated", "copula_study.dependence", "calibration"),
     *("unbiased.multilevel", "unbiased.activation", "unbiased.copula"),
-    *("accuracy", "panel", "panel.by_coverage"),
+    *("accuracy", "panel", "panel.by_coverage", "published"),
 ]
 NO_DATA = 3  # the exit code of a study whose public data are not there
 MUCH_STOLEN = 0.02  # of the cores' time
@@ -36,7 +36,7 @@ MUCH_STOLEN = 0.02  # of the cores' time
 def ticks() -> tuple[int, int]:
     """The time that a virtual machine's host has taken from its cores, and all their time. Only Linux tells."""
     with suppress(OSError), open("/proc/stat") as lines:
-        counts = [int(own) for own in next(lines).split()[1:9]]
+        counts = [int(count) for count in next(lines).split()[1:9]]
         return counts[-1], sum(counts)
     return 0, 0
 
