@@ -2,8 +2,8 @@
 
 A model supplies normal scores with a mean and precision, and the map from a score to an amount. Under the papers'
 rule an ultimate is only truncated at what is paid. Under the paid-share model it is also weighted by the density
-of the share that this makes, and by that of the file's life. A step draws a few candidates, sets the current value
-among them, and picks one by weight; that leaves the conditional distribution invariant.
+of the share that this makes, and by those of the file's life and its case reserve. A step draws a few candidates, sets
+the current value among them, and picks one by weight; that leaves the conditional distribution invariant.
 
 The optimization barriers change no value. They keep the compiler from fusing steps that run faster apart.
 """
@@ -18,7 +18,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.development.hazards import select
-from jaxreserve.model_parts.ultimates.shares import ALL, NOTHING, Shares, band
+from jaxreserve.model_parts.ultimates.case_reserves import Standing, current_case_reserves
+from jaxreserve.model_parts.ultimates.files import Files
+from jaxreserve.model_parts.ultimates.shares import ALL, NOTHING, ShareModel, Shares, band
 from jaxreserve.records import stored_as
 from samplers.distributions import normal, streams
 from samplers.distributions.elementary import log
@@ -44,12 +46,14 @@ class Owed(NamedTuple):
         has_paid: Whether that is enough to count.
         log_paid: Its log where it is, and otherwise 0.
         log_age: The log of the days that the file has run.
+        case_reserve: What ``current_case_reserves`` gives, or None where they are not used.
     """
 
     paid: Float[Tensor, "coverages files"]
     has_paid: Bool[Tensor, "coverages files"]
     log_paid: Float[Tensor, "coverages files"]
     log_age: Float[Tensor, "files"]
+    case_reserve: Float[Tensor, "files"] | None = None
 
     @classmethod
     def of(cls, paid: Floats, age: Floats, threshold: float = 0.0) -> "Owed":
@@ -57,6 +61,22 @@ class Owed(NamedTuple):
         has_paid = paid > threshold
         log_paid = np.log(np.where(has_paid, paid, 1.0))
         return cls(paid=paid, has_paid=has_paid, log_paid=log_paid, log_age=np.log(age))
+
+    def with_case_reserves(self, files: Files, shares: ShareModel | None) -> "Owed":
+        """Add the case reserves of these files, if the paid-share model has a regression of them."""
+        if shares is None or shares.cases is None:
+            return self
+        return self._replace(case_reserve=current_case_reserves(files))
+
+    def log_case_density(self, shares: Shares, ultimate: Tensor, log_life: Tensor) -> Array | float:
+        """Return the log density of each file's case reserve, given candidates for its total or for its life."""
+        if shares.cases is None:
+            return 0.0
+        assert self.case_reserve is not None
+        paid = total(jnp.where(self.has_paid, self.paid, 0.0))
+        outstanding = jnp.maximum(ultimate - paid, 0.0)
+        standing = Standing(outstanding, paid, age=jnp.exp(self.log_age), life=jnp.exp(log_life))
+        return lax.optimization_barrier(shares.cases.log_density(self.case_reserve, standing))
 
 
 @stored_as("latent")
@@ -76,8 +96,16 @@ class Latent(NamedTuple):
 
     @classmethod
     def guess(cls, owed: Owed) -> "Latent":
-        """Start a chain from ultimates and lives that are somewhat beyond what is known."""
-        return cls(log_ultimate=owed.log_paid + 0.4, present=owed.has_paid, log_life=owed.log_age + 0.5)
+        """Start a chain from ultimates and lives that are somewhat beyond what is known.
+
+        A larger case reserve is shared among the coverages that have paid, since a chain would be slow to reach it.
+        """
+        log_ultimate = owed.log_paid + 0.4
+        if owed.case_reserve is not None:
+            paid = np.sum(owed.paid * owed.has_paid, axis=0)
+            growth = np.divide(np.maximum(owed.case_reserve, 0), paid, out=np.zeros(len(paid)), where=paid > 0)
+            log_ultimate = np.maximum(log_ultimate, owed.log_paid + np.log1p(growth))
+        return cls(log_ultimate=log_ultimate, present=owed.has_paid, log_life=owed.log_age + 0.5)
 
     @property
     def ultimates(self) -> Float[Array, "coverages files"]:
@@ -236,8 +264,9 @@ def weighted_amounts(
 
         log_weight = log_density_of_paid(coverage, log_amounts)
         log_weight, amounts = lax.optimization_barrier((log_weight, jnp.exp(log_amounts)))
+        others = lax.optimization_barrier(jnp.maximum(total(state.ultimates) - state.ultimates[coverage], 0))
+        log_weight += owed.log_case_density(shares, others + amounts, latent.log_life)
         if log_closing is not None:
-            others = lax.optimization_barrier(jnp.maximum(total(state.ultimates) - state.ultimates[coverage], 0))
             log_weight += lax.optimization_barrier(log_closing(others + amounts, jnp.asarray(latent.present)))
         log_weight = jnp.where(present, log_weight, 0.0)  # an absent coverage is drawn from its prior
         at_paid = jnp.where(has_paid, log_odds_at_paid(coverage, bound, sd), -jnp.inf)
@@ -296,8 +325,9 @@ def choose_presence(
     present = candidates.swapaxes(0, 1)
     log_nothing_yet, amounts, present = lax.optimization_barrier((log_nothing_yet, amounts, present))
     log_weight = total(jnp.where(present, log_nothing_yet[:, None], 0.0))
+    totals = total(jnp.where(present, amounts[:, None], 0.0))
+    log_weight += owed.log_case_density(shares, totals, latent.log_life)
     if log_closing is not None:
-        totals = total(jnp.where(present, amounts[:, None], 0.0))
         log_weight += log_closing(totals, present)
     return pick(streams.uniform(key, owed.log_age.shape), lax.optimization_barrier(log_weight))
 
@@ -305,7 +335,7 @@ def choose_presence(
 def log_shares(
     log_lives: Float[Array, "candidates files"], latent: Latent, owed: Owed, shares: Shares
 ) -> Float[Array, "candidates files"]:
-    """Return the log density of the shares that a file's coverages have paid, for each candidate for its life."""
+    """Return the log density of a file's shares paid and of its case reserve, for each candidate for its life."""
     log_share = owed.log_paid - latent.log_ultimate
     kind_if_paid = jnp.where(log_share >= 0, ALL, band(log_share))
     kind = jnp.where(owed.has_paid, kind_if_paid, NOTHING)
@@ -313,4 +343,5 @@ def log_shares(
     place = shares.place(owed.log_age, log_lives)
     cell, place = lax.optimization_barrier((cell, place))
     by_coverage = take(shares.table, jnp.asarray(cell[:, None] + place))
-    return total(jnp.where(latent.present[:, None], by_coverage, 0.0).astype(float))
+    of_shares = total(jnp.where(latent.present[:, None], by_coverage, 0.0).astype(float))
+    return of_shares + owed.log_case_density(shares, total(latent.ultimates), log_lives)

@@ -19,10 +19,10 @@ from scipy import special
 
 from jaxreserve.arrays import Bools, Floats, Ints, Tensor
 from jaxreserve.model_parts.regression import categorical
+from jaxreserve.model_parts.ultimates.case_reserves import Cases, fit_cases
 from jaxreserve.model_parts.ultimates.files import Files
-from jaxreserve.model_parts.ultimates.snapshots import Snapshots, snapshots
+from jaxreserve.model_parts.ultimates.snapshots import Snapshots, snapshots, variant_signs, weight_of_snapshot
 from jaxreserve.records import stored_as
-from jaxreserve.seeds import Fixed
 
 # Bands are cut on sqrt(-log share), at multiples of a grain, so that a share's band is one look-up.
 _GRAIN = 0.05
@@ -46,12 +46,10 @@ _CELLS = SIZES * LIVES * STAGES  # of one coverage
 NEARLY_ALL = 0.9995  # from here on a share counts as 1; so does one above 1, which a later recovery makes
 FEWEST_SNAPSHOTS = 30  # files that were seen while open: with fewer, the chances are assumed
 PLENTY_OF_SNAPSHOTS = 20_000  # beyond this many, the youngest can be spared
-VARIANTS = 16  # refits, which carry the model's parameter risk
 
 _PRIOR_SD = 2.0  # of a coefficient
 _PRIOR_STEP_SD = 0.4  # of the difference between the coefficients of neighbouring bands
 _INTERCEPT_SCALE = 3.0  # multiplies both of those for the intercept
-_SNAPSHOTS_WORTH = 2  # the most independent observations that the snapshots of one file and coverage count for
 
 
 def _bin(value: Float[Tensor, "..."], low: Tensor | float, high: Tensor | float, count: int) -> Int[Tensor, "..."]:
@@ -72,11 +70,18 @@ class Shares(NamedTuple):
             for each variant, and in ``ShareModel.spans`` it is None.
         sizes: The lowest and the highest log ultimate that each coverage's bins span.
         lives: The lowest and the highest log life that the bins span.
+        cases: The regression of case reserves, with as many fits as the table has; or None if they are not used.
     """
 
     table: Float[Tensor, "*variants entries"]
     sizes: Float[Tensor, "2 coverages"]
     lives: Float[Tensor, "2"]
+    cases: Cases | None = None
+
+    def variant(self, number: Int[Tensor, ""] | int) -> "Shares":
+        """Choose one variant of ``ShareModel.with_variants``."""
+        cases = None if self.cases is None else self.cases.fits(number)
+        return self._replace(table=self.table[number], cases=cases)
 
     def cell(
         self, coverage: Int[Tensor, "..."] | int, kind: Int[Tensor, "..."] | int, log_ultimate: Float[Tensor, "..."]
@@ -142,6 +147,7 @@ class ShareModel:
             model's parameter risk. Where the chances are assumed, there is one fit, and its features are the coverages.
         warnings: Sentences for the user.
         by_age: Whether each coverage has an effect of the age.
+        cases: The regression of case reserves, with a fit for each of ``fits``; or None if they are not used.
     """
 
     spans: Shares
@@ -149,6 +155,7 @@ class ShareModel:
     fits: Floats
     warnings: list[str]
     by_age: bool = False
+    cases: Cases | None = None
 
     @cached_property
     def _tables(self) -> Float[np.ndarray, "fits entries"]:
@@ -169,7 +176,7 @@ class ShareModel:
     @property
     def best(self) -> Shares:
         """The table at the estimate, which is held fixed while the rest of a model is fitted."""
-        return self.spans._replace(table=self._tables[0])
+        return self.spans._replace(table=self._tables, cases=self.cases).variant(0)
 
     @property
     def variants(self) -> Float[np.ndarray, "variants entries"]:
@@ -178,8 +185,9 @@ class ShareModel:
 
     @property
     def with_variants(self) -> Shares:
-        """The bins with every variant's table. Choose one row of it before looking anything up."""
-        return self.spans._replace(table=self.variants)
+        """The bins with every variant's table. Choose a ``variant`` before looking anything up."""
+        cases = None if self.cases is None else self.cases.fits(slice(1, None))
+        return self.spans._replace(table=self.variants, cases=cases)
 
 
 def variant_of_draws(model: ShareModel | None, numbers: NDArray[np.intp], out_of: int) -> NDArray[np.intp]:
@@ -280,15 +288,13 @@ def _fits(files: Files, observed: _Observations, features: Floats) -> Floats:
         totals = np.bincount(observed.kind * len(used) + column, weights, CLASSES * len(used))
         return totals.reshape(CLASSES, -1).astype(float)
 
-    # A file's snapshots are far from independent, and against the prior they count for less than their number.
     histories = len(np.unique(observed.file * len(files.coverages) + observed.coverage))
-    weight = min(1.0, _SNAPSHOTS_WORTH * histories / len(observed.file))
-    weights = np.full(len(observed.file), weight)
+    weights = np.full(len(observed.file), weight_of_snapshot(histories, len(observed.file)))
     best, curvature = categorical.newton(features, counts(weights), _prior_precision(len(features)), _OFFSET)
 
     # One Newton step towards a fit with each file's weight moved up or down by itself, and one the other way.
     chances = categorical.chances(best, features, _OFFSET)
-    signs = Fixed.SHARE_VARIANTS.generator().choice([-1.0, 1.0], (VARIANTS // 2, len(files)))
+    signs = variant_signs(len(files))
     gradients = [categorical.gradient(features, counts(weights * sign[observed.file]), chances) for sign in signs]
     steps = np.linalg.solve(curvature, np.array(gradients).T).T
     fits = [best]
@@ -297,13 +303,14 @@ def _fits(files: Files, observed: _Observations, features: Floats) -> Floats:
     return np.array(fits)
 
 
-def fit_shares(files: Files, threshold: float = 0.0, by_age: bool = False) -> ShareModel:
+def fit_shares(files: Files, threshold: float = 0.0, by_age: bool = False, case_reserves: bool = False) -> ShareModel:
     """Fit the paid-share model to closed files, as they stood on earlier dates.
 
     Args:
         files: The book's files.
         threshold: Amounts up to this, in the files' unit of money, count as nothing.
         by_age: Let a coverage pay early however long the life is.
+        case_reserves: Whether to fit the regression of case reserves too, where the book has enough of them.
 
     Returns:
         The model. Where too few files were seen while open, its chances are assumed, and it has a warning.
@@ -315,4 +322,5 @@ def fit_shares(files: Files, threshold: float = 0.0, by_age: bool = False) -> Sh
         return _assumed(files, spans)
     by_cell = np.bincount(observed.cell, minlength=len(files.coverages) * _CELLS).astype(float)
     fits = _fits(files, observed, _features(by_cell, by_age))
-    return ShareModel(spans=spans, seen=by_cell, fits=fits, warnings=[], by_age=by_age)
+    cases = fit_cases(files, seen) if case_reserves else None
+    return ShareModel(spans=spans, seen=by_cell, fits=fits, warnings=[], by_age=by_age, cases=cases)

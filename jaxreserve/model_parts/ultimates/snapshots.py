@@ -7,7 +7,11 @@ import pandas as pd
 
 from jaxreserve.arrays import Floats, Ints
 from jaxreserve.model_parts.ultimates.files import DUST, SAME_TIME, Files
+from jaxreserve.seeds import Fixed
 
+VARIANTS = 16  # refits of a regression on snapshots, which carry its parameter risk
+
+_SNAPSHOTS_WORTH = 2  # the most independent observations that the snapshots of one history count for
 _PER_FILE = 3  # the mean number of snapshots of a closed file that the dates are spaced for
 _MOST = 300_000  # snapshots: a larger book's dates are spaced for about this many in all
 
@@ -26,6 +30,19 @@ class Snapshots(NamedTuple):
     age: Floats
     quiet: Floats
     paid: Floats
+
+
+def weight_of_snapshot(histories: int, rows: int) -> float:
+    """Weigh each row against a prior. The snapshots of one history are far from independent, and count for less."""
+    return min(1.0, _SNAPSHOTS_WORTH * histories / rows)
+
+
+def variant_signs(files: int) -> Floats:
+    """Say whether each file's weight moves up or down by itself, as (pairs of variants, files).
+
+    The second variant of a pair moves every weight the other way.
+    """
+    return Fixed.SHARE_VARIANTS.generator().choice([-1.0, 1.0], (VARIANTS // 2, files))
 
 
 def _dates(files: Files) -> Floats:

@@ -269,7 +269,7 @@ def advance(key: Key, parameters: Parameters, latent: Latent, data: Future, roun
     """Move the imputation of the open claims that have entered j* to this draw's parameters, by Markov steps."""
     shares = data.shares
     if shares is not None:
-        shares = shares._replace(table=shares.table[parameters.variant])
+        shares = shares.variant(parameters.variant)
     return redraw(key, parameters.remainder, latent, data.model, data.claims, data.owed, shares, rounds)
 
 

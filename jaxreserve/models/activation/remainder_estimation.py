@@ -124,7 +124,9 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
     outcomes = _Outcomes(observations)
     shares = None
     if observations.settings.open_claims == "paid-share":
-        shares = fit_shares(outcomes.files.subset(observations.periods.seen_from(stabilisation)), by_age=True)
+        followed = outcomes.files.subset(observations.periods.seen_from(stabilisation))
+        shares = fit_shares(followed, by_age=True, case_reserves=observations.settings.case_reserves)
+        outcomes.owed = outcomes.owed.with_case_reserves(outcomes.files, shares)
         fitting.warnings += shares.warnings
 
     closed, _ = outcomes.rows(np.flatnonzero(outcomes.closed))

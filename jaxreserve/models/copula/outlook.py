@@ -84,7 +84,7 @@ def advance(key: Key, parameters: Draw, latent: Latent, data: Future, rounds: Ar
     """Move the imputation of the open claims to this draw's parameters."""
     shares = data.shares
     if shares is not None:
-        shares = shares._replace(table=shares.table[parameters.variant])
+        shares = shares.variant(parameters.variant)
     joint = Joint.of(data.form, data.hurdle, parameters.at, data.open_x, data.open.triggered)
     return joint.redraw(key, data.open, latent, shares, rounds)
 

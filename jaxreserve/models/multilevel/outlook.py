@@ -112,7 +112,7 @@ def advance(key: Key, parameters: DrawParameters, state: OpenState, data: Future
     turn = jnp.asarray(state.turn)
     shares = data.shares
     if shares is not None:
-        shares = shares._replace(table=shares.table[parameters.variant])
+        shares = shares.variant(parameters.variant)
     if data.book.missing is not None:
         files, _ = data.book.impute_covariates(covariates_key, data.structure, position, files, shares is not None)
     files = impute_open(files_key, data.structure, data.book, position, shares, files, turn, rounds)

@@ -220,7 +220,8 @@ def pose(
     transitions = None
     tables = {"tail-dependence": pairs}
     if settings.treatment == "paid-share":
-        shares = fit_shares(files, threshold)
+        shares = fit_shares(files, threshold, case_reserves=settings.case_reserves)
+        owed = owed.with_case_reserves(files, shares)
         warnings += shares.warnings
     elif settings.treatment == "censored":
         never = np.zeros(len(files))
