@@ -218,7 +218,7 @@ def backtest(
     if as_json:
         _print_json(result.to_list())
     else:
-        terminal.show_backtest(result.scores, result.ranking())
+        terminal.show_backtest(result.scores, result.by_status(), result.ranking())
     terminal.show_backtest_notes(result.notes())
     terminal.say(f"Wrote backtest.html and its tables to {config.out}")
     if result.scores["error"].notna().all():

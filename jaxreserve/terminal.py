@@ -20,6 +20,7 @@ _WHOLE_BACKTEST_AMOUNTS = 1e4  # and so is a back-test whose window holds this m
 _LINES = {"total": "Total", "rbns": "  Reported (RBNS)", "reopened": "    after closing", "ibnr": "  Unreported (IBNR)"}
 _SPLITS = {"by_origin": "Origin", "by_coverage": "Coverage", "by_segment": "Segment"}
 _QUANTILES = {"0.05": "5%", "0.95": "95%", "0.995": "99.5%"}
+_PREDICTION_HEADERS = ("Actual", "Predicted", "5%", "95%", "Ratio", "PIT", "CRPS")
 _RANKING_FORMATS = {
     "relative_crps": ".1%",
     "absolute_error": ".1%",
@@ -192,23 +193,33 @@ def show_summary(summary: Mapping[str, Any], outcome: dict[str, float] | None = 
     _print(_fit_line(summary["model"], summary["diagnostics"], summary["seconds"]))
 
 
+def _prediction_cells(row: pd.Series, money: str) -> list[str]:
+    """Format an actual, its prediction and its scores, in the order of ``_PREDICTION_HEADERS``."""
+    ratio = row["mean"] / row["actual"] if row["actual"] else None
+    cells = [_figure(row[key], money) for key in ("actual", "mean", "q05", "q95")]
+    return [*cells, _figure(ratio, ".2f"), _figure(row["pit"], ".2f"), _figure(row["crps"], money)]
+
+
 def _score_cells(case: pd.Series) -> list[str]:
     """Format what was paid in one case of a back-test, and how well it was predicted."""
     money = _money_format(abs(case["actual"]), _WHOLE_BACKTEST_AMOUNTS)
     if pd.notna(case["error"]):
         return [_figure(case["actual"], money), "failed"]
-    ratio = case["mean"] / case["actual"] if case["actual"] else None
-    cells = [_figure(case[key], money) for key in ("actual", "mean", "q05", "q95")]
-    cells += [_figure(ratio, ".2f"), _figure(case["pit"], ".2f")]
-    cells += [_figure(case["crps"], money), _figure(case["claim_inside"], ".0%")]
-    return cells
+    return [*_prediction_cells(case, money), _figure(case["claim_inside"], ".0%")]
 
 
-def show_backtest(scores: pd.DataFrame, ranking: pd.DataFrame) -> None:
-    """Print a back-test's ``scores``, with a row for each model and date, and then its ``ranking`` of the models."""
-    cases = _table(
-        "Model", "Valuation", "Until", "Actual", "Predicted", "5%", "95%", "Ratio", "PIT", "CRPS", "Claims inside 90%"
-    )
+def _status_table(by_status: pd.DataFrame) -> Table:
+    """Show each case's prediction of the claims that were open, closed and unreported."""
+    table = _table("Model, by claims' status", "Valuation", "At the valuation", *_PREDICTION_HEADERS)
+    money = _money_format(by_status["actual"].abs().max(), _WHOLE_BACKTEST_AMOUNTS)
+    for _, part in by_status.iterrows():
+        table.add_row(part["model"], str(part["valuation_date"]), part["status"], *_prediction_cells(part, money))
+    return table
+
+
+def show_backtest(scores: pd.DataFrame, by_status: pd.DataFrame, ranking: pd.DataFrame) -> None:
+    """Print a back-test's ``scores`` of each model and date, any split of them ``by_status``, and its ``ranking``."""
+    cases = _table("Model", "Valuation", "Until", *_PREDICTION_HEADERS, "Claims inside 90%")
     for _, case in scores.iterrows():
         cases.add_row(case["model"], str(case["valuation_date"]), str(case["until"]), *_score_cells(case))
 
@@ -218,7 +229,8 @@ def show_backtest(scores: pd.DataFrame, ranking: pd.DataFrame) -> None:
     for model, line in ranking.iterrows():
         cells = [_figure(line[key], form) for key, form in _RANKING_FORMATS.items()]
         ranks.add_row(model, *cells)
-    _print("Payments after each valuation date, on claims that had occurred by then.", cases, ranks)
+    statuses = [_status_table(by_status)] if len(by_status) else []
+    _print("Payments after each valuation date, on claims that had occurred by then.", cases, *statuses, ranks)
 
 
 def show_backtest_notes(notes: list[str]) -> None:

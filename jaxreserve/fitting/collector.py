@@ -122,6 +122,7 @@ class _Tally:
         self.segments = np.zeros((shape.draws, SEGMENT_STATUSES, n_segments, min(segment_periods, shape.periods)))
         self.contrast = np.zeros(shape.draws)  # the claims' totals, summed with alternate signs
 
+        self.open_total = np.zeros(shape.draws)
         self.claim_sums = np.zeros(n_open)
         self.claim_squares = np.zeros(n_open)
         self.stride = math.ceil(shape.draws / CLAIM_DRAWS)  # one draw in so many is kept claim by claim
@@ -146,6 +147,7 @@ class _Tally:
 
     def _collect_open_claims(self, draws: Ints, amounts: Floats) -> None:
         """Add amounts by (draw, open claim) to the claims' moments, and keep the draws that are in the subsample."""
+        self.open_total[draws] = amounts.sum(axis=1)
         self.claim_sums += amounts.sum(axis=0)
         self.claim_squares += np.einsum("dc,dc->c", amounts, amounts)
         kept = draws % self.stride == 0
@@ -330,5 +332,6 @@ class Collector:
                 segments=None if self.segments is None else tally.segments,
                 claim_draws=tally.subsample,
                 process_variance=float(tally.contrast.var(ddof=1)),
+                open_total=tally.open_total,
             )
         return replace(parts["whole"], window=parts.get("window"), ceded=parts.get("ceded"), net=parts.get("net"))

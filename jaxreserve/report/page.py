@@ -87,7 +87,7 @@ def _figure_text(value: float, as_share: bool, decimals: int | None) -> str:
 
 def _column_text(name: str, column: pd.Series, decimals: int | None) -> list[str]:
     if pd.api.types.is_bool_dtype(column):
-        return ["yes" if value else "no" for value in column]
+        return list(column.map({True: "yes", False: "no"}).fillna(""))
     if not _holds_figures(name, column):
         return ["" if pd.isna(value) else str(value) for value in column]
     if not pd.api.types.is_float_dtype(column):

@@ -39,6 +39,7 @@ class ReserveRecord:
         ceded: The payments within ``simulate``'s ``layer``.
         net: The payments outside that layer.
         basis: How the reserve is to be stated.
+        open_total: What the claims that are open at the valuation pay in each draw, before and after they close.
     """
 
     provenance: Provenance
@@ -53,6 +54,7 @@ class ReserveRecord:
     ceded: Self | None = None
     net: Self | None = None
     basis: Basis = field(default_factory=Basis)
+    open_total: Floats | None = None
 
     @property
     def warnings(self) -> list[str]:

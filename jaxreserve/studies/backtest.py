@@ -26,8 +26,9 @@ class Backtest(BacktestRecord):
             and ``q95``; the scores ``pit``, ``crps`` and ``inside``; those of single open claims, ``claim_mae``,
             ``claim_rmse``, ``claim_crps`` and ``claim_inside``; and ``converged``, ``seconds``, ``warnings`` and any
             ``error``.
-        details: The actual, prediction and scores of each origin, coverage and calendar year of payment within those.
-            ``by`` is ``origin``, ``coverage`` or ``period``, and ``label`` says which one.
+        details: The actual, prediction and scores of each origin, coverage and calendar year of payment within those,
+            and of the claims that were open, closed and unreported at the valuation. ``by`` is ``origin``,
+            ``coverage``, ``period`` or ``status``, and ``label`` says which one.
         claims: A row for each model, date and open claim, where the model predicts single claims.
     """
 
@@ -41,8 +42,8 @@ class Backtest(BacktestRecord):
         """Draw one of the report's pictures.
 
         Args:
-            name: ``ratios`` for each case's prediction over its actual, ``origins`` for both by origin, or ``claims``
-                for the calibration of open claims.
+            name: ``ratios`` for each case's prediction over its actual, ``origins`` for both by origin,
+                ``statuses`` for both by claims' status at the valuation, or ``claims`` for the calibration of open claims.
 
         Returns:
             A matplotlib figure.

@@ -35,4 +35,5 @@ def render(result: BacktestRecord) -> str:
         warnings=result.notes(),
         until=result.scores["until"].max(),
         by_coverage=by_coverage,
+        by_status=result.by_status().drop(columns=["pit", "ratio"]),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,13 @@ from matplotlib.lines import Line2D
 
 from jaxreserve.report.canvas import GREY, diagonal, money, panels, plain, title
 from jaxreserve.studies.record import BacktestRecord
+from jaxreserve.studies.statuses import STATUSES_AT_VALUATION
 
-LATEST_DATES = 4  # the valuation dates that are shown by origin
+LATEST_DATES = 4  # the valuation dates that are shown by origin and by status
 _LABEL_LENGTH = 24  # characters of a model's label
+_PAID = "#dddddd"  # the colour of the bars of what was paid
+_BAR_WIDTH = 0.8  # of the distance between bars
+_LEGEND_COLUMNS = 5  # of a legend that lies under a whole picture
 _COLOURS = 10  # in matplotlib's cycle
 
 
@@ -23,10 +28,10 @@ def _colours(result: BacktestRecord) -> dict[str, str]:
     return {model: f"C{number % _COLOURS}" for number, model in enumerate(models)}
 
 
-def _legend(axes: Axes, lines: dict[str, Line2D]) -> None:
+def _legend(holder: Axes | Figure, lines: dict[str, Line2D], **placing: Any) -> None:
     """Name each model's line. The space keeps matplotlib from hiding a label that starts with an underscore."""
     labels = [" " + plain(model, _LABEL_LENGTH) for model in lines]
-    axes.legend(lines.values(), labels, frameon=False, fontsize=7)
+    holder.legend(lines.values(), labels, frameon=False, fontsize=7, **placing)
 
 
 def _cases_with_ratios(result: BacktestRecord) -> pd.DataFrame:
@@ -60,7 +65,7 @@ def _origins(result: BacktestRecord) -> Figure:
     figure, all_axes = panels(len(dates), 2, 2.8, bottom=0.35, down=0.35)
     for (date, details), axes in zip(dates, all_axes, strict=True):
         origins = details.drop_duplicates("label")
-        axes.bar(origins["label"].astype(int), origins["actual"], color="#dddddd")
+        axes.bar(origins["label"].astype(int), origins["actual"], color=_PAID)
         lines = {}
         for model, predicted in details.groupby("model", sort=False):
             years = predicted["label"].astype(int)
@@ -69,6 +74,37 @@ def _origins(result: BacktestRecord) -> Figure:
         axes.yaxis.set_major_formatter(money)
         _legend(axes, lines)
         title(axes, f"At {date}")
+    return figure
+
+
+def _status_panel(axes: Axes, rows: pd.DataFrame, colours: dict[str, str]) -> dict[str, Line2D]:
+    """Draw one status: a bar of what was paid after each date, and across it each model's mean and 90% interval."""
+    actual = rows.groupby("valuation_date")["actual"].first()
+    axes.bar(range(len(actual)), actual, _BAR_WIDTH, color=_PAID)
+    axes.set_xticks(range(len(actual)), [str(date) for date in actual.index], fontsize=7, rotation=20)
+    axes.yaxis.set_major_formatter(money)
+
+    offsets = np.linspace(-_BAR_WIDTH / 2, _BAR_WIDTH / 2, rows["model"].nunique() + 2)[1:-1]
+    lines = {}
+    for offset, (model, predicted) in zip(offsets, rows.groupby("model", sort=False), strict=True):
+        places = actual.index.get_indexer(predicted["valuation_date"]) + offset
+        axes.vlines(places, predicted["q05"], predicted["q95"], color=colours[model], linewidth=1)
+        (lines[model],) = axes.plot(places, predicted["mean"], "o", color=colours[model], markersize=3.5)
+    return lines
+
+
+def _statuses(result: BacktestRecord) -> Figure:
+    """Draw the claims that were open, closed and unreported at the latest dates, in a panel for each status."""
+    rows = result.by_status()
+    latest = sorted(rows["valuation_date"].unique())[-LATEST_DATES:]
+    rows = rows[rows["valuation_date"].isin(latest)]
+    colours = _colours(result)
+    figure, all_axes = panels(len(STATUSES_AT_VALUATION), 3, 3.2, left=0.6, bottom=0.9)
+    lines = {}
+    for status, axes in zip(STATUSES_AT_VALUATION, all_axes, strict=True):
+        lines |= _status_panel(axes, rows[rows["status"] == status], colours)
+        title(axes, status.capitalize())
+    _legend(figure, lines, loc="lower center", ncols=_LEGEND_COLUMNS)
     return figure
 
 
@@ -100,6 +136,8 @@ def available(result: BacktestRecord) -> dict[str, Callable[[], Figure]]:
         pictures["ratios"] = partial(_ratios, result)
     if len(result.details):
         pictures["origins"] = partial(_origins, result)
+    if len(result.by_status()):
+        pictures["statuses"] = partial(_statuses, result)
     if len(result.claims):
         pictures["claims"] = partial(_claims, result)
     return pictures

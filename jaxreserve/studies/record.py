@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxreserve.report.tables import as_records, record_table
-from jaxreserve.studies.scores import INTERVAL
+from jaxreserve.studies.scores import INTERVAL, SCORES
 
 CASE = ["model", "valuation_date"]  # the columns that say which fit a row is of
 
@@ -18,7 +18,7 @@ class BacktestRecord:
 
     Attributes:
         scores: A row per model and date.
-        details: The same by origin, coverage and calendar year of payment.
+        details: The same by origin, coverage, calendar year of payment, and claims' status at the valuation.
         claims: A row per model, date and open claim.
     """
 
@@ -60,6 +60,19 @@ class BacktestRecord:
         rank = claims.groupby("model")["mean"].rank(method="first", pct=True)
         tenth = np.ceil(10 * rank).astype(int).rename("tenth")
         return claims.groupby(["model", tenth])[["mean", "actual", "inside"]].mean()
+
+    def by_status(self) -> pd.DataFrame:
+        """Show where each model goes wrong: on the claims that were open, closed or unreported at the valuation.
+
+        Returns:
+            The rows of ``details`` whose ``by`` is ``status``, with their label as ``status``, and the ``ratio`` of
+            predicted to actual where that is positive. A case's three actuals add up to its total. A model that knows
+            no claims has no rows, and one that leaves out unreported claims has only the actual for them.
+        """
+        details = self.details.reindex(columns=[*CASE, "by", "label", *SCORES])
+        rows = details[details["by"] == "status"].drop(columns="by").rename(columns={"label": "status"})
+        ratio = rows["mean"] / rows["actual"].where(rows["actual"] > 0)
+        return rows.assign(ratio=ratio).reset_index(drop=True)
 
     def _by_coverage_and_in_total(self) -> pd.DataFrame:
         """The scores of each case's coverages, and then those of the totals, as a coverage of that name."""
@@ -132,15 +145,15 @@ class BacktestRecord:
         """Give the scores in plain values, as ``jaxreserve backtest --json`` prints them.
 
         Returns:
-            A dictionary for each row of ``scores``, with its details under ``by_origin``, ``by_coverage`` and
-            ``by_period``. What a model cannot give is None.
+            A dictionary for each row of ``scores``, with its details under ``by_origin``, ``by_coverage``,
+            ``by_period`` and ``by_status``. What a model cannot give is None.
         """
         rows = as_records(self.scores)
         for row in rows:
             same_model = self.details["model"] == row["model"]
             same_date = self.details["valuation_date"] == row["valuation_date"]
             details = self.details[same_model & same_date]
-            for by in ("origin", "coverage", "period"):
+            for by in ("origin", "coverage", "period", "status"):
                 split = details[details["by"] == by]
                 figures = as_records(split.drop(columns=[*CASE, "by", "label"]))
                 row[f"by_{by}"] = dict(zip(split["label"], figures, strict=True)) or None

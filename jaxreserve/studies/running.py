@@ -19,11 +19,11 @@ from jaxreserve.results.reserve import Reserve
 from jaxreserve.seeds import Seeds, Stream
 from jaxreserve.studies.backtest import Backtest
 from jaxreserve.studies.record import CASE
-from jaxreserve.studies.scores import crps, pit, score, score_claims
+from jaxreserve.studies.scores import SCORES, crps, pit, score, score_claims
+from jaxreserve.studies.statuses import draws_by_status, paid_by_status
 
-_TOTAL_SCORES = ["actual", "mean", "q05", "q95", "pit", "crps", "inside"]
 _CLAIM_SCORES = ["claim_mae", "claim_rmse", "claim_crps", "claim_inside"]
-_COLUMNS = [*CASE, "until", *_TOTAL_SCORES, *_CLAIM_SCORES, "converged", "seconds", "error", "warnings"]
+_COLUMNS = [*CASE, "until", *SCORES, *_CLAIM_SCORES, "converged", "seconds", "error", "warnings"]
 
 
 def require_finite(reserve: Reserve) -> None:
@@ -68,13 +68,26 @@ def _score_years(window: Window, predicted: Reserve, paid: pd.DataFrame) -> pd.D
     return _score_split("period", by_year, paid["amount"].groupby(year_paid).sum())
 
 
+def _score_statuses(draws: pd.DataFrame, actual: pd.Series) -> pd.DataFrame:
+    """Score open, closed and unreported claims. Where the model leaves out the last, their row has only its actual."""
+    scored = _score_split("status", draws, actual[draws.columns])
+    left_out = actual.drop(draws.columns)
+    if left_out.empty:
+        return scored
+    unscored = pd.DataFrame({"by": "status", "label": left_out.index, "actual": left_out.to_numpy()})
+    return pd.concat([scored.astype({"inside": "boolean"}), unscored])
+
+
 def _score_details(window: Window, predicted: Reserve, paid: pd.DataFrame) -> pd.DataFrame:
-    """Score each origin and year of payment, and each coverage if the model tells them apart."""
+    """Score each origin and year of payment, and each coverage and status if the model tells them apart."""
     by_origin = paid["amount"].groupby(paid["origin"]).sum()
     splits = [_score_split("origin", predicted.draws("origin"), by_origin), _score_years(window, predicted, paid)]
     if predicted.coverages:
         by_coverage = paid["amount"].groupby(paid["coverage"].astype("str")).sum()
         splits.append(_score_split("coverage", predicted.draws("coverage"), by_coverage))
+    by_status = draws_by_status(predicted)
+    if by_status is not None:
+        splits.append(_score_statuses(by_status, paid_by_status(window.before, paid)))
     return pd.concat(splits, ignore_index=True)
 
 

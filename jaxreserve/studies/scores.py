@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from jaxreserve.arrays import Floats
 
 INTERVAL = (0.05, 0.95)  # the quantiles that bound the 90% interval
+SCORES = ("actual", "mean", "q05", "q95", "pit", "crps", "inside")  # the columns that ``score`` gives
 _TIE = 1e-9  # of the outcome: sums of the same amounts may differ this much
 
 

@@ -108,7 +108,7 @@ def test_a_back_test_has_its_own_report_and_a_comparison_by_coverage(run):
     result = jr.backtest(out.parent / "book.csv", "2021-12-31", models, draws=200, out=out)
     page, table = (out / "backtest.html").read_text(), result.comparison()
     assert "<script" not in page
-    assert page.count("<img") == 3
+    assert page.count("<img") == 4
     assert "Failed: fails at 2021-12-31" in page
     assert table[["coverage", "figure"]].to_numpy().tolist() == [
         [c, f] for c in (*NASTY[:2], "total") for f in ("mean", "VaR 95%")
