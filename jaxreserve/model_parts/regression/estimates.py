@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # its slow parts load on first use
 from jaxtyping import Float
 
-from jaxreserve.arrays import Floats, Tensor
+from jaxreserve.arrays import Bools, Floats, Tensor
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.settings import RegressionSettings
 from jaxreserve.records import stored_as
@@ -37,6 +37,10 @@ class Estimate(NamedTuple):
     def mode(self) -> Floats | None:
         """The mode of a likelihood fit, or None for a posterior that was sampled."""
         return self.best if self.is_mode else None
+
+    def only(self, used: Bools) -> "Estimate":
+        """Set the parameters that are not flagged to exactly zero, in the estimate and in every draw."""
+        return self._replace(best=np.where(used, self.best, 0.0), draws=np.where(used, self.draws, 0.0))
 
 
 def normal_draws(laplace: Laplace, rng: np.random.Generator) -> Estimate:

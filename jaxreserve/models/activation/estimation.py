@@ -166,16 +166,18 @@ class Estimation:
 
     def _pattern(self, regression: Regression, steps: _Steps, barred: Floats) -> Estimate:
         """Fit the pattern of one period."""
-        x = self._observations.x
+        x = self._observations.x_of(regression)
         coefficient_sd = self._observations.settings.coefficient_sd
         laplace, data = regressions.fit_patterns(x, steps.row, steps.before, steps.after, barred, coefficient_sd)
-        return self._estimate(regression, regressions.pattern_log_posterior, laplace, data)
+        used = regressions.pattern_parameters_used(self._observations.columns_of(regression), len(barred))
+        return self._estimate(regression, regressions.pattern_log_posterior, laplace, data).only(used)
 
     def _bernoulli(self, regression: Regression, among: Bools, extras: Bools, outcome: Bools) -> Estimate:
         """Fit an activation, a payment or a closing, to those of the flagged claims that its period sees."""
         among = among & self._observations.seen(regression.period)
-        laplace, data = self._observations.fit_bernoulli(among, extras, outcome)
-        return self._estimate(regression, regressions.bernoulli_log_posterior, laplace, data)
+        laplace, data = self._observations.fit_bernoulli(regression, among, extras, outcome)
+        used = self._observations.parameters_of(regression, len(laplace.mode))
+        return self._estimate(regression, regressions.bernoulli_log_posterior, laplace, data).only(used)
 
     def _severity(self, regression: Regression, amounts: Floats) -> Estimate:
         """Choose and fit the family of a severity before j*."""
@@ -183,7 +185,8 @@ class Estimation:
         rough, data = self._families.choose(regression, among, amounts)
         log_posterior = regressions.severity_log_posterior
         laplace = find_mode(log_posterior, rough.mode, data, scale=rough.factor, tolerance=regressions.TOLERANCE)
-        return self._estimate(regression, log_posterior, laplace, data)
+        used = self._observations.parameters_of(regression, len(laplace.mode))
+        return self._estimate(regression, log_posterior, laplace, data).only(used)
 
     def _estimate(
         self, regression: Regression, log_posterior: Callable[[Array, Data], Array], laplace: Laplace, data: Data

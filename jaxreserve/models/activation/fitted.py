@@ -17,13 +17,14 @@ from samplers.programs import bucket
 
 MANY_CLAIMS = 8192  # beyond which padding soon costs more than compiling again
 FINE_STEP = 512  # claims; so many are then the most that is padded
+PARTS_BY_COVERAGE = ("activation", "payment", "severity")  # the other parts are of the whole claim
 
 
 class Regression(NamedTuple):
     """Names one of the model's regressions.
 
     Attributes:
-        part: ``"pattern"``, ``"activation"``, ``"payment"``, ``"severity"`` or ``"closing"``.
+        part: ``"pattern"``, ``"activation"``, ``"payment"``, ``"severity"``, ``"closing"`` or ``"life"``.
         period: The development period.
         coverage: The coverage's number, or 0 for a part that is of the whole claim.
     """

@@ -11,13 +11,14 @@ from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
+from jaxreserve.model_parts.regression.selection import Selection
 from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files, require_files
 from jaxreserve.model_parts.ultimates.fit import UltimateFit
 from jaxreserve.model_parts.ultimates.prices import PriceHistory, effects_of, estimate_history
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.activation import description, summaries
 from jaxreserve.models.activation.estimation import Estimation
-from jaxreserve.models.activation.observations import Observations
+from jaxreserve.models.activation.observations import Observations, parts_of
 from jaxreserve.models.activation.outlook import ActivationOutlook
 from jaxreserve.models.activation.periods import Periods, by_period
 from jaxreserve.models.activation.settings import ActivationSettings
@@ -95,14 +96,17 @@ class Activation(Model):
             )
         return periods, stabilisation
 
-    def _design(self, files: Files) -> Design:
-        """Learn the design matrix's columns from the claims that will be fitted."""
+    def _selection(self, files: Files) -> Selection:
+        """Learn the design matrix's columns from the claims that will be fitted, and which of them each part uses."""
         settings = self.settings
         terms = default_terms(files) if settings.covariates is None else settings.covariates
         covariates = files.covariates
         if settings.open_claims == "settled-only":
             covariates = covariates[~files.is_open]
-        return Design.learn(covariates, [*terms, *settings.interactions], f"{self.name}.covariates")
+        parts = parts_of(files.coverages, self._activates_independently)
+        return Selection.learn(
+            covariates, [*terms, *settings.interactions], settings.covariates_by_part, parts, self.name
+        )
 
     def describe(self, book: Portfolio) -> dict[str, pd.DataFrame]:
         """Make the paper's descriptive tables. Nothing is fitted.
@@ -134,20 +138,21 @@ class Activation(Model):
             The fit, with its tables and warnings.
 
         Raises:
-            InputError: The book cannot feed this model or support its period or j*, or a setting names a covariate
-                or coverage that it lacks.
+            InputError: The book cannot feed this model or support its period or j*, or a setting names a covariate,
+                coverage or part that there is not.
         """
         settings = self.settings
         fitting = Fitting(self.name, book, settings, seeds_for(book, seed), progress)
         require_files(book)
         periods, stabilisation = self._periods(book, estimate_history(fitting))
         files = periods.files
-        design = self._design(files)
+        selection = self._selection(files)
+        design = selection.design
         fitting.warnings += files.warnings() + design.notes(files.covariates)
         x, row = design.collapsed(files.covariates, fitting.warnings)
         fitting.warnings += design.unseen_when_closed(x, row, files.is_open)
 
-        estimation = Estimation(Observations(periods, stabilisation, x, row, settings), fitting)
+        estimation = Estimation(Observations(periods, stabilisation, x, row, selection, settings), fitting)
         fitted, unreported = beside_arrivals(fitting, lambda: estimation.fit(self._activates_independently))
         outlook = ActivationOutlook(settings, periods, stabilisation, x, row, fitted)
 

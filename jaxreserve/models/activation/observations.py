@@ -9,14 +9,23 @@ import pandas as pd
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import some
 from jaxreserve.model_parts.regression import severity
+from jaxreserve.model_parts.regression.selection import Part, Selection
 from jaxreserve.model_parts.regression.severity import FEW_AMOUNTS
 from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.models.activation import regressions
-from jaxreserve.models.activation.fitted import Regression
+from jaxreserve.models.activation.fitted import PARTS_BY_COVERAGE, Regression
 from jaxreserve.models.activation.periods import NEVER, Periods
 from jaxreserve.models.activation.settings import SEVERITIES, ActivationSettings
 from samplers.distributions.families import FAMILIES
 from samplers.optimize import Laplace
+
+
+def parts_of(coverages: tuple[str, ...], independent: bool) -> list[Part]:
+    """List the parts whose covariates can be chosen. Each has the same ones in every period."""
+    parts: list[Part] = []
+    for name in ("activation" if independent else "pattern", "payment", "severity", "closing", "life"):
+        parts += [(name, coverage) for coverage in coverages] if name in PARTS_BY_COVERAGE else [(name,)]
+    return parts
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ class Observations:
         stabilisation: j*.
         x: The design matrix, as (columns, distinct rows).
         row: Each claim's place in ``x``.
+        selection: The columns of ``x`` that each part of the model uses.
         settings: The model's.
     """
 
@@ -35,6 +45,7 @@ class Observations:
     stabilisation: int
     x: Floats
     row: Ints
+    selection: Selection
     settings: ActivationSettings
 
     @property
@@ -63,15 +74,34 @@ class Observations:
         """Flag the coverages that became active in this period. None does in the first, where all would."""
         return self.active(period) & ~self.active(period - 1) & (period > 1)
 
-    def fit_bernoulli(self, among: Bools, extras: Bools, outcome: Bools) -> tuple[Laplace, regressions.Bernoulli]:
+    def columns_of(self, regression: Regression) -> Bools:
+        """Flag the columns of the design matrix that a regression uses."""
+        if regression.part in PARTS_BY_COVERAGE:
+            return self.selection.mask(regression.part, self.files.coverages[regression.coverage])
+        return self.selection.mask(regression.part)
+
+    def x_of(self, regression: Regression) -> Floats:
+        """Return the design matrix, with zeros in the columns that a regression does not use."""
+        used = self.columns_of(regression)
+        return self.x if used.all() else self.x * used[:, None]
+
+    def parameters_of(self, regression: Regression, count: int) -> Bools:
+        """Flag those of a regression's ``count`` parameters that it uses. The design's coefficients come first."""
+        used = self.columns_of(regression)
+        return np.append(used, np.ones(count - len(used), bool))
+
+    def fit_bernoulli(
+        self, regression: Regression, among: Bools, extras: Bools, outcome: Bools
+    ) -> tuple[Laplace, regressions.Bernoulli]:
         """Call ``regressions.fit_bernoulli`` for the claims flagged ``among``. All arguments run over every claim."""
         coefficient_sd = self.settings.coefficient_sd
-        return regressions.fit_bernoulli(self.x, self.row[among], extras[:, among], outcome[among], coefficient_sd)
+        x = self.x_of(regression)
+        return regressions.fit_bernoulli(x, self.row[among], extras[:, among], outcome[among], coefficient_sd)
 
     def label(self, regression: Regression) -> str:
         """Name a regression for a message, as in "the severity of injury from period 2"."""
         part, period, coverage = regression
-        whose = "" if part in ("pattern", "closing") else f" of {self.files.coverages[coverage]}"
+        whose = f" of {self.files.coverages[coverage]}" if part in PARTS_BY_COVERAGE else ""
         preposition = "from" if part == "severity" and period == self.stabilisation else "in"
         return f"the {part}{whose} {preposition} period {period}"
 
@@ -120,12 +150,13 @@ class FamilyChoices:
         if count < FEW_AMOUNTS:
             families = ("log-normal",)
             self._with_few_amounts.append(regression)
-        x = observations.x[:, observations.row[among]]
+        x = observations.x_of(regression)[:, observations.row[among]]
         log_unit = np.log(observations.files.money)
         comparison = regressions.compare_families(x, np.log(amounts[among]), families, prior, log_unit)
         label = observations.label(regression)
+        coefficients = int(observations.columns_of(regression).sum())
         best, table = severity.choose_family(
-            comparison.candidates, columns, count, settings.criterion, label, self._warnings
+            comparison.candidates, coefficients, count, settings.criterion, label, self._warnings
         )
         self._tables[regression] = table
         self.chosen[regression] = best.family

@@ -127,6 +127,13 @@ def pattern_coefficients(position: Position, patterns: int, columns: int) -> Pos
     return xp.concat([baseline, common, rare], axis=-2)
 
 
+def pattern_parameters_used(columns_used: Bools, patterns: int) -> Bools:
+    """Flag the free parameters of ``pattern_coefficients`` that are used, given the design's columns that are."""
+    with_effects = _patterns_with_effects(patterns)
+    rare_intercepts = np.ones(patterns - 1 - with_effects, bool)
+    return np.append(np.tile(columns_used, with_effects), rare_intercepts)
+
+
 class Patterns(NamedTuple):
     """The data of one period's multinomial regression, with like observations grouped.
 

@@ -69,6 +69,7 @@ class Model(NamedTuple):
         sizes: The closing model's scale of log totals.
         prior: Of all the parameters.
         entry: The claims' mean age in days as they enter j*. It is None if j* is 1, and in fits stored in format 1.
+        used: Whether each parameter is used, or None if all are. One that is not feels only its prior.
     """
 
     families: Int[Tensor, "coverages"]
@@ -76,6 +77,7 @@ class Model(NamedTuple):
     sizes: Float[Tensor, "4"]
     prior: Prior
     entry: float | None = None
+    used: Bool[Tensor, "parameters"] | None = None
 
     def split(self, position: Float[Tensor, "*draws parameters"], columns: int) -> Blocks:
         """Divide the parameters among the regressions, for a design matrix of so many columns."""
@@ -85,6 +87,8 @@ class Model(NamedTuple):
 
     def at(self, position: Float[Tensor, "parameters"], claims: Claims) -> "Remainder":
         """Evaluate the regressions for these claims, at one value of the parameters."""
+        if self.used is not None:
+            position = position * self.used
         blocks = self.split(position, len(claims.x))
         can_pay = claims.active | self.late[:, None]
         odds = jnp.where(can_pay, _payment_odds(blocks.paying, claims), _NEVER)

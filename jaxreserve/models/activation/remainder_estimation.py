@@ -74,12 +74,13 @@ class _Outcomes:
         return Rows(Claims(x, newly, active), latent, weight), owed
 
 
-def _payment_start(outcomes: _Outcomes, coverage: int) -> _Start:
+def _payment_start(outcomes: _Outcomes, regression: Regression) -> _Start:
     """Fit whether a coverage pays, to closed claims."""
+    coverage = regression.coverage
     active = outcomes.active[coverage]
     among = outcomes.closed & (active | outcomes.late[coverage])
     extras = np.array([outcomes.newly[coverage], ~active])
-    laplace, data = outcomes.observations.fit_bernoulli(among, extras, outcomes.has_paid[coverage])
+    laplace, data = outcomes.observations.fit_bernoulli(regression, among, extras, outcomes.has_paid[coverage])
     return _Start(laplace.mode, laplace.factor, data.prior)
 
 
@@ -136,8 +137,9 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
 
     # The starts are in the order of ``remainder.Blocks``.
     coverages = range(len(files.coverages))
+    payments = [Regression("payment", stabilisation, coverage) for coverage in coverages]
     severities = [Regression("severity", stabilisation, coverage) for coverage in coverages]
-    starts = [_payment_start(outcomes, coverage) for coverage in coverages]
+    starts = [_payment_start(outcomes, regression) for regression in payments]
     starts += [_severity_start(outcomes, regression, families) for regression in severities]
     starts.append(_closing_start(closed, sizes, entry))
     position = np.concatenate([start.position for start in starts])
@@ -146,8 +148,17 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
         centre=np.concatenate([start.prior.centre for start in starts]),
         sd=np.concatenate([start.prior.sd for start in starts]),
     )
+    in_order = [*payments, *severities, Regression("life", stabilisation)]
+    used = np.concatenate(
+        [
+            observations.parameters_of(regression, len(start.position))
+            for regression, start in zip(in_order, starts, strict=True)
+        ]
+    )
     codes = np.array([FAMILIES.index(families.chosen[regression]) for regression in severities], np.int32)
-    model = Model(families=codes, late=outcomes.late, sizes=sizes, prior=prior, entry=entry)
+    model = Model(
+        families=codes, late=outcomes.late, sizes=sizes, prior=prior, entry=entry, used=None if used.all() else used
+    )
 
     open_claims = np.flatnonzero(files.is_open & outcomes.entered)
     unfinished, owed = outcomes.rows(open_claims)
@@ -155,4 +166,4 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
     data = incomplete.Data(complete, owed, shares.best if shares else None)
     bayes = observations.settings.method == "bayes"
     estimate, latent = incomplete.fit_remainder(fitting, bayes, data, position, scale)
-    return RemainderFit(model, estimate, shares, Tail(open_claims, unfinished.claims, owed, latent))
+    return RemainderFit(model, estimate.only(used), shares, Tail(open_claims, unfinished.claims, owed, latent))

@@ -189,3 +189,32 @@ def test_a_later_recovery_is_set_against_earlier_periods_and_rare_patterns_are_n
     periods = by_period(read_files(book), "year")
     assert [periods.paid(j).item() * periods.files.money for j in (1, 2, 3)] == pytest.approx([700, 0, 0])
     assert any("patterns of coverages" in warning for warning in reserve.warnings)
+
+
+@pytest.mark.slow
+def test_a_part_with_covariates_of_its_own_is_fitted_as_if_there_were_no_others():
+    book = book_of(ROWS)
+    settings = SETTINGS | {"estimate_inflation": False, "open_claims": "settled-only", "family": "log-normal"}
+    by_part = {"pattern": [], "severity": ["gender"], "severity:loss of use": ["gender", "mileage"], "life": []}
+    chosen = jr.Activation(**settings, covariates_by_part=by_part).fit(book).tables
+    terms = chosen["coefficients"].groupby(["part", "outcome"])["term"].agg(" ".join)
+    has_mileage = terms.str.contains("mileage")
+    expected = [
+        part.startswith(("payment", "closing")) or (part.startswith("severity") and outcome == "loss of use")
+        for part, outcome in terms.index
+    ]
+    assert has_mileage.tolist() == expected
+    assert not terms["log life"].str.contains("gender").any()
+
+    # The log-normal's coefficients are those of least squares on the one covariate, before j* and from it.
+    periods = by_period(read_files(book), "year")
+    gender = periods.files.covariates["gender"]
+    found = chosen["coefficients"].set_index(["part", "outcome", "term"])["estimate"]
+    for part, paid in (("period 1", periods.paid(1)), ("from period 2", periods.paid(2, onwards=True))):
+        amounts = paid[periods.files.coverages.index("vehicle damage")]
+        pays = (amounts > 0) & ~periods.files.is_open
+        means = pd.Series(np.log(amounts[pays])).groupby(gender[pays].to_numpy()).mean()
+        effect = found[f"severity, {part}", "vehicle damage", "gender=female"]
+        assert effect == pytest.approx(means["female"] - means["male"], abs=0.003)
+    with pytest.raises(jr.InputError, match="there is no part 'pattern'"):
+        jr.Independence(**settings, covariates_by_part=by_part).fit(book)
