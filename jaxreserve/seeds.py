@@ -22,6 +22,7 @@ class Stream(IntEnum):
     PACE = 21
     STRENGTH = 22
     REPORTING = 23
+    HAZARD = 24  # the chains of a closing hazard
     IMPUTATION = 6  # the open claims that a likelihood fit imputes
 
     # Fitting one model.

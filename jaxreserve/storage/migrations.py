@@ -52,6 +52,8 @@ def _to_format_4(kind: str, content: Any) -> Any:
     provenance = content["provenance"].fields
     if provenance["model"] in _OF_ULTIMATES:
         provenance["settings"] |= {"estimate_inflation": False, "case_reserves": False}
+    if provenance["model"] == "multilevel":
+        provenance["settings"] |= {"cost_by_life": False, "transition_clock": "report"}
     return content
 
 

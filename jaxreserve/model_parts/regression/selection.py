@@ -6,7 +6,8 @@ name that applies is the one that counts.
 
 A model multiplies a part's coefficients, or its rows of the design matrix, by the mask. A coefficient that is left out
 then feels only its prior, and no array changes its shape. The model also multiplies the draws by the mask before it
-keeps them, so that those coefficients are exactly zero, and simulation needs no mask.
+keeps them, so that those coefficients are exactly zero, and simulation needs no mask. Where many regressions are fitted
+as one, ``pinned`` does the same through the prior.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,11 +16,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxreserve.arrays import Bools
+from jaxreserve.arrays import Bools, Floats
 from jaxreserve.errors import InputError, some, suggestion
 from jaxreserve.model_parts.regression.design import Design
 
 Part = tuple[str, ...]
+
+_LEFT_OUT_SD = 1e-5  # outweighs a million claims ten thousand times over, and leaves the curvature invertible
+
+
+def pinned(prior_sd: Floats, used: Bools) -> Floats:
+    """Hold the coefficients that are not used at zero, by priors that no data can move."""
+    return np.where(used, prior_sd, _LEFT_OUT_SD)
 
 
 def _names(part: Part) -> list[str]:

@@ -2,6 +2,7 @@
 
 - ``files`` and ``claimants`` read a book as files, and ``snapshots`` shows closed files as they stood while open.
 - ``shares`` and ``closing`` are the two terms of the paid-share model, and ``imputation`` redraws open files under it.
+- ``hazard``, ``hazard_sampling`` and ``life_spline`` serve a model that draws the life first, and the cost given it.
 - ``case_reserves`` adds a third term, where the book has them.
 - ``prices`` estimates inflation, at which ``files`` restates the past and each draw pays its future.
 - ``timing`` dates what is outstanding, and ``aftermath`` adds what claims pay after closing, from ``precedents``.

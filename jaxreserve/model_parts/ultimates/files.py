@@ -110,6 +110,19 @@ class Files:
         net = np.bincount(cell, self.ledger.amount, np.prod(shape)).reshape(shape)
         return np.where(net > DUST, net, 0.0)
 
+    @cached_property
+    def life_bounds(self) -> tuple[Floats, Floats]:
+        """The least and the most that each ``life`` may be. They differ if a closing is known only to a period."""
+        closed = ~self.is_open
+        close = self.close[closed]
+        start = self.start[closed]
+        room = _room_in_periods(self.book, close, start)
+        shortest = self.life.copy()
+        longest = self.life.copy()
+        longest[closed] = np.maximum(close - start, 0) + HALF_DAY
+        shortest[closed] = longest[closed] - room
+        return shortest, longest
+
     def prices(self, days: Floats) -> Floats:
         """Return the level of prices on these days over today's, which is 1 where it is not estimated."""
         return np.ones(np.shape(days)) if self.history is None else self.history.prices(days)
@@ -173,6 +186,17 @@ def require_files(book: Portfolio) -> None:
         )
 
 
+def _room_in_periods(book: Portfolio, times: Floats, earliest: Floats | float) -> Floats:
+    """Count the days by which each date may have been earlier. The arguments are those of ``within_periods``."""
+    clock = book.clock
+    tick = np.clip(clock.tick(times), 1, None)
+    at_period_end = np.abs(clock.ends[tick] - times) < SAME_TIME
+    if clock.days_per_tick <= 1 or 2 * at_period_end.sum() <= len(times):
+        return np.zeros(len(times))
+    soonest = np.maximum(clock.ends[tick - 1], earliest)
+    return at_period_end * (times - np.minimum(soonest, times))
+
+
 def within_periods(book: Portfolio, times: Floats, earliest: Floats | float, stream: Fixed) -> Floats:
     """Place each date that stands for a month, or for the span between two evaluations, at random within it.
 
@@ -185,14 +209,7 @@ def within_periods(book: Portfolio, times: Floats, earliest: Floats | float, str
     Returns:
         The times, with those at a period's end moved back.
     """
-    clock = book.clock
-    tick = np.clip(clock.tick(times), 1, None)
-    at_period_end = np.abs(clock.ends[tick] - times) < SAME_TIME
-    if clock.days_per_tick <= 1 or 2 * at_period_end.sum() <= len(times):
-        return times
-    soonest = np.maximum(clock.ends[tick - 1], earliest)
-    room = times - np.minimum(soonest, times)
-    return times - at_period_end * room * stream.generator().random(len(times))
+    return times - _room_in_periods(book, times, earliest) * stream.generator().random(len(times))
 
 
 def _with_built_in_covariates(book: Portfolio, division: Division) -> pd.DataFrame:

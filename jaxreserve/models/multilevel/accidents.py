@@ -9,8 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.regression.design import Slots, columns
 from jaxreserve.model_parts.ultimates.closing import Closing, Lives
+from jaxreserve.model_parts.ultimates.hazard import Hazard
 from jaxreserve.model_parts.ultimates.imputation import Owed
-from jaxreserve.models.multilevel.amounts import Amounts, Family
+from jaxreserve.model_parts.ultimates.life_spline import LifeSpline
+from jaxreserve.models.multilevel.amounts import Amounts, Family, Parameters
 from jaxreserve.models.multilevel.kinds import Kinds, Typed
 from jaxreserve.models.multilevel.missing import CovariatePriors, draw_covariates
 from jaxreserve.models.multilevel.transitions import Transitions
@@ -30,23 +32,41 @@ class Structure(NamedTuple):
         family: The copula's degrees of freedom, and the priors of the amounts.
         slots: How the columns of the design are made from the covariates.
         sizes: The scale on which the closing model reads a file's size.
+        life_columns: Whether each column of the design bears on the life, or None if all do.
+        spline: The columns that a file's life adds to the design, or None where the life is regressed on the cost.
+        hazard: One value of the closing hazard, where there is a spline.
     """
 
     kinds: Kinds
     family: Family
     slots: Slots
     sizes: Float[Tensor, "4"]
+    life_columns: Bool[Tensor, "columns"] | None = None
+    spline: LifeSpline | None = None
+    hazard: Hazard | None = None
+
+    def with_life(
+        self, x: Float[Tensor, "columns files"], log_life: Float[Tensor, "files"]
+    ) -> Float[Tensor, "columns+spline files"]:
+        """Add the life's columns, if the model has any, to those of the covariates."""
+        if self.spline is None:
+            return x
+        return log_life.__array_namespace__().concat([x, self.spline.columns(log_life)])
+
+    def of_life(self, x: Float[Tensor, "columns files"]) -> Float[Tensor, "columns files"]:
+        """Blank the columns that the regression of the life does not use."""
+        return x if self.life_columns is None else x * self.life_columns[:, None]
 
     def closing(self, position: Float[Tensor, "parameters"], x: Float[Array, "columns files"]) -> Closing:
         """Return the closing model of some files, at a position of its parameters."""
-        return Closing.of(jnp.asarray(position), x, jnp.asarray(self.sizes))
+        return Closing.of(jnp.asarray(position), self.of_life(x), jnp.asarray(self.sizes))
 
 
 @stored_as("multilevel position")
 class Position(NamedTuple):
     """The free parameters of the three regressions: types, amounts and lives.
 
-    ``closing`` is None within a sweep that has no lives in its likelihood.
+    ``closing`` is None within a sweep that has no lives in its likelihood, and wherever lives have a hazard.
     """
 
     kinds: Float[Tensor, "... kind_parameters"]
@@ -132,13 +152,17 @@ class Accidents(NamedTuple):
     missing: Missing | None
     open: Open | None
 
-    def matrix(self, structure: Structure, files: Completed) -> Float[Tensor, "columns files"]:
-        """Return the design matrix, with any missing covariates as they are now imputed."""
+    def covariates(self, structure: Structure, files: Completed) -> Float[Tensor, "columns files"]:
+        """Return the covariates' columns, with any missing values as they are now imputed."""
         if self.missing is None:
             assert self.x is not None
             return self.x
         assert files.values is not None
         return columns(structure.slots, files.values)
+
+    def matrix(self, structure: Structure, files: Completed) -> Float[Tensor, "columns+spline files"]:
+        """Return the design matrix of types and amounts, as the files now stand."""
+        return structure.with_life(self.covariates(structure, files), files.log_life)
 
     def typed(self, structure: Structure, files: Completed, x: Float[Tensor, "columns files"]) -> Typed:
         """Gather the data of the regression of types."""
@@ -168,7 +192,26 @@ class Accidents(NamedTuple):
         xp = files.pattern.__array_namespace__()
         present = structure.kinds.masks[:, files.pattern]
         ultimate = total(xp.where(present, xp.exp(files.log_amount), 0.0))
-        return Lives(x, ultimate, present, files.log_life, None, self.weight, structure.sizes)
+        return Lives(structure.of_life(x), ultimate, present, files.log_life, None, self.weight, structure.sizes)
+
+    def log_likelihood(
+        self,
+        structure: Structure,
+        position: Position,
+        parameters: Parameters,
+        files: Completed,
+        x: Float[Tensor, "columns+spline files"],
+        further: Float[Tensor, "files"] | float,
+    ) -> Float[Array, "accidents"]:
+        """Return each accident's log-likelihood of types and amounts, plus any ``further`` terms of its files.
+
+        ``parameters`` are those of the amounts at this ``position``.
+        """
+        by_file = structure.kinds.log_likelihood(position.kinds, x, self.lead, files.pattern) + further
+        of_amounts = self.amounts(structure, files, x, None).log_likelihood(parameters)
+        unpaid = len(by_file) - len(self.paying)
+        of_amounts = jnp.pad(lax.optimization_barrier(of_amounts), (0, unpaid))
+        return lax.optimization_barrier(self.groups.sum(by_file * self.weight) + of_amounts)
 
     def impute_covariates(
         self, key: Key, structure: Structure, position: Position, files: Completed, with_lives: bool
@@ -180,7 +223,7 @@ class Accidents(NamedTuple):
             structure: The fixed parts of the model.
             position: The present parameters.
             files: The present state of the files.
-            with_lives: Whether the closing model is a part of the likelihood.
+            with_lives: Whether the files' lives are a part of the likelihood.
 
         Returns:
             The files with their new covariates, and how the proposals fared.
@@ -194,15 +237,15 @@ class Accidents(NamedTuple):
             return draw_covariates(key, missing.priors, jnp.asarray(values), missing.where)
 
         def log_likelihood(values: Array, _: None) -> Float[Array, "accidents"]:
-            x = lax.optimization_barrier(columns(structure.slots, values))
-            by_file = structure.kinds.log_likelihood(position.kinds, x, self.lead, files.pattern)
-            if with_lives:
+            covariates = lax.optimization_barrier(columns(structure.slots, values))
+            of_life: Tensor | float = 0.0
+            if structure.hazard is not None:
+                of_life = structure.hazard.log_likelihood(covariates, files.log_life)
+            elif with_lives:
                 assert position.closing is not None
-                by_file += self.lives(structure, files, x).terms(jnp.asarray(position.closing))
-            of_amounts = self.amounts(structure, files, x, None).log_likelihood(parameters)
-            unpaid = len(by_file) - len(self.paying)
-            of_amounts = jnp.pad(lax.optimization_barrier(of_amounts), (0, unpaid))
-            return lax.optimization_barrier(self.groups.sum(by_file * self.weight) + of_amounts)
+                of_life = self.lives(structure, files, covariates).terms(jnp.asarray(position.closing))
+            x = structure.with_life(covariates, files.log_life)
+            return self.log_likelihood(structure, position, parameters, files, x, of_life)
 
         imputed, info = Impute(propose, log_likelihood, self.groups.spread)(key, values, None)
         return files._replace(values=imputed), info

@@ -67,7 +67,7 @@ class Family(NamedTuple):
     """
 
     law: Student
-    prior_sd: Float[Tensor, "columns"]
+    prior_sd: Float[Tensor, "*coverages columns"]
     degrees: float
     centre: Float[Tensor, "coverages coverages"]
     between_prior: Float[Tensor, "2"]
@@ -94,7 +94,7 @@ class Family(NamedTuple):
         """Map a vector of free numbers to the parameters."""
         coverages = len(self.centre)
         correlation = Correlation(coverages)
-        shapes = ((coverages, len(self.prior_sd)), (coverages,), (coverages,), correlation.shape, ())
+        shapes = ((coverages, self.prior_sd.shape[-1]), (coverages,), (coverages,), correlation.shape, ())
         coefficients, log_sd, log_skew, free_within, free_between = pieces(jnp.asarray(position), *shapes)
         within, within_jacobian = correlation(free_within)
         between, between_jacobian = Between(self.lowest_between, 1.0)(free_between)
@@ -152,11 +152,12 @@ class Amounts(NamedTuple):
     def starting_point(self) -> tuple[Floats, Floats]:
         """Return a position from least squares, and a rough root of the posterior's covariance."""
         present = np.asarray(self.masks[:, self.pattern])
-        prior_precision = np.diag(self.family.prior_sd**-2.0)
+        prior_sds = np.broadcast_to(self.family.prior_sd, (len(present), len(self.x)))
         coefficients = []
         log_sds = []
         curvatures = []
-        for pays, log_amount in zip(present, self.log_amount, strict=True):
+        for pays, log_amount, prior_sd in zip(present, self.log_amount, prior_sds, strict=True):
+            prior_precision = np.diag(prior_sd**-2.0)
             x = self.x[:, pays]
             y = log_amount[pays]
             gram = x @ x.T

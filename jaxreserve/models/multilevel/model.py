@@ -33,8 +33,8 @@ TREATMENTS = ("closed-only", "no-censoring", "imputation", "paid-share")  # thos
 class MultilevelFit(UltimateFit):
     """The posterior of the multilevel model, given one book.
 
-    Its ``tables`` hold ``"coefficients"`` and ``"types"``, and where they apply ``"tail-dependence"`` and
-    ``"transitions"``.
+    Its ``tables`` hold ``"coefficients"`` and ``"types"``, and where they apply ``"closing-hazard"``,
+    ``"tail-dependence"`` and ``"transitions"``.
     """
 
     _outlook: MultilevelOutlook
@@ -120,7 +120,8 @@ class Multilevel(Model):
 
     Its unit is a file, which is one claimant on one accident. The set of coverages that pay is multinomial, and
     whether there are expenses is logistic. Each log amount is skew-normal, and a t copula joins the amounts within a
-    file and between the files of an accident. Missing covariates and the ends of open files are imputed.
+    file and between the files of an accident. Missing covariates and the ends of open files are imputed. By default a
+    file's life, from a piecewise-constant closing hazard, is a covariate of its type and its amounts.
 
     Args:
         **settings: Those of a configuration's ``[multilevel]`` section, which ``MultilevelSettings`` lists.
@@ -167,10 +168,11 @@ class Multilevel(Model):
             "coefficients": summaries.coefficients(problem, posterior).table(),
             "types": summaries.type_counts(problem, posterior, problem.files, values, by=[], fewest=1),
         }
+        if posterior.hazard is not None:
+            tables["closing-hazard"] = posterior.hazard.table()
+        tables |= problem.tables | tables_with_reporting(book, unreported, effects_of(history))
         outlook = MultilevelOutlook(problem, posterior)
-        provenance = fitting.provenance(
-            tables | problem.tables | tables_with_reporting(book, unreported, effects_of(history))
-        )
+        provenance = fitting.provenance(tables)
         return MultilevelFit(book, provenance, problem.files, self.settings, outlook, unreported)
 
     def restore(self, book: Portfolio, provenance: Provenance, estimates: dict[str, Any]) -> MultilevelFit:

@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.development.hazards import select
 from jaxreserve.model_parts.ultimates import imputation
-from jaxreserve.model_parts.ultimates.closing import Closing
-from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, Owed
+from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, LogClosing, Owed
 from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Position, Structure
+from jaxreserve.models.multilevel.lives import redraw_lives
 from jaxreserve.models.multilevel.transitions import Transitions
 from samplers.distributions import streams
 from samplers.distributions.copulas import Nested
@@ -76,7 +76,7 @@ def _redraw_pattern(
     masks: Bool[Tensor, "coverages patterns"],
     latent: Latent,
     shares: Shares,
-    lives: Closing,
+    log_closing: LogClosing | None,
 ) -> Int[Array, "lanes"]:
     """Choose among the present pattern and candidates from the model of types that hold what has been paid."""
     propose_key, choose_key = streams.split(key)
@@ -88,7 +88,6 @@ def _redraw_pattern(
     fresh = pick(uniform, jnp.where(holds, given.log_chances, _RULED_OUT)[:, None])
     candidates = lax.optimization_barrier(jnp.concatenate([pattern[None], fresh]))
     present = take(masks, candidates).swapaxes(0, 1)
-    log_closing = partial(lives.log_density, latent.log_life)
     choice = imputation.choose_presence(choose_key, present, latent, given.owed, shares, log_closing)
     return select(choice, candidates)
 
@@ -109,7 +108,7 @@ def impute_open(
         key: The step's random key.
         structure: The fixed parts of the model.
         book: The accidents that have an open file.
-        position: The parameters. Lives are redrawn only if it has the closing model's.
+        position: The parameters. Lives are redrawn only if it has the closing model's, or the structure has a hazard.
         shares: The paid-share model, or None for the paper's rule (sections 4.2 and 4.3).
         files: The present state of those accidents' files.
         turn: The number of rounds so far, which decides whose turn it is.
@@ -118,6 +117,29 @@ def impute_open(
     Returns:
         The files' new state.
     """
+    if structure.hazard is None:
+        return _rounds_at_one_design(key, structure, book, position, shares, files, turn, rounds)
+    assert shares is not None
+
+    def one_round(number: Int[Array, ""], files: Completed) -> Completed:
+        amounts_key, lives_key = streams.split(streams.fold_in(key, number))
+        files = _rounds_at_one_design(amounts_key, structure, book, position, shares, files, turn + number, 1)
+        return redraw_lives(lives_key, structure, book, position, shares, files, turn + number)
+
+    return lax.fori_loop(0, rounds, one_round, files)
+
+
+def _rounds_at_one_design(
+    key: Key,
+    structure: Structure,
+    book: Accidents,
+    position: Position,
+    shares: Shares | None,
+    files: Completed,
+    turn: Int[Array, ""],
+    rounds: Int[Array, ""] | int,
+) -> Completed:
+    """Do as ``impute_open`` does, but leave alone any life that is a covariate."""
     assert book.open is not None
     turns = book.open.turns
     masks = structure.kinds.masks
@@ -171,12 +193,11 @@ def impute_open(
             finished, pattern = given.transitions.draw(first_key, structure.kinds, so_far, given.log_chances)
             scores, latent = imputation.truncated_amounts(second_key, scores, latent, given.owed, law, finished)
         else:
-            assert lane_lives is not None
-            log_closing = partial(lane_lives.log_density, latent.log_life)
+            log_closing = None if lane_lives is None else partial(lane_lives.log_density, latent.log_life)
             scores, latent = imputation.weighted_amounts(
                 first_key, scores, latent, given.owed, law, shares, log_closing
             )
-            pattern = _redraw_pattern(second_key, lanes.pattern, given, masks, latent, shares, lane_lives)
+            pattern = _redraw_pattern(second_key, lanes.pattern, given, masks, latent, shares, log_closing)
         latent = latent._replace(present=take(masks, lax.optimization_barrier(pattern)))
         if lane_lives is not None:
             latent = lane_lives.redraw_life(life_key, latent, given.owed, shares)

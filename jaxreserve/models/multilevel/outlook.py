@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.arrays import Floats, Ints, Tensor
 from jaxreserve.model_parts.regression.design import columns
+from jaxreserve.model_parts.ultimates.hazard import Hazard
 from jaxreserve.model_parts.ultimates.imputation import Latent
 from jaxreserve.model_parts.ultimates.prices import PricePath
 from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
@@ -55,10 +56,11 @@ class Future(NamedTuple):
 
 
 class DrawParameters(NamedTuple):
-    """A draw's ``position`` in the posterior, and the number of its ``variant`` of the paid-share model."""
+    """A draw's ``position`` in the posterior, its ``variant`` of the paid-share model, and any closing ``hazard``."""
 
     position: Position
     variant: Int[Tensor, "..."]
+    hazard: Hazard | None
 
 
 class OpenState(NamedTuple):
@@ -107,6 +109,7 @@ class _Donors(NamedTuple):
 def advance(key: Key, parameters: DrawParameters, state: OpenState, data: Future, rounds: Int[Array, ""]) -> OpenState:
     """Impute the open files again, for so many ``rounds``, under the next draw's parameters."""
     covariates_key, files_key = streams.split(key)
+    structure = data.structure._replace(hazard=parameters.hazard)
     position = parameters.position
     files = state.files
     turn = jnp.asarray(state.turn)
@@ -114,8 +117,8 @@ def advance(key: Key, parameters: DrawParameters, state: OpenState, data: Future
     if shares is not None:
         shares = shares.variant(parameters.variant)
     if data.book.missing is not None:
-        files, _ = data.book.impute_covariates(covariates_key, data.structure, position, files, shares is not None)
-    files = impute_open(files_key, data.structure, data.book, position, shares, files, turn, rounds)
+        files, _ = data.book.impute_covariates(covariates_key, structure, position, files, shares is not None)
+    files = impute_open(files_key, structure, data.book, position, shares, files, turn, rounds)
     return OpenState(files, turn + rounds)
 
 
@@ -142,16 +145,20 @@ def _normal_scores(key: Key, parameters: Parameters, new: NewFiles) -> Float[Arr
 
 
 def draw_files(
-    key: Key, structure: Structure, position: Position, new: NewFiles
+    key: Key, structure: Structure, drawn: DrawParameters, new: NewFiles
 ) -> tuple[Float[Array, "coverages files"], Float[Array, "files"]]:
     """Draw new files' ultimates, in the model's unit of money, and their log lives: steps 3 to 5 of section 6.2."""
-    assert position.closing is not None
+    position = drawn.position
     uniform_key, scores_key, scale_key = streams.split(key, 3)
     family = structure.family
     count = len(new.rank)
     x = jnp.asarray(columns(structure.slots, new.values))
     parameters = family.parameters(position.amounts)
     for_pattern, for_life = streams.uniform(uniform_key, (2, count))
+    log_life = None
+    if drawn.hazard is not None:
+        log_life = jnp.asarray(drawn.hazard.draw(for_life, x))
+        x = jnp.asarray(structure.with_life(x, log_life))
     pattern = pick(for_pattern, structure.kinds.log_chances(position.kinds, x, new.lead))
     present = take(structure.kinds.masks, pattern)
 
@@ -161,8 +168,10 @@ def draw_files(
     precision = take(gammas, new.first) * 2 / family.law.degrees
     log_amount = family.margins(parameters, x).quantiles().of_all(scores / jnp.sqrt(precision))
     ultimates = jnp.where(present, jnp.exp(log_amount), 0.0)
-    lives = structure.closing(position.closing, x)
-    return ultimates, lives.draw(for_life, total(ultimates), present)
+    if log_life is None:
+        assert position.closing is not None
+        log_life = structure.closing(position.closing, x).draw(for_life, total(ultimates), present)
+    return ultimates, log_life
 
 
 def payments(
@@ -180,7 +189,7 @@ def payments(
     if new is None:
         return [of_open]
     newcomers, live = new
-    ultimates, log_life = draw_files(ultimates_key, data.structure, parameters.position, newcomers.files)
+    ultimates, log_life = draw_files(ultimates_key, data.structure, parameters, newcomers.files)
     places = newcomers.places._replace(first=newcomers.files.first)
     of_new = dated(new_key, data.pattern, UNREPORTED, places, jnp.where(live, ultimates, 0.0), log_life, prices)
     return [of_open, of_new]
@@ -232,6 +241,7 @@ class MultilevelOutlook:
         return DrawParameters(
             position=spread_along(self.posterior.flat, numbers, out_of),
             variant=variant_of_draws(self.problem.shares, numbers, out_of),
+            hazard=spread_along(self.posterior.hazard, numbers, out_of),
         )
 
     @cached_property

@@ -1,5 +1,6 @@
 """Starts the chains at each block's mode, finds it again once they have imputed, and runs them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +9,11 @@ import numpy as np
 
 from jaxreserve.arrays import Bools, Floats
 from jaxreserve.fitting.bookkeeping import Fitting
+from jaxreserve.model_parts.regression.design import columns
+from jaxreserve.model_parts.regression.selection import pinned
 from jaxreserve.model_parts.ultimates import closing
+from jaxreserve.model_parts.ultimates.hazard import Hazard
+from jaxreserve.model_parts.ultimates.hazard_sampling import sample_hazard
 from jaxreserve.models.multilevel import amounts, kinds
 from jaxreserve.models.multilevel.accidents import Completed, Position
 from jaxreserve.models.multilevel.problem import Problem
@@ -17,7 +22,7 @@ from jaxreserve.models.multilevel.sweep import Data, Recorded, State, Sweep, rec
 from jaxreserve.records import stored_as
 from jaxreserve.seeds import Seeds, Stream
 from samplers import sample, stack
-from samplers.metropolis import walkers
+from samplers.metropolis import Walker, walkers
 from samplers.optimize import Laplace, averaged, find_mode
 from samplers.programs import cores, in_threads
 
@@ -35,10 +40,12 @@ class Posterior:
     Attributes:
         draws: The parameters, as arrays of shape (chains, draws, parameters).
         files: The book's files in its order, as the first chain last imputed them.
+        hazard: Draws of the closing hazard, where the life is a covariate of the cost.
     """
 
     draws: Position
     files: Completed
+    hazard: Hazard | None = None
 
     @property
     def flat(self) -> Position:
@@ -60,7 +67,7 @@ class Modes(NamedTuple):
 
     kinds: Laplace
     amounts: Laplace
-    closing: Laplace
+    closing: Laplace | None
 
 
 class Prepared(NamedTuple):
@@ -75,7 +82,7 @@ class Prepared(NamedTuple):
 class _BlockData(NamedTuple):
     kinds: kinds.Typed
     amounts: amounts.Amounts
-    closing: closing.Lives
+    closing: closing.Lives | None
 
 
 def _block_data(data: Data, files: Completed, censored: Bools, log_age: Floats) -> _BlockData:
@@ -84,15 +91,16 @@ def _block_data(data: Data, files: Completed, censored: Bools, log_age: Floats) 
     structure = data.structure
     files = files._replace(log_life=np.where(censored, log_age, files.log_life))
     x = book.matrix(structure, files).astype(float)
+    lives = book.lives(structure, files, x)._replace(is_open=censored) if structure.spline is None else None
     return _BlockData(
         kinds=book.typed(structure, files, x),
         amounts=book.amounts(structure, files, x, np.zeros(len(structure.family.centre))),
-        closing=book.lives(structure, files, x)._replace(is_open=censored),
+        closing=lives,
     )
 
 
 def _modes(given: _BlockData, rounds: int, near: Modes | None = None) -> Modes:
-    """Find the three modes side by side, from scratch or from earlier ones."""
+    """Find the blocks' modes side by side, from scratch or from earlier ones."""
 
     def of_kinds() -> Laplace:
         start = given.kinds.starting_point() if near is None else near.kinds.mode
@@ -105,17 +113,18 @@ def _modes(given: _BlockData, rounds: int, near: Modes | None = None) -> Modes:
             amounts.log_posterior, start, given.amounts, scale=scale, tolerance=_MODE_TOLERANCE, rounds=rounds
         )
 
-    def of_closing() -> Laplace:
-        start, scale = (
-            closing.starting_point(given.closing) if near is None else (near.closing.mode, near.closing.factor)
-        )
+    def of_closing() -> Laplace | None:
+        if given.closing is None:
+            return None
+        earlier = None if near is None else near.closing
+        start, scale = closing.starting_point(given.closing) if earlier is None else (earlier.mode, earlier.factor)
         return find_mode(
             closing.log_posterior, start, given.closing, scale=scale, tolerance=_MODE_TOLERANCE, rounds=rounds
         )
 
-    amounts_mode, kinds_mode, closing_mode = in_threads(
-        lambda task: task(), [of_amounts, of_kinds, of_closing], cores()
-    )
+    tasks: list[Callable[[], Laplace | None]] = [of_amounts, of_kinds, of_closing]
+    amounts_mode, kinds_mode, closing_mode = in_threads(lambda task: task(), tasks, cores())
+    assert amounts_mode is not None and kinds_mode is not None
     return Modes(kinds_mode, amounts_mode, closing_mode)
 
 
@@ -125,15 +134,15 @@ def _start(modes: Modes, files: Completed, data: Data, seeds: Seeds) -> State:
     family = data.structure.family
     coverages = len(family.centre)
     scales = Laplace(np.zeros(coverages), np.eye(coverages) / np.sqrt(2 * family.degrees), 0.0, True)
-    of_kinds, of_amounts, of_scales, of_closing = (
-        walkers(laplace, chains, seeds.words(Stream.BLOCK_STARTS + number)).lean()
-        for number, laplace in enumerate([modes.kinds, modes.amounts, scales, modes.closing])
-    )
+
+    def around(laplace: Laplace, block: int) -> Walker:
+        return walkers(laplace, chains, seeds.words(Stream.BLOCK_STARTS + block)).lean()
+
     return State(
-        kinds=of_kinds,
-        amounts=of_amounts,
-        scales=of_scales,
-        closing=of_closing if data.shares else None,
+        kinds=around(modes.kinds, 0),
+        amounts=around(modes.amounts, 1),
+        scales=around(scales, 2),
+        closing=around(modes.closing, 3) if data.shares and modes.closing is not None else None,
         files=files,
         turn=np.zeros(chains, np.int32),
     )
@@ -186,15 +195,25 @@ def _monitored(draws: Recorded) -> Floats:
     return np.concatenate([*jax.tree.leaves(draws.position), draws.log_density[..., None]], axis=-1)
 
 
+def _closing_hazard(problem: Problem, fitting: Fitting[MultilevelSettings]) -> Hazard | None:
+    """Sample the hazard, if the model has one. Ages alone show it, so it needs no other part of the model."""
+    if problem.structure.spline is None:
+        return None
+    x = columns(problem.design.slots, problem.guessed_values()).astype(float)
+    prior_sd = pinned(np.full(len(x), problem.settings.coefficient_sd), problem.selection.mask("life"))
+    return sample_hazard(fitting, problem.files, x, prior_sd)
+
+
 def sample_posterior(problem: Problem, fitting: Fitting[MultilevelSettings]) -> Posterior:
     """Run the chains until they agree, and give their diagnostics to ``fitting``."""
-    sweep, state, data, modes = prepare(problem, problem.settings.chains, fitting.seeds)
+    hazard = _closing_hazard(problem, fitting)
+    sweep, state, data, modes = prepare(problem.with_hazard(hazard), problem.settings.chains, fitting.seeds)
     options = fitting.chain_options(_BLOCK_NAME, Stream.MAIN_BLOCK)
     run = sample(sweep, state, data, chunk=PILOT_STEPS, record=record, monitor=_monitored, **options)
     fitting.sampled(_BLOCK_NAME, run, run.draws.log_density)
     draws = run.draws.position
-    if draws.closing is None:
+    if draws.closing is None and modes.closing is not None:
         chains, length, _ = draws.amounts.shape
         lives = modes.closing.draws(fitting.seeds.generator(Stream.LIVES), chains * length)
         draws = draws._replace(closing=lives.reshape(chains, length, -1))
-    return Posterior(draws, problem.by_file(_of_first_chain(run.state.files)))
+    return Posterior(draws, problem.by_file(_of_first_chain(run.state.files)), hazard)

@@ -54,7 +54,7 @@ def _emit_new(
     covariates_key, files_key = streams.split(key)
     values = jnp.asarray(shared.files.values)
     values = draw_covariates(covariates_key, shared.priors, values, jnp.isnan(values))
-    ultimates, _ = draw_files(files_key, structure, parameters.position, shared.files._replace(values=values))
+    ultimates, _ = draw_files(files_key, structure, parameters, shared.files._replace(values=values))
     return ultimates
 
 

@@ -1,6 +1,6 @@
 """A book as the model sees it: its files, their types and covariates, laid out for the sweep."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -9,9 +9,12 @@ import pandas as pd
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import InputError
 from jaxreserve.model_parts.regression.design import Design, columns
+from jaxreserve.model_parts.regression.selection import Selection, pinned
 from jaxreserve.model_parts.ultimates.closing import size_scale
 from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files
+from jaxreserve.model_parts.ultimates.hazard import Hazard
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
+from jaxreserve.model_parts.ultimates.life_spline import LifeSpline
 from jaxreserve.model_parts.ultimates.prices import PriceHistory
 from jaxreserve.model_parts.ultimates.shares import ShareModel, fit_shares
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Missing, Open, Part, Structure
@@ -35,7 +38,7 @@ class Problem:
         settings: The model's settings.
         files: The book, claimant by claimant.
         types: The sets of coverages that can pay together.
-        design: The covariates' columns.
+        selection: The covariates' columns, and those that each regression uses.
         values: The covariates, of shape (variables, files), with NaN where missing.
         covariate_models: The model of each variable that is ever missing, and None for the others.
         pattern: The smallest pattern that holds what each file has paid, or -1.
@@ -50,7 +53,7 @@ class Problem:
     settings: MultilevelSettings
     files: Files
     types: Types
-    design: Design
+    selection: Selection
     values: Floats
     covariate_models: tuple[CovariateModel | None, ...]
     pattern: Ints
@@ -60,6 +63,17 @@ class Problem:
     shares: ShareModel | None
     transitions: Transitions | None
     tables: dict[str, pd.DataFrame]
+
+    @property
+    def design(self) -> Design:
+        """The columns that any regression uses."""
+        return self.selection.design
+
+    def with_hazard(self, hazard: Hazard | None) -> "Problem":
+        """Hold the closing hazard at the mean of its draws, if the model has one."""
+        if hazard is None:
+            return self
+        return replace(self, structure=self.structure._replace(hazard=hazard.mean))
 
     @property
     def imputes(self) -> bool:
@@ -118,7 +132,7 @@ class Problem:
             open=open_files,
         )
 
-    def _guessed_values(self) -> Floats:
+    def guessed_values(self) -> Floats:
         """Fill each missing covariate with another file's value, or with zero if no file has one."""
         rng = Fixed.FIRST_GUESS.generator()
         values = self.values.copy()
@@ -133,7 +147,7 @@ class Problem:
         latent = Latent.guess(self.owed)
         is_open = self.files.is_open
         return Completed(
-            values=self._guessed_values() if any(self.covariate_models) else None,
+            values=self.guessed_values() if any(self.covariate_models) else None,
             pattern=np.maximum(self.pattern, 0),
             log_amount=np.where(is_open & self.imputes, latent.log_ultimate, self.owed.log_paid),
             log_life=np.where(is_open, latent.log_life, self.owed.log_age),
@@ -164,12 +178,40 @@ class Problem:
         return jax.tree.map(merged, self.guess(), laid_out)
 
 
-def _design(files: Files, settings: MultilevelSettings) -> Design:
-    """Learn the columns that the settings ask for."""
+def _selection(files: Files, settings: MultilevelSettings) -> Selection:
+    """Learn the columns that the settings ask for, for each regression."""
     terms = default_terms(files) if settings.covariates is None else settings.covariates
-    design = Design.learn(files.covariates, [*terms, *settings.interactions], "multilevel.covariates", imputed=True)
-    check_ordered(design, settings.ordered)
-    return design
+    parts = [("type",), ("expenses",), ("life",), *[("amount", name) for name in files.coverages]]
+    all_terms = [*terms, *settings.interactions]
+    by_part = settings.covariates_by_part
+    selection = Selection.learn(files.covariates, all_terms, by_part, parts, "multilevel", imputed=True)
+    check_ordered(selection.design, settings.ordered)
+    return selection
+
+
+def _structure(
+    files: Files, types: Types, pattern: Ints, selection: Selection, degrees: float, settings: MultilevelSettings
+) -> Structure:
+    """Set the priors, and whatever else is fixed. ``degrees`` are the copula's."""
+    spline = LifeSpline.of(files, linear=True) if settings.cost_by_life and settings.uses_paid_share else None
+
+    def used(*part: str) -> Bools:
+        return np.append(selection.mask(*part), np.ones(0 if spline is None else spline.width, bool))
+
+    width = len(used("type"))
+    kinds = possible_kinds(files, types, pattern, np.full(width, 2 * settings.coefficient_sd))
+    by_kind = [used("expenses"), *[used("type")] * (len(kinds.prior_sd) - 1)]
+    most_claimants = int(np.bincount(files.claim).max())
+    family = Family.of(settings, degrees, len(files.coverages), width, most_claimants)
+    by_coverage = [used("amount", name) for name in files.coverages]
+    return Structure(
+        kinds=kinds._replace(prior_sd=pinned(np.asarray(kinds.prior_sd), np.array(by_kind))),
+        family=family._replace(prior_sd=pinned(np.asarray(family.prior_sd), np.array(by_coverage))),
+        slots=selection.design.slots,
+        sizes=size_scale(files.paid.sum(axis=0)),
+        life_columns=None if selection.mask("life").all() else selection.mask("life"),
+        spline=spline,
+    )
 
 
 def pose(
@@ -197,7 +239,8 @@ def pose(
         raise InputError(
             "No closed file has paid above multilevel.threshold in one of the types. Change those settings."
         )
-    design = _design(files, settings)
+    selection = _selection(files, settings)
+    design = selection.design
     warnings += files.warnings() + check_types(files, pattern, exact) + design.notes(files.covariates)
     values = design.values(files.covariates, warnings)
     covariate_models = tuple(
@@ -207,14 +250,7 @@ def pose(
 
     x = columns(design.slots, values[:, closed]).astype(float)
     pairs, degrees = pairwise_fits(files.coverages, x, np.asarray(owed.log_paid)[:, closed], has_paid[:, closed])
-    most_claimants = int(np.bincount(files.claim).max())
-    width = len(design.names)
-    structure = Structure(
-        kinds=possible_kinds(files, types, pattern, np.full(width, 2 * settings.coefficient_sd)),
-        family=Family.of(settings, settings.degrees_of_freedom or degrees, len(files.coverages), width, most_claimants),
-        slots=design.slots,
-        sizes=size_scale(files.paid.sum(axis=0)),
-    )
+    structure = _structure(files, types, pattern, selection, settings.degrees_of_freedom or degrees, settings)
 
     shares = None
     transitions = None
@@ -227,13 +263,12 @@ def pose(
         never = np.zeros(len(files))
         transitions = Transitions(finished=never, moves=never, gains=never)
     else:
-        covariates = settings.transition_covariates
-        transitions, tables["transitions"] = fit_transitions(files, types, threshold, covariates, warnings)
+        transitions, tables["transitions"] = fit_transitions(files, types, threshold, settings, warnings)
     return Problem(
         settings=settings,
         files=files,
         types=types,
-        design=design,
+        selection=selection,
         values=values,
         covariate_models=covariate_models,
         pattern=pattern,

@@ -38,6 +38,10 @@ class MultilevelSettings(UltimateSettings):
         ordered: The covariates whose levels have an order, each with those levels, or with ``[]`` for a number.
         transition_covariates: The covariates of the chances that an open file is finished, changes type or gains
             expenses.
+        transition_clock: From when those chances count the development year. The paper counts from the occurrence.
+        cost_by_life: Under the paid-share model, whether a file's life comes first, from a piecewise-constant closing
+            hazard, and is a covariate of its type and amounts. Without it those have the paper's regressions, and the
+            life is regressed on them.
     """
 
     treatment: Treatment = "paid-share"
@@ -48,6 +52,8 @@ class MultilevelSettings(UltimateSettings):
     correlation_prior: CorrelationPrior = CorrelationPrior()
     ordered: dict[str, list[str]] = {}
     transition_covariates: list[str] = []
+    transition_clock: Literal["occurrence", "report"] = "occurrence"
+    cost_by_life: bool = True
 
     @property
     def uses_paid_share(self) -> bool:

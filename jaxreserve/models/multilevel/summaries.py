@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxreserve.arrays import Floats, Ints
+from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import InputError, suggestion
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import columns
 from jaxreserve.model_parts.ultimates import closing
 from jaxreserve.model_parts.ultimates.files import Files
+from jaxreserve.model_parts.ultimates.sequences import spread_along
 from jaxreserve.models.multilevel.accidents import Structure
 from jaxreserve.models.multilevel.amounts import Parameters
 from jaxreserve.models.multilevel.file_types import leads
@@ -22,10 +23,22 @@ from jaxreserve.models.multilevel.problem import Problem
 from samplers.programs import call
 
 COUNT_DRAWS = 200  # about this many draws of the posterior give the predicted counts
+_LIVES = 4  # of each file, over which its chances are averaged
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def _amount_parameters(structure: Structure, positions: Float[Array, "draws parameters"]) -> Parameters:
     return jax.vmap(structure.family.parameters)(positions)
+
+
+def _describe(
+    table: Coefficients, problem: Problem, part: str, outcome: str, used: Bools, draws: Floats, shift: float = 0.0
+) -> None:
+    """Add a regression on the covariates that are ``used``, and on any spline of the life."""
+    of_covariates, of_life = np.split(draws, [len(used)], axis=1)
+    table.regression(part, outcome, problem.design, of_covariates * used, shift)
+    if problem.structure.spline is not None:
+        problem.structure.spline.describe(table, part, outcome, of_life)
 
 
 def _describe_kinds(table: Coefficients, problem: Problem, positions: Floats) -> None:
@@ -33,10 +46,10 @@ def _describe_kinds(table: Coefficients, problem: Problem, positions: Floats) ->
     draws = problem.structure.kinds.split(positions)
     type_names = problem.types.names[1:]
     for number, name in enumerate(type_names):
-        table.regression("type", name, problem.design, draws.types[:, number])
+        _describe(table, problem, "type", name, problem.selection.mask("type"), draws.types[:, number])
     if problem.types.expenses is not None:
         coverage = problem.files.coverages[problem.types.expenses]
-        table.regression("expenses", coverage, problem.design, draws.expenses)
+        _describe(table, problem, "expenses", coverage, problem.selection.mask("expenses"), draws.expenses)
         table.add("expenses", coverage, [f"type={name}" for name in type_names], draws.expenses_by_type)
 
 
@@ -46,7 +59,8 @@ def _describe_amounts(table: Coefficients, problem: Problem, positions: Floats) 
     names = files.coverages
     draws = call(_amount_parameters, problem.structure, positions)
     for k, name in enumerate(names):
-        table.regression("log amount", name, problem.design, draws.coefficients[:, k], np.log(files.money))
+        used = problem.selection.mask("amount", name)
+        _describe(table, problem, "log amount", name, used, draws.coefficients[:, k], np.log(files.money))
         table.add("log amount", name, ["sigma", "xi"], np.stack([draws.sd[:, k], draws.skew[:, k]], axis=1))
     for j, k in itertools.combinations(range(len(names)), 2):
         table.add("correlation", names[j], [names[k]], draws.within[:, j, k, None])
@@ -62,7 +76,14 @@ def coefficients(problem: Problem, posterior: Posterior) -> Coefficients:
     table = Coefficients(chains=len(posterior.draws.amounts))
     _describe_kinds(table, problem, np.asarray(draws.kinds))
     _describe_amounts(table, problem, np.asarray(draws.amounts))
-    closing.describe(table, problem.design, problem.files.coverages, np.asarray(draws.closing))
+    used = problem.selection.mask("life")
+    if posterior.hazard is None:
+        positions = np.array(draws.closing)
+        positions[:, : len(used)] *= used
+        closing.describe(table, problem.design, problem.files.coverages, positions)
+    else:
+        effects = spread_along(np.asarray(posterior.hazard.effects), np.arange(len(draws.kinds)), len(draws.kinds))
+        table.regression("log closing hazard", "", problem.design, effects * used)
     return table
 
 
@@ -74,10 +95,18 @@ def _expected_counts(
     group: Int[Array, "files"],
     zeros: Float[Array, "groups patterns"],
 ) -> Float[Array, "draws groups patterns"]:
-    """Sum the files' chances of each pattern by group, for every draw."""
+    """Sum the files' chances of each pattern by group, for every draw. A life that is a covariate is averaged out."""
+    matrices = x[None]
+    if structure.hazard is not None:
+        # Each file has evenly spaced quantiles of its life, and the files' offsets fill the gaps between those.
+        offset = (np.arange(1, len(lead) + 1) * _GOLDEN_RATIO) % 1
+        levels = jnp.asarray((np.arange(_LIVES)[:, None] + offset) / _LIVES)
+        log_lives = jax.vmap(structure.hazard.draw, (0, None))(levels, x)
+        matrices = jax.vmap(structure.with_life, (None, 0))(x, log_lives)
 
     def counts(position: Array) -> Array:
-        chances = jnp.exp(structure.kinds.log_chances(position, x, lead))
+        log_chances = jax.vmap(structure.kinds.log_chances, (None, 0, None))(position, matrices, lead)
+        chances = jnp.exp(log_chances).mean(axis=0)
         return zeros.at[group].add(chances.T, mode="drop")
 
     return jax.lax.map(counts, positions)
@@ -114,7 +143,8 @@ def type_counts(
     positions = posterior.flat.kinds
     positions = positions[:: max(len(positions) // COUNT_DRAWS, 1)]
     x = columns(problem.design.slots, values).astype(float)
-    expected = call(_expected_counts, problem.structure, positions, x, leads(files), group, np.zeros(shape))
+    structure = problem.with_hazard(posterior.hazard).structure
+    expected = call(_expected_counts, structure, positions, x, leads(files), group, np.zeros(shape))
     expected = expected[:, :group_count]
     low, high = np.quantile(expected, [0.025, 0.975], axis=0).reshape(2, -1)
     figures = {

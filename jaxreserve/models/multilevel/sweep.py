@@ -45,10 +45,10 @@ class State(NamedTuple):
         kinds: The coefficients of types and expenses.
         amounts: The parameters of the margins and the copula.
         scales: The nuisance scales of the correlation prior.
-        closing: The closing model's parameters. Only the paid-share treatment has lives in its likelihood.
+        closing: The closing model's parameters. They are None unless it is a part of the likelihood.
         files: What the files are imputed to have.
         turn: The rounds of imputation so far.
-        x: The design matrix of the completed covariates. It is None between sweeps.
+        x: The columns of the completed covariates. It is None between sweeps.
     """
 
     kinds: Walker
@@ -82,13 +82,13 @@ def record(state: State, data: Data) -> Recorded:
 
 
 def _covariates_step(key: Key, state: State, data: Data) -> tuple[State, Acceptance | None]:
-    """Impute any missing covariates, and make the design matrix that the later steps share."""
+    """Impute any missing covariates, and make the columns that the later steps share."""
     book = data.book
     if book.missing is None:
         return state._replace(x=book.x), None
     with_lives = state.closing is not None
     files, info = book.impute_covariates(key, data.structure, state.position, state.files, with_lives)
-    x = lax.optimization_barrier(book.matrix(data.structure, files))
+    x = lax.optimization_barrier(book.covariates(data.structure, files))
     return state._replace(files=files, x=x), info
 
 
@@ -115,14 +115,17 @@ def _scales_step(key: Key, state: State, data: Data) -> tuple[State, object]:
     return state._replace(scales=scales, amounts=updated), info
 
 
-def _kinds_data(state: State, data: Data) -> kinds.Typed:
+def _matrix(state: State, data: Data) -> Tensor:
     assert state.x is not None
-    return data.book.typed(data.structure, state.files, state.x)
+    return data.structure.with_life(state.x, state.files.log_life)
+
+
+def _kinds_data(state: State, data: Data) -> kinds.Typed:
+    return data.book.typed(data.structure, state.files, _matrix(state, data))
 
 
 def _amounts_data(state: State, data: Data) -> amounts.Amounts:
-    assert state.x is not None
-    return data.book.amounts(data.structure, state.files, state.x, state.scales.position)
+    return data.book.amounts(data.structure, state.files, _matrix(state, data), state.scales.position)
 
 
 def _closing_data(state: State, data: Data) -> closing.Lives:

@@ -16,6 +16,7 @@ from jaxreserve.model_parts.ultimates.shares import FEWEST_SNAPSHOTS, NEARLY_ALL
 from jaxreserve.model_parts.ultimates.snapshots import snapshots
 from jaxreserve.models.multilevel.file_types import Types
 from jaxreserve.models.multilevel.kinds import Kinds
+from jaxreserve.models.multilevel.settings import MultilevelSettings
 from samplers.distributions import streams
 from samplers.distributions.tables import take
 from samplers.kernel import Key
@@ -85,7 +86,7 @@ def _days_since_payment(files: Files) -> Floats:
 
 
 def fit_transitions(
-    files: Files, types: Types, threshold: float, covariates: list[str], warnings: list[str]
+    files: Files, types: Types, threshold: float, settings: MultilevelSettings, warnings: list[str]
 ) -> tuple[Transitions, pd.DataFrame]:
     """Fit logistic regressions to snapshots of the closed files' histories. The first is equation (3).
 
@@ -93,7 +94,7 @@ def fit_transitions(
         files: The book's files.
         types: Their possible types.
         threshold: The most that counts as unpaid, in the model's unit of money.
-        covariates: The regressions' terms, beside the clocks and the type.
+        settings: The model's, for the regressions' covariates and their clock.
         warnings: Takes a warning if the book has too few histories.
 
     Returns:
@@ -109,13 +110,17 @@ def fit_transitions(
         no_table = pd.DataFrame(columns=["model", "term", "coefficient"])
         return Transitions(finished=never, moves=never - 1, gains=never), no_table
 
-    design = Design.learn(files.covariates, covariates, "multilevel.transition_covariates")
+    design = Design.learn(files.covariates, settings.transition_covariates, "multilevel.transition_covariates")
     matrix, row = design.collapsed(files.covariates, [])
     per_type = types.patterns_per_type
+    head_start = np.zeros(len(files))  # the days that the clock has run when a file's life starts
+    if settings.transition_clock == "occurrence":
+        head_start = np.maximum(files.start - files.book.tables.claims["occurrence"].to_numpy()[files.claim], 0)
+    longest_clock = np.max(head_start[seen.file] + seen.age)
 
     def features(file: Ints, age: Floats, quiet: Floats, pattern: Ints) -> Floats:
         # Neither clock is carried beyond what closed files have shown.
-        year = np.ceil(np.minimum(age, seen.age.max()) / _YEAR)
+        year = np.ceil(np.minimum(head_start[file] + age, longest_clock) / _YEAR)
         quarters = np.minimum(quiet, seen.quiet.max()) // _QUARTER
         has_type = np.arange(1, types.sets.shape[1])[:, None] == pattern // per_type
         return np.vstack([matrix[:, row[file]], quarters, year, year**2, has_type])
