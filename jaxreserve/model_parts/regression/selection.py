@@ -30,6 +30,11 @@ def pinned(prior_sd: Floats, used: Bools) -> Floats:
     return np.where(used, prior_sd, _LEFT_OUT_SD)
 
 
+def is_used(prior_sd: Floats) -> Bools:
+    """Flag the coefficients that ``pinned`` has left free."""
+    return prior_sd != _LEFT_OUT_SD
+
+
 def _names(part: Part) -> list[str]:
     """List the names that apply to a part, the most general first."""
     return [":".join(part[:length]) for length in range(1, len(part) + 1)]

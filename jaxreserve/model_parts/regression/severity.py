@@ -196,6 +196,11 @@ class Candidate(NamedTuple):
         return float(Law.of(FAMILIES.index(self.family), self.position[-SHAPES:]).tail_index)
 
 
+def criteria(log_likelihood: Floats | float, size: Floats | float, count: int) -> dict[str, Floats | float]:
+    """Return the ``aic`` and the ``bic`` of fits with so many parameters, to ``count`` observations."""
+    return {"aic": 2 * size - 2 * log_likelihood, "bic": np.log(max(count, 1)) * size - 2 * log_likelihood}
+
+
 def choose_family(
     candidates: Sequence[Candidate],
     columns: int,
@@ -203,7 +208,6 @@ def choose_family(
     criterion: str,
     name: str,
     warnings: list[str],
-    needs_mean: bool = True,
 ) -> tuple[Candidate, pd.DataFrame]:
     """Choose the best family of those whose mean is safely finite.
 
@@ -214,7 +218,6 @@ def choose_family(
         criterion: ``"aic"`` or ``"bic"``.
         name: What the amounts are, for the warning.
         warnings: Takes a warning if no candidate has a safe mean.
-        needs_mean: Whether a heavy tail counts against a candidate.
 
     Returns:
         The chosen candidate, and a table of them all.
@@ -223,10 +226,9 @@ def choose_family(
     sizes = np.array([columns + SHAPE_COUNTS[FAMILIES.index(family)] for family in families])
     log_likelihood = np.array([candidate.log_likelihood for candidate in candidates])
     table = pd.DataFrame({"family": families, "amounts": count, "log_likelihood": log_likelihood})
-    table["aic"] = 2 * sizes - 2 * log_likelihood
-    table["bic"] = np.log(max(count, 1)) * sizes - 2 * log_likelihood
+    table = table.assign(**criteria(log_likelihood, sizes, count))
     table["tail_index"] = [candidate.tail_index for candidate in candidates]
-    unsafe = (table["tail_index"] <= LIGHTEST_UNSAFE_TAIL).to_numpy() & needs_mean
+    unsafe = (table["tail_index"] <= LIGHTEST_UNSAFE_TAIL).to_numpy()
     best = int(np.lexsort([table[criterion].fillna(np.inf), unsafe])[0])
     chosen = candidates[best]
     if unsafe[best]:

@@ -25,7 +25,7 @@ def cell_of(marks: Float[Tensor, "cells"], values: Float[Tensor, "..."]) -> Int[
 
 @stored_as("baseline hazard")
 class Baseline(NamedTuple):
-    """The hazard of a file whose covariates have no effect. Its methods take one draw, in NumPy or JAX arrays.
+    """The hazard of a file whose covariates have no effect. All but ``table`` take one draw, in NumPy or JAX.
 
     Attributes:
         edges: The age in days at which each cell begins.
@@ -64,6 +64,16 @@ class Baseline(NamedTuple):
         xp = log_cumulative.__array_namespace__()
         return xp.log(self.life(xp.exp(xp.clip(log_cumulative, -_LARGEST_LOG, _LARGEST_LOG))))
 
+    def table(self, greatest_age: float) -> pd.DataFrame:
+        """Tabulate many draws up to an age: each cell's yearly hazard with a 90% interval, and the chance of a step."""
+        log_level: Floats = np.asarray(self.log_level)
+        yearly = np.exp(log_level) * _DAYS_PER_YEAR
+        low, high = np.quantile(yearly, [0.05, 0.95], axis=0)
+        steps = np.diff(log_level, prepend=log_level[:, :1]) != 0
+        figures = {"hazard": yearly.mean(axis=0), "q05": low, "q95": high, "chance_of_step": steps.mean(axis=0)}
+        table = pd.DataFrame({"from_day": self.edges[0]} | figures)
+        return table[table["from_day"] <= greatest_age]
+
 
 @stored_as("closing hazard")
 class Hazard(NamedTuple):
@@ -100,12 +110,3 @@ class Hazard(NamedTuple):
         if log_age is not None:
             cumulative += self.baseline.cumulative(xp.exp(log_age))
         return self.baseline.log_life(xp.log(cumulative))
-
-    def table(self) -> pd.DataFrame:
-        """Tabulate the baseline's draws: each cell's yearly hazard with a 90% interval, and the chance of a step."""
-        log_level: Floats = np.asarray(self.baseline.log_level)
-        yearly = np.exp(log_level) * _DAYS_PER_YEAR
-        low, high = np.quantile(yearly, [0.05, 0.95], axis=0)
-        steps = np.diff(log_level, prepend=log_level[:, :1]) != 0
-        figures = {"hazard": yearly.mean(axis=0), "q05": low, "q95": high, "chance_of_step": steps.mean(axis=0)}
-        return pd.DataFrame({"from_day": self.baseline.edges[0]} | figures)

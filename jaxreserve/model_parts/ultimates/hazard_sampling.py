@@ -29,10 +29,31 @@ from samplers.programs import bucket
 
 _NAME = "the closing hazard"
 _SHORTEST_GRID = 30.0  # days
+_CELLS_TO_AN_INTERVAL = 3  # at most, where closings are known only to intervals, which cannot show anything finer
 _MOST_NEWTON_STEPS = 100
 _SMALL_STEP = 1e-8  # in an effect, at which Newton's method has converged
 _START_SD = 0.3  # of the log levels at which the chains start, around the crude ones
 _MONITORED_AGES = (0.5, 0.9, 0.99)  # quantiles of the files' ages, at which the cumulative hazard is diagnosed
+
+
+class Grid(NamedTuple):
+    """The age at which each cell begins, and how many cells are ``used``. The rest lie beyond every age, as padding."""
+
+    edges: Floats
+    used: int
+
+    @classmethod
+    def of(cls, files: Files) -> "Grid":
+        """Widen the cells geometrically up to the greatest age, and join those that are finer than the data."""
+        shortest, longest = files.life_bounds
+        narrowest = np.median((longest - shortest)[~files.is_open]) / _CELLS_TO_AN_INTERVAL
+        greatest = max(longest.max(), _SHORTEST_GRID)
+        edges = [0.0]
+        for edge in np.geomspace(1, greatest, CELLS)[:-1]:
+            if edge - edges[-1] >= narrowest:
+                edges.append(edge)
+        padding = greatest + np.arange(1, CELLS - len(edges) + 1)
+        return cls(np.append(edges, padding), len(edges))
 
 
 class Intervals(NamedTuple):
@@ -138,8 +159,9 @@ def _effects(edges: Floats, files: Files, x: Floats, prior_sd: Floats) -> _Effec
     return _Effects(slopes, np.linalg.inv(np.linalg.cholesky(curvature)).T, centre)
 
 
-def hazard_data(edges: Floats, files: Files, risk: Floats) -> HazardData:
+def hazard_data(grid: Grid, files: Files, risk: Floats) -> HazardData:
     """Tabulate the lives that are known, and set the others apart. ``risk`` is each file's factor on the hazard."""
+    edges = grid.edges
     shortest, longest = files.life_bounds
     is_vague = shortest < longest
     known = ~is_vague
@@ -148,12 +170,12 @@ def hazard_data(edges: Floats, files: Files, risk: Floats) -> HazardData:
     if is_vague.any():
         size = bucket(int(is_vague.sum()), 256, 2048)
         intervals = Intervals._make(padded(values[is_vague], size) for values in (shortest, longest, risk))
-    return HazardData(edges, rj.Counts(events, exposure, rj.learned_jumps(CELLS, CELLS - 1)), intervals)
+    return HazardData(edges, rj.Counts(events, exposure, rj.learned_jumps(grid.used, CELLS - 1)), intervals)
 
 
-def _start(crude: float, rng: np.random.Generator) -> rj.Intensity:
+def _start(grid: Grid, crude: float, rng: np.random.Generator) -> rj.Intensity:
     """Start a chain level, near the crude log hazard, which is also the centre of a weak prior on the first level."""
-    function = rj.step_function(CELLS, CELLS - 1, rng.normal(crude, _START_SD))
+    function = rj.step_function(grid.used, CELLS - 1, rng.normal(crude, _START_SD))
     first = rj.Normal(np.float64(crude), np.float64(0.1))
     step = rj.Variance(np.float64(STEP_SCALE), np.float64(STEP_DEGREES), np.float64(STEP_SCALE))
     return rj.Intensity(function, rj.RandomWalk(first, step))
@@ -177,14 +199,15 @@ def sample_hazard(fitting: Fitting[UltimateSettings], files: Files, x: Floats, p
     Returns:
         The draws, chain after chain.
     """
-    edges = np.append(0, np.geomspace(1, max(files.life.max(), _SHORTEST_GRID), CELLS)[:-1])
+    grid = Grid.of(files)
+    edges = grid.edges
     effects = _effects(edges, files, x[1:], prior_sd[1:])
     risk = np.exp(effects.with_intercept(effects.mode) @ x)
-    data = hazard_data(edges, files, risk)
+    data = hazard_data(grid, files, risk)
 
     rng = fitting.seeds.generator(Stream.HAZARD)
     crude = np.log(np.sum(~files.is_open) / (files.life @ risk))
-    starts = stack([_start(crude, rng) for _ in range(fitting.settings.chains)])
+    starts = stack([_start(grid, crude, rng) for _ in range(fitting.settings.chains)])
     options = fitting.chain_options(_NAME, Stream.HAZARD)
     options["warmup"] = max(options["warmup"], StepSettings().warmup)  # the steps are cheap, and start from none
     monitor = partial(_monitored, edges, np.quantile(files.life, _MONITORED_AGES))

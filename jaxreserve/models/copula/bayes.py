@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.ultimates.imputation import Latent
 from jaxreserve.model_parts.ultimates.shares import Shares
-from jaxreserve.models.copula import hurdle, likelihood
+from jaxreserve.models.copula import hurdle, likelihood, lives
 from jaxreserve.models.copula.estimation import Estimation
 from jaxreserve.models.copula.fitted import Fitted
 from jaxreserve.models.copula.hurdle import Hurdle, Outcomes
@@ -18,6 +18,7 @@ from jaxreserve.models.copula.likelihood import Form, Parameters, Rows, Sample, 
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
 from jaxreserve.seeds import Stream
 from samplers import Langevin, block, find_mode, gibbs, sample, stack, walkers
+from samplers.distributions import streams
 from samplers.distributions.tables import take
 from samplers.kernel import Key
 from samplers.metropolis import Walker
@@ -25,6 +26,13 @@ from samplers.programs import call
 
 ROUNDS = 2  # Markov steps of the open claims in each sweep
 TOLERANCE = 0.02  # of the search for the mode around which the chains start
+
+
+class Imputed(NamedTuple):
+    """How the open claims end, and the log lives of the closed ones."""
+
+    latent: Latent
+    closed_lives: Float[Tensor, "closed"]
 
 
 class Data(NamedTuple):
@@ -35,7 +43,7 @@ class Data(NamedTuple):
         hurdle: What is fixed in the chances of paying.
         x: The design matrix.
         closed: The closed claims.
-        triggered: Which coverages can pay, for the closed claims and then the open ones.
+        closing_bounds: The intervals within which their times are imputed, or None if those are known.
         open: The open claims.
         shares: The paid-share model, or None to truncate.
     """
@@ -43,24 +51,28 @@ class Data(NamedTuple):
     form: Form
     hurdle: Hurdle
     x: Float[Tensor, "columns rows"]
-    closed: Rows
-    triggered: Bool[Tensor, "coverages claims"]
+    closed: OpenClaims
+    closing_bounds: Float[Tensor, "2 claims"] | None
     open: OpenClaims
     shares: Shares | None
 
-    def sample(self, latent: Latent) -> Sample:
-        """Complete the likelihood's data with an imputation of the open claims."""
-        return Sample(self.form, self.x, self.closed.followed_by(self.open.completed(latent)), None)
+    def _rows(self, imputed: Imputed) -> Rows:
+        return self.closed.ending_at(imputed.closed_lives).followed_by(self.open.completed(imputed.latent))
 
-    def outcomes(self, latent: Latent) -> Outcomes:
-        """Complete the hurdle's data with an imputation of the open claims."""
-        rows = self.sample(latent).exact
+    def sample(self, imputed: Imputed) -> Sample:
+        """Complete the likelihood's data with an imputation."""
+        return Sample(self.form, self.x, self.form.prepared(self._rows(imputed)), None)
+
+    def outcomes(self, imputed: Imputed) -> Outcomes:
+        """Complete the hurdle's data with an imputation."""
+        rows = self._rows(imputed)
+        xp = rows.row.__array_namespace__()
         return Outcomes(
             hurdle=self.hurdle,
             x=self.x,
             row=rows.row,
             log_time=rows.log_value[-1],
-            counted=self.triggered,
+            counted=xp.concat([self.closed.triggered, self.open.triggered], axis=1),
             paid=rows.present[:-1],
         )
 
@@ -71,28 +83,36 @@ class State(NamedTuple):
     Attributes:
         joint: The parameters of the margins and the copula.
         paying: The hurdle's coefficients.
-        latent: The imputation of the open claims.
+        imputed: What the data leave open.
     """
 
     joint: Walker
     paying: Walker
-    latent: Latent
+    imputed: Imputed
 
 
 def _open_claims_step(key: Key, state: State, data: Data) -> tuple[State, None]:
-    """Impute the open claims, given the parameters."""
+    """Impute the open claims, and any closings that are known only to an interval, given the parameters."""
     parameters = data.form.parameters(state.joint.position)
     paying = data.hurdle.coefficients(state.paying.position)
-    x = take(data.x, data.open.row)
-    joint = Joint.of(data.form, data.hurdle, (parameters, paying), x, data.open.triggered)
-    latent = joint.redraw(key, data.open, state.latent, data.shares, ROUNDS)
-    return state._replace(latent=latent), None
+
+    def joint_of(claims: OpenClaims) -> Joint:
+        return Joint.of(data.form, data.hurdle, (parameters, paying), take(data.x, claims.row), claims.triggered)
+
+    latent, closed_lives = state.imputed
+    open_key = key
+    if data.closing_bounds is not None:
+        open_key, closed_key = streams.split(key)
+        joint = joint_of(data.closed)
+        closed_lives = lives.redraw_closings(closed_key, joint, data.closed, data.closing_bounds, closed_lives)
+    latent = lives.redraw(open_key, joint_of(data.open), data.open, latent, data.shares, ROUNDS)
+    return state._replace(imputed=Imputed(latent, closed_lives)), None
 
 
 sweep = gibbs(
     open_claims=_open_claims_step,
-    joint=block("joint", Langevin(likelihood.log_posterior, 2), lambda state, data: data.sample(state.latent)),
-    paying=block("paying", Langevin(hurdle.log_posterior, 2), lambda state, data: data.outcomes(state.latent)),
+    joint=block("joint", Langevin(likelihood.log_posterior, 2), lambda state, data: data.sample(state.imputed)),
+    paying=block("paying", Langevin(hurdle.log_posterior, 2), lambda state, data: data.outcomes(state.imputed)),
 )
 
 
@@ -113,14 +133,15 @@ def _starting_state(estimation: Estimation, data: Data, root: Floats) -> State:
     chains = estimation.settings.chains
     estimation.impute()
     first_copy = jax.tree.map(lambda values: values[..., : len(data.open.row)], estimation.latent)
+    imputed = Imputed(first_copy, estimation.closed_lives)
     scale = root + np.diag(~root.any(axis=1))  # a parameter that is switched off follows its prior
     start = flatten(estimation.parameters)
-    joint = find_mode(likelihood.log_posterior, start, data.sample(first_copy), scale=scale, tolerance=TOLERANCE)
-    paying = hurdle.fit(data.outcomes(first_copy))
+    joint = find_mode(likelihood.log_posterior, start, data.sample(imputed), scale=scale, tolerance=TOLERANCE)
+    paying = hurdle.fit(data.outcomes(imputed))
     return State(
         joint=walkers(joint, chains, seeds.words(Stream.BLOCK_STARTS)).lean(),
         paying=walkers(paying, chains, seeds.words(Stream.BLOCK_STARTS + 1)).lean(),
-        latent=stack([first_copy] * chains),
+        imputed=stack([imputed] * chains),
     )
 
 
@@ -140,8 +161,8 @@ def sample_posterior(estimation: Estimation, root: Floats) -> Fitted:
         form=estimation.form,
         hurdle=estimation.hurdle,
         x=claims.x,
-        closed=claims.closed,
-        triggered=np.hstack([claims.settled.triggered, claims.open.triggered]),
+        closed=claims.settled,
+        closing_bounds=estimation.closing_bounds,
         open=claims.open,
         shares=estimation.shares.best if estimation.shares else None,
     )
@@ -155,4 +176,11 @@ def sample_posterior(estimation: Estimation, root: Floats) -> Fitted:
     joint, paying, _ = np.split(records, [len(root), -1], axis=1)
     draws = (call(_parameters, data.form, joint), data.hurdle.coefficients(paying))
     means = jax.tree.map(lambda values: values.mean(axis=0), draws)
-    return Fitted(form=data.form, hurdle=data.hurdle, shares=estimation.shares, best=means, draws=draws)
+    return Fitted(
+        form=data.form,
+        hurdle=data.hurdle,
+        shares=estimation.shares,
+        best=means,
+        draws=draws,
+        baseline=estimation.baseline,
+    )

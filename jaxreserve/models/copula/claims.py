@@ -11,6 +11,7 @@ from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.model_parts.regression.design import Design
 from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.model_parts.ultimates.imputation import Owed
+from jaxreserve.model_parts.ultimates.shares import ShareModel
 from jaxreserve.model_parts.ultimates.simulation import padded
 from jaxreserve.models.copula.likelihood import Rows
 from jaxreserve.models.copula.open_claims import OpenClaims
@@ -70,21 +71,24 @@ class Claims:
         x: The design matrix, as (columns, distinct rows), padded with zeros.
         row: Each claim's place in ``x``.
         triggered: (coverages, claims) Whether the coverage can pay.
+        shares: The paid-share model, or None where open claims are truncated.
     """
 
     files: Files
     x: Floats
     row: Ints
     triggered: Bools
+    shares: ShareModel | None
 
     @classmethod
-    def of(cls, files: Files, design: Design, listed: bool, notes: list[str]) -> "Claims":
+    def of(cls, files: Files, design: Design, listed: bool, shares: ShareModel | None, notes: list[str]) -> "Claims":
         """Read a book's claims.
 
         Args:
             files: The claims and their payments.
             design: Turns covariates into columns.
             listed: Whether only the coverages that a claim lists can pay.
+            shares: The paid-share model, if it is used.
             notes: Where warnings about covariates go.
 
         Returns:
@@ -93,11 +97,11 @@ class Claims:
         x, row = design.collapsed(files.covariates, notes)
         notes += design.unseen_when_closed(x, row, files.is_open)
         triggered = _first_listed(files) < np.inf if listed else np.ones(files.paid.shape, bool)
-        return cls(files, padded(x, _room_for(x.shape[1])), row.astype(np.int32), triggered)
+        return cls(files, padded(x, _room_for(x.shape[1])), row.astype(np.int32), triggered, shares)
 
     def _subset(self, keep: Bools) -> OpenClaims:
         """Take and pad the flagged claims, with what they have paid and their ages."""
-        owed = Owed.of(self.files.paid, self.files.life)
+        owed = Owed.of(self.files.paid, self.files.life).with_case_reserves(self.files, self.shares)
         everything = OpenClaims(self.row, self.triggered, owed, np.ones(len(keep)))
         size = _room_for(int(keep.sum()))
         return jax.tree.map(lambda values: padded(values[..., keep], size), everything)
@@ -116,3 +120,11 @@ class Claims:
     def closed(self) -> Rows:
         """The closed claims' ultimates and settlement times, as rows of the likelihood."""
         return self.settled.bounds
+
+    @cached_property
+    def closing_bounds(self) -> Floats | None:
+        """The logs of the shortest and longest life of each closed claim, as (2, claims); or None if all are known."""
+        bounds = np.array(self.files.life_bounds)[:, ~self.files.is_open]
+        if (bounds[0] == bounds[1]).all():
+            return None
+        return padded(np.log(bounds), len(self.settled.row))

@@ -2,27 +2,32 @@
 
 import itertools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
-from jax import random
+from jax import lax, random
 from jaxtyping import Array
 
-from jaxreserve.arrays import Floats
+from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression import severity
+from jaxreserve.model_parts.regression.selection import Selection, is_used
 from jaxreserve.model_parts.regression.severity import FEW_AMOUNTS, Candidate
+from jaxreserve.model_parts.ultimates.hazard import Baseline, cell_of
+from jaxreserve.model_parts.ultimates.hazard_sampling import sample_hazard
 from jaxreserve.model_parts.ultimates.imputation import Latent
-from jaxreserve.model_parts.ultimates.shares import Shares, fit_shares
-from jaxreserve.models.copula import hurdle, stages
+from jaxreserve.model_parts.ultimates.shares import Shares
+from jaxreserve.models.copula import hurdle, lives, stages
 from jaxreserve.models.copula.claims import Claims
 from jaxreserve.models.copula.hurdle import Hurdle, Outcomes
-from jaxreserve.models.copula.likelihood import Form, Parameters, Sample, stacked_prior
+from jaxreserve.models.copula.likelihood import Form, Parameters, Sample
 from jaxreserve.models.copula.open_claims import Joint, OpenClaims
-from jaxreserve.models.copula.settings import AMOUNTS, TIMES, CopulaSettings
+from jaxreserve.models.copula.priors import first_form
+from jaxreserve.models.copula.settings import AMOUNTS, PIECEWISE, TIME, TIMES, CopulaSettings
 from jaxreserve.seeds import Stream
+from samplers.distributions import streams
 from samplers.distributions.families import FAMILIES, SHAPES
 from samplers.distributions.tables import take
 from samplers.optimize import Laplace, Summit, inverse_root
@@ -54,44 +59,37 @@ def repaired(partial: Floats) -> Floats:
     return np.where(needs_repair, rescaled, partial)
 
 
+class _Model(NamedTuple):
+    """The model at the estimates so far, with the design matrix."""
+
+    form: Form
+    hurdle: Hurdle
+    at: tuple[Parameters, Tensor]
+    x: Tensor
+
+    def joint(self, claims: OpenClaims) -> Joint:
+        return Joint.of(self.form, self.hurdle, self.at, take(self.x, claims.row), claims.triggered)
+
+
 def _imputed(
-    seed: Array,
-    form: Form,
-    hurdle: Hurdle,
-    at: tuple[Parameters, Array],
-    x: Array,
-    claims: OpenClaims,
-    latent: Latent,
-    shares: Shares | None,
-    rounds: Array,
+    seed: Array, model: _Model, claims: OpenClaims, latent: Latent, shares: Shares | None, rounds: Array
 ) -> Latent:
-    """Take the expectation step of Monte Carlo EM."""
-    joint = Joint.of(form, hurdle, at, take(x, claims.row), claims.triggered)
+    """Take the expectation step of Monte Carlo EM, for the open claims."""
     key = random.wrap_key_data(seed, impl="threefry2x32")
-    return joint.redraw(key, claims, latent, shares, rounds)
+    return lives.redraw(key, model.joint(claims), claims, latent, shares, rounds)
 
 
-def _typical_log(values: Floats) -> float:
-    """Average the logs of the positive values, if there are any."""
-    return float(np.log(values[values > 0]).mean()) if values.any() else 0.0
+def _placed_closings(
+    seed: Array, model: _Model, claims: OpenClaims, bounds: Array, log_life: Array, rounds: Array
+) -> Array:
+    """Take that step for the closings that are known only to an interval."""
+    key = random.wrap_key_data(seed, impl="threefry2x32")
+    joint = model.joint(claims)
 
+    def one_round(number: Array, log_life: Array) -> Tensor:
+        return lives.redraw_closings(streams.fold_in(key, number), joint, claims, bounds, log_life)
 
-def _first_form(claims: Claims, settings: CopulaSettings, closed_counts: np.ndarray) -> Form:
-    """Make the priors and switches. Families are filled in as they are chosen."""
-    files = claims.files
-    coordinates = len(closed_counts)
-    counts = closed_counts + np.append(claims.open.owed.has_paid.sum(axis=1), 0)
-    priors = [
-        severity.severity_prior(len(claims.x), count, settings.coefficient_sd, _typical_log(values))
-        for count, values in zip(counts, (*files.paid, files.life), strict=True)
-    ]
-    return Form(
-        families=np.zeros(coordinates, np.int32),
-        in_shape=np.zeros(coordinates, bool) if settings.gb2_covariates == "shape" else None,
-        prior=stacked_prior(priors),
-        dependence_sd=np.float64(settings.coefficient_sd),
-        switches=np.array([settings.time_dependence, settings.coverage_dependence], float),
-    )
+    return lax.fori_loop(0, rounds, one_round, log_life)
 
 
 class Estimation:
@@ -110,6 +108,9 @@ class Estimation:
         sample: What the later stages use. Under the paid-share model it has imputed copies of the open claims as
             exact rows; otherwise it is ``censored``.
         latent: The imputation of those copies.
+        closing_bounds: The intervals within which closed claims' lives are imputed, or None if they are not.
+        closed_lives: The logs of those lives, as they now stand.
+        baseline: Draws of the piecewise-constant hazard, once it has been chosen for the time.
         hurdle: What is fixed in the chances of paying. ``run`` sets it.
         paying: The mode and curvature of the hurdle's coefficients. ``run`` sets it.
     """
@@ -117,32 +118,33 @@ class Estimation:
     hurdle: Hurdle
     paying: Laplace
 
-    def __init__(self, claims: Claims, settings: CopulaSettings, fitting: Fitting) -> None:
-        """Fit the paid-share model if it is wanted, and lay out the samples."""
+    def __init__(self, claims: Claims, selection: Selection, settings: CopulaSettings, fitting: Fitting) -> None:
+        """Lay out the samples."""
         files = claims.files
         self.claims = claims
         self.settings = settings
         self.fitting = fitting
         self.coverages = len(files.coverages)
         self.time = self.coverages
-        self.margin_size = len(claims.x) + SHAPES
+        self._selection = selection
         self._names = (*files.coverages, "the settlement time")
-        self.shares = fit_shares(files) if settings.open_claims == "paid-share" else None
-        if self.shares:
-            fitting.warnings += self.shares.warnings
+        self.shares = claims.shares
+        self.closing_bounds = claims.closing_bounds if self.shares else None
+        self.closed_lives = claims.settled.owed.log_age
+        self.baseline: Baseline | None = None
 
         closed = claims.closed
         self._closed_counts = np.asarray(closed.present * closed.weight).sum(axis=1).astype(int)
-        self.form = _first_form(claims, settings, self._closed_counts)
+        self.form = first_form(claims, selection, settings, self._closed_counts)
+        self.margin_size = self.form.prior.sd.shape[1]
 
         copies = int(np.clip(COPIED_ROWS // len(claims.open.row), FEWEST_COPIES, MOST_COPIES))
         one_copy = claims.open._replace(weight=claims.open.weight / copies)
         self._copied: OpenClaims = jax.tree.map(lambda values: np.tile(values, copies), one_copy)
         self.latent = Latent.guess(self._copied.owed)
         self._rng = fitting.seeds.generator(Stream.IMPUTATION)
-        self.censored = Sample(self.form, claims.x, closed, claims.open.bounds)
         # Until the first imputation the copies have no weight. They are there so that all steps share one program.
-        self.sample = self._completed(weight=0.0) if self.shares else self.censored
+        self._lay_out(weight=0.0)
 
         # Each coordinate's position in its stage, where NaN means no start yet. A coverage's ends with its z.
         self._positions: list[Floats] = [np.full(self.margin_size + 1, np.nan) for _ in range(self.coverages)]
@@ -179,7 +181,7 @@ class Estimation:
         self.fitting.maximised("whether coverages pay", self.paying.converged)
 
         settings = self.settings
-        self._choose_family(self.time, TIMES if settings.time_family == "auto" else (settings.time_family,))
+        self._choose_time_family()
         self._time_scores = self._scores(self.time)
         wanted = severity.wanted_families(settings.family, self.claims.files.coverages, AMOUNTS, "copula.family")
         self.each_coverage(lambda coverage: self._choose_family(coverage, wanted[coverage]))
@@ -187,6 +189,8 @@ class Estimation:
 
         for step in range(self._em_steps()):
             self.impute(FIRST_ROUNDS if step == 0 else LATER_ROUNDS)
+            if self.closing_bounds is not None:
+                self._refit(self.time)
             self._time_scores = self._scores(self.time)
             self.each_coverage(self._refit)
             was_repaired = self._fit_pairs()
@@ -201,16 +205,19 @@ class Estimation:
             )
 
     def impute(self, rounds: int = LATER_ROUNDS) -> None:
-        """Redraw ``latent`` at the estimates so far, by so many Markov steps, and put it in any imputed ``sample``."""
+        """Redraw what is imputed at the estimates so far, by so many Markov steps, and put it in the samples."""
         seed = self._rng.integers(2**32, size=2, dtype=np.uint32)
         shares = self.shares.best if self.shares else None
         at = (self.parameters, self.hurdle.coefficients(self.paying.mode))
-        x = self.claims.x
-        self.latent = call(
-            _imputed, seed, self.form, self.hurdle, at, x, self._copied, self.latent, shares, np.int32(rounds)
-        )
-        if self.shares:
-            self.sample = self._completed(weight=1.0)
+        model = _Model(self.form, self.hurdle, at, self.claims.x)
+        self.latent = call(_imputed, seed, model, self._copied, self.latent, shares, np.int32(rounds))
+        if self.closing_bounds is not None:
+            seed = self._rng.integers(2**32, size=2, dtype=np.uint32)
+            closed = self.claims.settled
+            self.closed_lives = call(
+                _placed_closings, seed, model, closed, self.closing_bounds, self.closed_lives, np.int32(rounds)
+            )
+        self._lay_out(weight=1.0)
 
     def each_coverage(self, task: Callable[[int], Result]) -> list[Result]:
         """Call a task with each coverage's number, on all cores."""
@@ -233,15 +240,21 @@ class Estimation:
 
     def _em_steps(self) -> int:
         """Count the steps of EM. There are none if no claim is imputed."""
-        if not (self.shares and self.claims.files.is_open.any()):
+        if not self.shares or (self.closing_bounds is None and not self.claims.files.is_open.any()):
             return 0
         return int(np.clip(EM_ROWS // len(self.sample.exact.row), FEWEST_EM_STEPS, MOST_EM_STEPS))
 
-    def _completed(self, weight: float) -> Sample:
-        """Join the closed claims and the imputed copies, whose weights are multiplied by this one."""
-        imputed = self._copied.completed(self.latent)
-        imputed = imputed._replace(weight=weight * imputed.weight)
-        return Sample(self.form, self.claims.x, self.claims.closed.followed_by(imputed), None)
+    def _lay_out(self, weight: float) -> None:
+        """Make both samples from what is imputed so far. The copies' weights are multiplied by this one."""
+        form = self.form
+        claims = self.claims
+        closed = form.prepared(claims.settled.ending_at(self.closed_lives))
+        self.censored = Sample(form, claims.x, closed, form.prepared(claims.open.bounds))
+        self.sample = self.censored
+        if self.shares:
+            imputed = form.prepared(self._copied.completed(self.latent))
+            imputed = imputed._replace(weight=weight * imputed.weight)
+            self.sample = Sample(form, claims.x, closed.followed_by(imputed), None)
 
     def _hurdle_outcomes(self) -> Outcomes:
         """Pose the hurdle, which closed claims show unbiased given the time. Truncation adds open ones that paid."""
@@ -257,6 +270,7 @@ class Estimation:
             paid=rows.present[:-1],
             timed=self.settings.time_dependence and not truncates,
             coefficient_sd=self.settings.coefficient_sd,
+            used=np.array([self._selection.mask("payment", name) for name in claims.files.coverages]),
         )
 
     def _margin_data(self, coordinate: int) -> tuple[Sample, stages.Scores | None]:
@@ -265,9 +279,9 @@ class Estimation:
             return self.censored.only([coordinate]), None
         return self.sample.only([coordinate]), self._time_scores
 
-    def _climb(self, coordinate: int, sample: Sample, time: stages.Scores | None) -> Summit:
-        """Run a margin's stage from its estimate so far."""
-        return call(stages.fit_margin, sample, time, self._positions[coordinate], np.int64(stages.EVALUATIONS)).summit
+    def _climb(self, start: Floats, sample: Sample, time: stages.Scores | None) -> Summit:
+        """Run a margin's stage from a start, or from a guess if that is NaN."""
+        return call(stages.fit_margin, sample, time, start, np.int64(stages.EVALUATIONS)).summit
 
     def _try_family(self, coordinate: int, family: str) -> tuple[Candidate, Floats]:
         """Fit a margin with one family. For a coverage, the likelihood is that of its amounts given the times."""
@@ -276,7 +290,8 @@ class Estimation:
             families=np.array([FAMILIES.index(family)], np.int32),
             in_shape=None if sample.form.in_shape is None else np.array([family == "gb2"]),
         )
-        summit = self._climb(coordinate, sample._replace(form=form), time)
+        no_start = np.full_like(self._positions[coordinate], np.nan)
+        summit = self._climb(no_start, sample._replace(form=form), time)
         position = np.asarray(summit.position)
         margin, z = np.split(position, [self.margin_size])
         log_prior = form.prior.log_density(margin) - z @ z / form.dependence_sd**2 / 2
@@ -284,7 +299,12 @@ class Estimation:
         # The likelihood is reported for the values in the book's own units, and not for their logs.
         rows = self.claims.closed
         log_unit = 0.0 if coordinate == self.time else np.log(self.claims.files.money)
-        jacobian = np.sum((rows.log_value[coordinate] + log_unit) * rows.present[coordinate] * rows.weight)
+        log_value = rows.log_value[coordinate] + log_unit
+        baseline = self.form.baseline
+        if coordinate == self.time and baseline is not None:
+            log_hazard = baseline.log_level[cell_of(baseline.edges, np.exp(log_value))]
+            log_value = baseline.log_cumulative(log_value) - log_hazard
+        jacobian = np.sum(log_value * rows.present[coordinate] * rows.weight)
         return Candidate(family, margin, float(summit.log_density - log_prior - jacobian)), position
 
     def _choose_family(self, coordinate: int, families: tuple[str, ...]) -> None:
@@ -298,10 +318,8 @@ class Estimation:
                 f"Only {count} closed claims show {name}, so it gets a log-normal with little effect of covariates."
             )
         candidates, positions = zip(*[self._try_family(coordinate, family) for family in families], strict=True)
-        needs_mean = coordinate != self.time  # a time only dates the payments
-        best, table = severity.choose_family(
-            candidates, len(self.claims.x), count, self.settings.criterion, name, warnings, needs_mean
-        )
+        columns = int(is_used(np.asarray(self.form.prior.sd[coordinate, :-SHAPES])).sum())
+        best, table = severity.choose_family(candidates, columns, count, self.settings.criterion, name, warnings)
         self._positions[coordinate] = positions[families.index(best.family)]
         self._family_tables[coordinate] = table.assign(margin=name.removeprefix("the "))
         # Every sample holds this same form, and so sees the choice.
@@ -309,9 +327,50 @@ class Estimation:
         if self.form.in_shape is not None:
             self.form.in_shape[coordinate] = best.family == "gb2"
 
+    def _choose_time_family(self) -> None:
+        """Choose among the time's parametric families, and then between the best and a piecewise-constant hazard.
+
+        Only that hazard is fitted to intervals, so where closings are known no better there is nothing to compare.
+        """
+        wish = self.settings.time_family
+        if wish == "auto" and self.closing_bounds is not None:
+            wish = PIECEWISE
+        if wish != PIECEWISE:
+            self._choose_family(self.time, TIMES if wish == "auto" else (wish,))
+            if wish != "auto" or not self.shares or self._closed_counts[self.time] < FEW_AMOUNTS:
+                return
+
+        claims = self.claims
+        prior_sd = np.asarray(self.form.prior.sd[self.time])
+        hazard = sample_hazard(self.fitting, claims.files, claims.x[:, claims.row], prior_sd[: len(claims.x)])
+        self._count_time_by(hazard.mean.baseline)
+        candidate, position = self._try_family(self.time, "weibull")
+        steps = np.count_nonzero(np.diff(hazard.baseline.log_level), axis=1).mean()
+        size = is_used(prior_sd[:-SHAPES]).sum() + 1 + 2 * steps  # a step has a place and a height
+        count = self._closed_counts[self.time]
+        row = {"margin": TIME, "family": PIECEWISE, "amounts": count, "log_likelihood": candidate.log_likelihood}
+        row |= severity.criteria(candidate.log_likelihood, size, count) | {"tail_index": np.inf}
+
+        table = self._family_tables.get(self.time)
+        criterion = self.settings.criterion
+        wins = table is None or bool(row[criterion] < table.loc[table["chosen"], criterion].item())
+        others = [] if table is None else [table.assign(chosen=table["chosen"] & (not wins))]
+        self._family_tables[self.time] = pd.concat([*others, pd.DataFrame([row | {"chosen": wins}])])
+        if wins:
+            self.baseline = hazard.baseline
+            self._positions[self.time] = position
+            self.form.families[self.time] = FAMILIES.index("weibull")
+        else:
+            self._count_time_by(None)
+
+    def _count_time_by(self, baseline: Baseline | None) -> None:
+        """Put the samples' times on another clock, before any imputation."""
+        self.form = self.form._replace(baseline=baseline)
+        self._lay_out(weight=0.0)
+
     def _refit(self, coordinate: int) -> bool:
         """Run a margin's stage again, and say whether it converged."""
-        summit = self._climb(coordinate, *self._margin_data(coordinate))
+        summit = self._climb(self._positions[coordinate], *self._margin_data(coordinate))
         self._positions[coordinate] = np.asarray(summit.position)
         return bool(np.abs(summit.slope).max() < LEVEL_SLOPE)
 

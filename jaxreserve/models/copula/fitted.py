@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from jaxreserve.arrays import Tensor
+from jaxreserve.model_parts.ultimates.hazard import Baseline
 from jaxreserve.model_parts.ultimates.shares import ShareModel
 from jaxreserve.models.copula.hurdle import Hurdle
 from jaxreserve.models.copula.likelihood import Form, Parameters
@@ -20,6 +21,7 @@ class Fitted:
         shares: The paid-share model, or None where open claims are truncated.
         best: The mode or posterior mean: of the parameters, and of the hurdle's coefficients.
         draws: Draws of the same two, along a first axis.
+        baseline: Draws of the hazard by which the time is counted, where the form has one.
     """
 
     form: Form
@@ -27,3 +29,4 @@ class Fitted:
     shares: ShareModel | None
     best: tuple[Parameters, Tensor]
     draws: tuple[Parameters, Tensor]
+    baseline: Baseline | None = None

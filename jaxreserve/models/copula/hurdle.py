@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import linalg, special
 
-from jaxreserve.arrays import Floats, Tensor
+from jaxreserve.arrays import Bools, Floats, Tensor
 from jaxreserve.model_parts.regression import categorical
+from jaxreserve.model_parts.regression.selection import pinned
 from jaxreserve.model_parts.regression.severity import Prior, bernoulli_prior
 from jaxreserve.models.copula.likelihood import stacked_prior
 from jaxreserve.records import stored_as
@@ -88,7 +89,14 @@ def log_posterior(position: Float[Array, "parameters"], data: Outcomes) -> Float
 
 
 def pose(
-    x: Floats, row: Tensor, log_time: Tensor, counted: Tensor, paid: Tensor, timed: bool, coefficient_sd: float
+    x: Floats,
+    row: Tensor,
+    log_time: Tensor,
+    counted: Tensor,
+    paid: Tensor,
+    timed: bool,
+    coefficient_sd: float,
+    used: Bools,
 ) -> Outcomes:
     """Set up the regression, with its priors and its scale of time.
 
@@ -100,6 +108,7 @@ def pose(
         paid: (coverages, claims) Whether the coverage paid.
         timed: Whether the chance of paying depends on the settlement time.
         coefficient_sd: The setting of that name.
+        used: (coverages, columns) Whether the coverage's regression has the column.
 
     Returns:
         The data for ``fit``.
@@ -112,7 +121,9 @@ def pose(
         for trials, pays in zip(counted, paid, strict=True)
     ]
     sure = ~np.asarray((counted & ~paid).any(axis=1))
-    return Outcomes(Hurdle(sure, clock, stacked_prior(priors)), x, row, log_time, counted, paid)
+    prior = stacked_prior(priors)
+    prior = prior._replace(sd=pinned(np.asarray(prior.sd), np.pad(used, [(0, 0), (0, 1)], constant_values=True)))
+    return Outcomes(Hurdle(sure, clock, prior), x, row, log_time, counted, paid)
 
 
 def fit(data: Outcomes) -> Laplace:

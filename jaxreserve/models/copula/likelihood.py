@@ -1,11 +1,15 @@
 """Equation (6). Coordinates are the coverages and then the settlement time, all on the log scale.
 
 A value's score is the standard normal quantile of its probability under its margin, as in equation (3).
+
+Two things may be added. A spline of the time moves the amounts' margins. And the time may be counted in the cumulative
+hazard of a piecewise-constant baseline, on which clock a Weibull regression gives proportional hazards.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.regression.severity import Prior
+from jaxreserve.model_parts.ultimates.hazard import Baseline
+from jaxreserve.model_parts.ultimates.life_spline import LifeSpline
 from jaxreserve.records import stored_as
 from samplers.constraints import Correlation, pieces
 from samplers.distributions.copulas import gaussian_log_density
@@ -32,12 +38,14 @@ class Rows(NamedTuple):
         log_value: Its log amounts and log time; anything finite where absent.
         present: Whether the coordinate has a value. A coverage that pays nothing has none.
         weight: In the likelihood; 0 for padding.
+        life_columns: The spline of each claim's time, once ``Form.prepared`` has added it.
     """
 
     row: Int[Tensor, "claims"]
     log_value: Float[Tensor, "coordinates claims"]
     present: Bool[Tensor, "coordinates claims"]
     weight: Float[Tensor, "claims"]
+    life_columns: Float[Tensor, "spline claims"] | None = None
 
     def only(self, coordinates: Coordinates) -> "Rows":
         """Keep these coordinates of every claim."""
@@ -46,7 +54,7 @@ class Rows(NamedTuple):
     def followed_by(self, other: "Rows") -> "Rows":
         """Join two sets of claims, in arrays of the second's kind."""
         xp = other.log_value.__array_namespace__()
-        return Rows._make(xp.concat(pair, axis=-1) for pair in zip(self, other, strict=True))
+        return jax.tree.map(lambda *pair: xp.concat(pair, axis=-1), self, other)
 
 
 class Predictor(NamedTuple):
@@ -56,27 +64,40 @@ class Predictor(NamedTuple):
         location: Of the log value.
         log_stretch: The log of the factor on residuals, or None where no margin takes covariates in a shape.
         pivot: The residual that stretching leaves in place.
+        by_life: The coefficients of the time's spline in the location.
     """
 
     location: Float[Tensor, "coordinates rows"]
     log_stretch: Float[Tensor, "coordinates rows"] | None
     pivot: Float[Tensor, "coordinates 1"]
+    by_life: Float[Tensor, "coordinates spline"]
 
     @classmethod
     def of(cls, margins: Tensor, in_shape: Tensor | None, pivot: Tensor, x: Tensor) -> "Predictor":
         """Apply ``Parameters.margins`` to a design matrix. ``in_shape`` is as in ``Form``."""
-        linear = margins[:, :-SHAPES] @ x
+        linear = margins[:, : len(x)] @ x
+        by_life = margins[:, len(x) : -SHAPES]
         if in_shape is None:
-            return cls(linear, None, pivot)
+            return cls(linear, None, pivot, by_life)
         intercept = margins[:, :1]
         location = jnp.where(in_shape[:, None], intercept, linear)
-        return cls(location, in_shape[:, None] * (linear - intercept), pivot)
+        return cls(location, in_shape[:, None] * (linear - intercept), pivot, by_life)
 
     def at(self, row: Int[Tensor, "claims"]) -> "Predictor":
         """Look up each claim's row of the design matrix."""
         location = take(self.location, row)
         log_stretch = None if self.log_stretch is None else take(self.log_stretch, row)
-        return Predictor(location, log_stretch, self.pivot)
+        return self._replace(location=location, log_stretch=log_stretch)
+
+    def given(self, life_columns: Float[Tensor, "spline claims"] | None) -> "Predictor":
+        """Add the effect of each claim's time, if there is a spline of it."""
+        if life_columns is None:
+            return self
+        return self._replace(location=self.location + self.by_life @ life_columns)
+
+    def of_rows(self, rows: Rows) -> "Predictor":
+        """Find the effects on some prepared claims."""
+        return self.at(rows.row).given(rows.life_columns)
 
     def residuals(self, log_value: Float[Tensor, "coordinates rows"]) -> tuple[Tensor, Tensor | float]:
         """Take the covariates' effects out of log values. Also return the log of that map's derivative."""
@@ -184,6 +205,8 @@ class Form(NamedTuple):
         prior: Of ``Parameters.margins``.
         dependence_sd: Of the normal prior on each correlation's free number.
         switches: 1 or 0, for dependence on the time and then for that between coverages.
+        spline: The columns that the time adds to each margin's design, or None. The time's own margin has them pinned.
+        baseline: One value of the hazard by which the time is counted, or None if it is counted in days.
     """
 
     families: Int[Tensor, "coordinates"]
@@ -191,6 +214,21 @@ class Form(NamedTuple):
     prior: Prior
     dependence_sd: float | Float[Array, ""]
     switches: Float[Tensor, "2"]
+    spline: LifeSpline | None = None
+    baseline: Baseline | None = None
+
+    def on_clock(self, rows: Rows) -> Rows:
+        """Restate the times of rows that have every coordinate as the time's margin counts them."""
+        if self.baseline is None:
+            return rows
+        xp = rows.log_value.__array_namespace__()
+        log_time = self.baseline.log_cumulative(rows.log_value[-1:])
+        return rows._replace(log_value=xp.concat([rows.log_value[:-1], log_time]))
+
+    def prepared(self, rows: Rows) -> Rows:
+        """Make rows that have every coordinate, and times in days, ready for a ``Sample``."""
+        life_columns = None if self.spline is None else self.spline.columns(rows.log_value[-1])
+        return self.on_clock(rows)._replace(life_columns=life_columns)
 
     @property
     def time_switch(self) -> Float[Tensor, ""]:
@@ -262,10 +300,10 @@ class Sample(NamedTuple):
         """Return each claim's log likelihood times its weight: an array for the exact rows, and one for any others."""
         correlation = jnp.asarray(correlation)
         exact = self.exact
-        terms = [exact.weight * _exact_terms(margins, predictor.at(exact.row), correlation, exact)]
+        terms = [exact.weight * _exact_terms(margins, predictor.of_rows(exact), correlation, exact)]
         censored = self.censored
         if censored is not None:
-            terms.append(censored.weight * _censored_terms(margins, predictor.at(censored.row), correlation, censored))
+            terms.append(censored.weight * _censored_terms(margins, predictor.of_rows(censored), correlation, censored))
         return terms
 
 

@@ -11,16 +11,18 @@ from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
-from jaxreserve.model_parts.ultimates.files import Units, default_terms, read_files, require_files
+from jaxreserve.model_parts.ultimates.files import Units, read_files, require_files
 from jaxreserve.model_parts.ultimates.fit import UltimateFit
 from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
 from jaxreserve.model_parts.ultimates.prices import effects_of, estimate_history
+from jaxreserve.model_parts.ultimates.shares import fit_shares
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.copula import bayes, refinement, summaries
 from jaxreserve.models.copula.claims import Claims, lists_coverages
 from jaxreserve.models.copula.estimation import Estimation
 from jaxreserve.models.copula.fitted import Fitted
 from jaxreserve.models.copula.outlook import CopulaOutlook, emit_open
+from jaxreserve.models.copula.priors import select_covariates
 from jaxreserve.models.copula.settings import CopulaSettings
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.provenance import Provenance
@@ -34,7 +36,7 @@ class CopulaFit(UltimateFit):
     """A fit of ``Copula``, from which to simulate the reserve or predict single open claims.
 
     Its ``tables`` are ``"families"`` (AIC and BIC of each margin), ``"coefficients"`` (with errors that allow for the
-    stages) and ``"pit"`` (a digest of the closed claims' transforms).
+    stages), ``"pit"`` (a digest of the closed claims' transforms) and, where it was chosen, the ``"closing-hazard"``.
     """
 
     _outlook: CopulaOutlook
@@ -90,8 +92,9 @@ class CopulaFit(UltimateFit):
         original = self.provenance
         fitting = Fitting(original.model, later, self._settings, seeds_for(later, original.seed), False)
         fitting.warnings += [f"The model was fitted at {self.book.valuation_date}.", *original.warnings]
+        shares = self._outlook.fitted.shares
         claims, unreported = beside_arrivals(
-            fitting, lambda: Claims.of(files, self._design, self._listed, fitting.warnings)
+            fitting, lambda: Claims.of(files, self._design, self._listed, shares, fitting.warnings)
         )
         refit = fitting.provenance(original.tables)
         provenance = replace(original, warnings=refit.warnings, seconds=refit.seconds, book_key=refit.book_key)
@@ -148,8 +151,8 @@ class Copula(Model):
     """The model of Turcotte and Shi, *Individual loss reserving for multi-coverage insurance*.
 
     A Gaussian copula joins a claim's settlement time and the ultimates of the coverages that it has triggered. Each
-    margin is a regression, and a hurdle gives the chance that a triggered coverage pays nothing. The copula has one
-    strength for short claims and long ones, and a warning says when the book disagrees.
+    margin is a regression, and a hurdle gives the chance that a triggered coverage pays nothing. A copula has one
+    strength for short claims and long ones, so by default a spline of the time moves each amount's margin too.
 
     ``open_claims="truncation"`` with ``parameter_risk=False`` gives the paper's own fit and rule.
 
@@ -194,13 +197,15 @@ class Copula(Model):
         settings = self.settings
         fitting = Fitting(self.name, book, settings, seeds_for(book, seed), progress)
         files = read_files(book, history=estimate_history(fitting))
-        terms = default_terms(files) if settings.covariates is None else settings.covariates
-        design = Design.learn(files.covariates, [*terms, *settings.interactions], "copula.covariates")
+        selection = select_covariates(files, settings)
+        design = selection.design
         fitting.warnings += files.warnings() + design.notes(files.covariates)
         listed = lists_coverages(files) if settings.triggered == "auto" else settings.triggered == "listed"
-        claims = Claims.of(files, design, listed, fitting.warnings)
+        shares = fit_shares(files, case_reserves=settings.case_reserves) if settings.uses_paid_share else None
+        claims = Claims.of(files, design, listed, shares, fitting.warnings)
+        fitting.warnings += shares.warnings if shares else []
 
-        estimation = Estimation(claims, settings, fitting)
+        estimation = Estimation(claims, selection, settings, fitting)
         fitted, unreported = beside_arrivals(fitting, lambda: _estimate(estimation))
         outlook = CopulaOutlook(settings, claims, fitted)
 
@@ -211,6 +216,8 @@ class Copula(Model):
             "coefficients": summaries.coefficients(outlook, design).table(),
             "pit": summaries.condensed(transforms),
         }
+        if fitted.baseline is not None:
+            tables["closing-hazard"] = fitted.baseline.table(files.life.max())
         tables |= tables_with_reporting(book, unreported, effects_of(files.history))
         return CopulaFit(book, fitting.provenance(tables), files, settings, outlook, unreported, design, listed)
 
@@ -228,6 +235,7 @@ class Copula(Model):
         design = estimates["design"]
         listed = estimates["listed"]
         files = read_files(book, like=estimates["units"], history=estimates.get("history"))
-        outlook = CopulaOutlook(self.settings, Claims.of(files, design, listed, []), estimates["fitted"])
+        fitted = estimates["fitted"]
+        outlook = CopulaOutlook(self.settings, Claims.of(files, design, listed, fitted.shares, []), fitted)
         unreported = unreported_from(book, estimates["arrivals"])
         return CopulaFit(book, provenance, files, self.settings, outlook, unreported, design, listed)

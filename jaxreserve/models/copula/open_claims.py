@@ -1,5 +1,6 @@
 """Section 3.4: an open claim's settlement time and ultimates, given its age and what each coverage has paid."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,14 +14,14 @@ from jaxreserve.model_parts.ultimates import imputation
 from jaxreserve.model_parts.ultimates.imputation import CANDIDATES, Latent, Law, Owed
 from jaxreserve.model_parts.ultimates.shares import Shares
 from jaxreserve.models.copula.hurdle import Hurdle
-from jaxreserve.models.copula.likelihood import Form, Parameters, Predictor, Rows, marginals
+from jaxreserve.models.copula.likelihood import Form, Marginals, Parameters, Predictor, Rows, marginals
 from samplers.distributions import normal, streams
 from samplers.distributions.elementary import softplus
 from samplers.distributions.families import Margins
 from samplers.distributions.matrices import complete, invert, total
 from samplers.distributions.orthants import UNBOUNDED, draw_above
 from samplers.kernel import Key
-from samplers.metropolis import pick
+from samplers.metropolis import accept, pick
 
 
 class OpenClaims(NamedTuple):
@@ -46,10 +47,14 @@ class OpenClaims(NamedTuple):
         log_value = xp.concat([latent.log_ultimate, latent.log_life[None]])
         return Rows(self.row, log_value, present, self.weight)
 
+    def ending_at(self, log_life: Float[Tensor, "claims"]) -> Rows:
+        """Make rows of the likelihood, for claims that end at these times with what they have paid."""
+        return self.completed(Latent(self.owed.log_paid, self.owed.has_paid, log_life))
+
     @property
     def bounds(self) -> Rows:
         """The amounts paid and the ages, which the claims' final values cannot be below."""
-        return self.completed(Latent(self.owed.log_paid, self.owed.has_paid, self.owed.log_age))
+        return self.ending_at(self.owed.log_age)
 
 
 class _Imputation(NamedTuple):
@@ -68,14 +73,16 @@ class Joint(NamedTuple):
     """The model at one value of its parameters, for some claims.
 
     Attributes:
+        form: What is fixed in the margins and the copula.
         margins: Tables of the residuals' distributions.
-        predictor: The covariates' effects on each claim's margins.
+        predictor: The covariates' effects on each claim's margins. ``at_life`` adds those of any spline.
         correlation: The copula's matrix.
         hurdle: What is fixed in the chances of paying.
         base: The log odds of paying, before the time's effect.
         by_time: The time's coefficient in those log odds.
     """
 
+    form: Form
     margins: Margins
     predictor: Predictor
     correlation: Float[Array, "coordinates coordinates"]
@@ -100,6 +107,7 @@ class Joint(NamedTuple):
         parameters, paying = at
         margins, predictor = form.tabulate(parameters.margins, x, quantiles=True)
         return cls(
+            form=form,
             margins=margins,
             predictor=predictor,
             correlation=jnp.asarray(parameters.correlation),
@@ -108,7 +116,32 @@ class Joint(NamedTuple):
             by_time=paying[:, -1:],
         )
 
-    def _paying_odds(self, log_life: Tensor) -> Array:
+    def at_life(self, log_life: Float[Tensor, "claims"]) -> "Joint":
+        """Move the amounts' margins by the spline of these settlement times, if there is one."""
+        if self.form.spline is None:
+            return self
+        predictor = self.predictor.given(self.form.spline.columns(log_life))
+        location = jnp.concatenate([predictor.location[:-1], self.predictor.location[-1:]])
+        return self._replace(predictor=predictor._replace(location=location))
+
+    def marginals(self, rows: Rows) -> Marginals:
+        """Evaluate the margins at these claims' values, whose times are in log days."""
+        return marginals(self.margins, self.predictor, self.form.on_clock(rows))
+
+    def _in_days(self, log_time: Array) -> Array:
+        """Turn times as their margin counts them into log days."""
+        baseline = self.form.baseline
+        return log_time if baseline is None else jnp.asarray(baseline.log_life(log_time))
+
+    def log_life(self, score: Array) -> Array:
+        """Turn scores of the settlement time into log days."""
+        return self._in_days(self._log_value(len(self.base), score))
+
+    def with_absent(self, key: Key, scores: Array, present: Tensor) -> Array:
+        """Draw the scores of the coverages that pay nothing, given the others."""
+        return complete(key, scores, present, 0.0, self.correlation[:, :, None])
+
+    def paying_odds(self, log_life: Tensor) -> Array:
         """Compute each coverage's log odds of paying, given the settlement time."""
         return self.base + self.by_time * self.hurdle.timing(log_life)
 
@@ -118,10 +151,12 @@ class Joint(NamedTuple):
 
     def _from_scores(self, key: Key, scores: Array, lowest: Array | float, has_paid: Tensor | bool) -> Latent:
         """Turn all coordinates' scores into log values no less than ``lowest``, and draw which coverages pay."""
-        log_values = self.predictor.value(slice(None), self.margins.residuals(scores))
+        residuals = self.margins.residuals(scores)
+        log_life = self._in_days(self.predictor.value(len(self.base), residuals[-1]))
+        log_values = self.at_life(log_life).predictor.value(slice(None), residuals).at[-1].set(log_life)
         log_values = lax.optimization_barrier(jnp.maximum(log_values, lowest))
         log_life = log_values[-1]
-        pays = _happens(key, self._paying_odds(log_life))
+        pays = _happens(key, self.paying_odds(log_life))
         return Latent(log_ultimate=log_values[:-1], present=pays | has_paid, log_life=log_life)
 
     def draw_new(self, key: Key) -> Latent:
@@ -134,14 +169,14 @@ class Joint(NamedTuple):
         """Draw from equation (7), exactly."""
         scores_key, paying_key = streams.split(key)
         bounds = claims.bounds
-        bound_scores = marginals(self.margins, self.predictor, bounds).score
+        bound_scores = self.marginals(bounds).score
         scores = draw_above(scores_key, jnp.where(bounds.present, bound_scores, UNBOUNDED), self.correlation)
         lowest = jnp.where(bounds.present, bounds.log_value, -jnp.inf)
         return self._from_scores(paying_key, scores, lowest, claims.owed.has_paid)
 
-    def _law_of_scores(self, claims: OpenClaims) -> Law:
+    def law_of_scores(self, claims: OpenClaims) -> Law:
         """Describe the scores' normal distribution, and where each claim's bounds lie in it."""
-        at_bounds = marginals(self.margins, self.predictor, claims.bounds)
+        at_bounds = self.marginals(claims.bounds)
         log_slope = at_bounds.log_density - normal.log_density(at_bounds.score)
         paid_score, log_slope = lax.optimization_barrier((at_bounds.score, log_slope))
         precision, _ = invert(self.correlation[:, :, None])
@@ -152,6 +187,25 @@ class Joint(NamedTuple):
             paid_score=paid_score,
             paid_log_slope=log_slope,
         )
+
+    def redraw_amounts(
+        self, keys: Sequence[Key], claims: OpenClaims, scores: Array, latent: Latent, law: Law, shares: Shares
+    ) -> _Imputation:
+        """Redraw the ultimates and then which coverages pay, given the settlement time, with three random keys."""
+        absent_key, amount_key, paying_key = keys
+        owed = claims.owed
+        scores = self.with_absent(absent_key, scores, claims.completed(latent).present)
+        scores, latent = imputation.weighted_amounts(amount_key, scores, latent, owed, law, shares, None)
+        log_odds = self.paying_odds(latent.log_life) + imputation.log_unpaid(latent, owed, shares)
+        proposed = latent._replace(present=lax.optimization_barrier(_happens(paying_key, log_odds) | owed.has_paid))
+        if shares.cases is None:
+            return _Imputation(scores, proposed)
+
+        # The case reserve is of all coverages together, so it accepts or rejects their pattern as a whole.
+        totals = jnp.stack([total(latent.ultimates), total(proposed.ultimates)])
+        log_weights = jnp.asarray(owed.log_case_density(shares, totals, latent.log_life))
+        accepted, _ = accept(streams.fold_in(paying_key, 1), log_weights[1] - log_weights[0])
+        return _Imputation(scores, latent._replace(present=jnp.where(accepted, proposed.present, latent.present)))
 
     def _redraw_life(
         self, key: Key, scores: Array, latent: Latent, owed: Owed, law: Law, shares: Shares
@@ -164,7 +218,7 @@ class Joint(NamedTuple):
         mean, sd = law.conditional(scores, time)
         bound = lax.optimization_barrier((law.paid_score[time] - mean) / sd)
         fresh_scores = lax.optimization_barrier(mean + sd * normal.above(uniform[1:], bound))
-        fresh_lives = lax.optimization_barrier(jnp.maximum(self._log_value(time, fresh_scores), owed.log_age))
+        fresh_lives = lax.optimization_barrier(jnp.maximum(self.log_life(fresh_scores), owed.log_age))
         lives = lax.optimization_barrier(jnp.concatenate([latent.log_life[None], fresh_lives]))
 
         # What is left of the posterior is the hurdle and the shares paid.
@@ -178,7 +232,7 @@ class Joint(NamedTuple):
     def redraw(
         self, key: Key, claims: OpenClaims, latent: Latent, shares: Shares | None, rounds: int | Array
     ) -> Latent:
-        """Redraw how open claims end, given their ages and what they have paid.
+        """Redraw how open claims end, given their ages and what they have paid. ``lives.redraw`` allows a spline too.
 
         Args:
             key: The source of random numbers.
@@ -193,16 +247,12 @@ class Joint(NamedTuple):
         if shares is None:
             return self._draw_truncated(key, claims)
         owed = claims.owed
-        law = self._law_of_scores(claims)
+        law = self.law_of_scores(claims)
 
         def one_round(number: Array, state: _Imputation) -> _Imputation:
-            absent_key, amount_key, paying_key, life_key = streams.split(streams.fold_in(key, number), 4)
-            present = claims.completed(state.latent).present
-            scores = complete(absent_key, state.scores, present, 0.0, self.correlation[:, :, None])
-            scores, latent = imputation.weighted_amounts(amount_key, scores, state.latent, owed, law, shares, None)
-            log_odds = self._paying_odds(latent.log_life) + imputation.log_unpaid(latent, owed, shares)
-            pays = lax.optimization_barrier(_happens(paying_key, log_odds) | owed.has_paid)
-            return self._redraw_life(life_key, scores, latent._replace(present=pays), owed, law, shares)
+            *amounts_keys, life_key = streams.split(streams.fold_in(key, number), 4)
+            scores, latent = self.redraw_amounts(amounts_keys, claims, state.scores, state.latent, law, shares)
+            return self._redraw_life(life_key, scores, latent, owed, law, shares)
 
-        scores = marginals(self.margins, self.predictor, claims.completed(latent)).score
+        scores = self.marginals(claims.completed(latent)).score
         return lax.fori_loop(0, rounds, one_round, _Imputation(scores, latent)).latent

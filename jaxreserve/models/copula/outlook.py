@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
 from jaxreserve.arrays import Tensor
+from jaxreserve.model_parts.ultimates.hazard import Baseline
 from jaxreserve.model_parts.ultimates.imputation import Latent
 from jaxreserve.model_parts.ultimates.prices import PricePath
 from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
@@ -18,6 +19,7 @@ from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
 from jaxreserve.model_parts.ultimates.simulation import new_places, open_places
 from jaxreserve.model_parts.ultimates.timing import Pattern, Places, dated
 from jaxreserve.model_parts.unreported.claims import Unreported
+from jaxreserve.models.copula import lives
 from jaxreserve.models.copula.claims import Claims
 from jaxreserve.models.copula.fitted import Fitted
 from jaxreserve.models.copula.hurdle import Hurdle
@@ -36,10 +38,17 @@ class Draw(NamedTuple):
     Attributes:
         at: Those of the margins and the copula, and the hurdle's coefficients.
         variant: Which refit of the paid-share model to use.
+        baseline: The hazard by which the time is counted, or None to take the form's.
     """
 
     at: tuple[Parameters, Tensor]
     variant: Int[Tensor, ""]
+    baseline: Baseline | None
+
+    def joint(self, data: "Future", x: Tensor, triggered: Tensor) -> Joint:
+        """Evaluate the model at this draw, for claims with these rows of the design matrix and these coverages."""
+        form = data.form if self.baseline is None else data.form._replace(baseline=self.baseline)
+        return Joint.of(form, data.hurdle, self.at, x, triggered)
 
 
 class Newcomers(NamedTuple):
@@ -85,8 +94,8 @@ def advance(key: Key, parameters: Draw, latent: Latent, data: Future, rounds: Ar
     shares = data.shares
     if shares is not None:
         shares = shares.variant(parameters.variant)
-    joint = Joint.of(data.form, data.hurdle, parameters.at, data.open_x, data.open.triggered)
-    return joint.redraw(key, data.open, latent, shares, rounds)
+    joint = parameters.joint(data, data.open_x, data.open.triggered)
+    return lives.redraw(key, joint, data.open, latent, shares, rounds)
 
 
 def _outstanding(latent: Latent, data: Future) -> Float[Array, "coverages claims"]:
@@ -120,7 +129,7 @@ def payments(
     ]
     if new is not None:
         claims, _ = new
-        joint = Joint.of(data.form, data.hurdle, parameters.at, take(data.x, claims.row), claims.triggered)
+        joint = parameters.joint(data, take(data.x, claims.row), claims.triggered)
         ending = joint.draw_new(new_claims_key)
         parts.append(
             dated(new_dates_key, data.pattern, UNREPORTED, claims.places, ending.ultimates, ending.log_life, prices)
@@ -196,7 +205,12 @@ class CopulaOutlook:
         """
         fitted = self.fitted
         draws = fitted.draws if self.settings.parameter_risk else jax.tree.map(lambda best: best[None], fitted.best)
-        return Draw(spread_along(draws, numbers, out_of), variant_of_draws(fitted.shares, numbers, out_of))
+        baseline = fitted.baseline if self.settings.parameter_risk else None
+        return Draw(
+            at=spread_along(draws, numbers, out_of),
+            variant=variant_of_draws(fitted.shares, numbers, out_of),
+            baseline=spread_along(baseline, numbers, out_of),
+        )
 
     def newcomers(self, unreported: Unreported) -> tuple[NDArray[np.intp], Newcomers]:
         """Return each unreported claim's draw, and the covariates and coverages that it takes from its donor."""

@@ -146,4 +146,5 @@ def normal_fit(estimation: Estimation, root: Floats) -> Fitted:
         shares=estimation.shares,
         best=(best, hurdle.coefficients(estimation.paying.mode)),
         draws=(draws, hurdle.coefficients(paying_draws)),
+        baseline=estimation.baseline,
     )

@@ -8,6 +8,8 @@ from jaxreserve.model_parts.ultimates.settings import UltimateSettings
 
 AMOUNTS = ("gamma", "gb2", "log-normal")  # the families from which "auto" chooses for a coverage
 TIMES = ("weibull", "log-normal", "log-logistic")  # and for the settlement time
+PIECEWISE = "piecewise"
+TIME = "settlement time"  # the name of that margin in tables
 Family = Literal["auto", "gamma", "gb2", "log-normal"]
 
 
@@ -25,7 +27,10 @@ class CopulaSettings(UltimateSettings):
         parameter_risk: Whether each draw takes its own parameters. Without it, every draw has the estimates.
         family: The distribution of ultimates, for all coverages or by coverage. ``"auto"`` chooses one for each.
         gb2_covariates: Whether covariates act on a GB2's scale, or on its first shape as in the paper's section 5.
-        time_family: The distribution of the settlement time.
+        time_family: The distribution of the settlement time. ``"piecewise"`` has a piecewise-constant hazard, and
+            is among the choices of ``"auto"`` under the paid-share model.
+        cost_by_life: Under the paid-share model, whether a spline of the log settlement time moves each amount's
+            margin, so that long claims can cost more or less than the copula alone allows.
         criterion: The information criterion by which ``"auto"`` chooses a family.
         time_dependence: Whether the amounts depend on the settlement time.
         coverage_dependence: Whether the amounts depend on each other, given the settlement time.
@@ -40,7 +45,8 @@ class CopulaSettings(UltimateSettings):
     parameter_risk: bool = True
     family: Family | dict[str, Family] = "auto"
     gb2_covariates: Literal["scale", "shape"] = "scale"
-    time_family: Literal["auto", "weibull", "log-normal", "log-logistic"] = "auto"
+    time_family: Literal["auto", "weibull", "log-normal", "log-logistic", "piecewise"] = "auto"
+    cost_by_life: bool = True
     criterion: Literal["aic", "bic"] = "aic"
     time_dependence: bool = True
     coverage_dependence: bool = True

@@ -20,6 +20,7 @@ from samplers.distributions import normal
 from samplers.distributions.copulas import bivariate_log_density
 from samplers.distributions.families import SHAPES
 from samplers.distributions.orthants import log_orthant
+from samplers.distributions.tables import take
 from samplers.optimize import Summit, climb
 
 TOLERANCE = 0.01  # the slope, along axes of about one standard error, at which a climb ends
@@ -46,7 +47,7 @@ def scores(margin: Float[Array, "columns+shapes"], sample: Sample) -> Scores:
     tables, predictor = sample.form.tabulate(margin[None], sample.x)
 
     def scores_of(rows: Rows) -> Array:
-        return marginals(tables, predictor.at(rows.row), rows).score[0]
+        return marginals(tables, predictor.of_rows(rows), rows).score[0]
 
     return Scores(scores_of(sample.exact), None if sample.censored is None else scores_of(sample.censored))
 
@@ -70,7 +71,7 @@ def _margin_log_posterior(position: Array, data: tuple[Sample, Scores | None]) -
     value = form.prior.log_density(margin)
     correlation = jnp.tanh(form.time_switch * position[-1])  # in stage 2 only
 
-    exact = marginals(tables, predictor.at(sample.exact.row), sample.exact)
+    exact = marginals(tables, predictor.of_rows(sample.exact), sample.exact)
     terms = exact.log_density[0]
     if time is not None:
         terms += bivariate_log_density(time.exact, exact.score[0], correlation)
@@ -78,7 +79,7 @@ def _margin_log_posterior(position: Array, data: tuple[Sample, Scores | None]) -
 
     censored = sample.censored
     if censored is not None:
-        bound = marginals(tables, predictor.at(censored.row), censored).score[0]
+        bound = marginals(tables, predictor.of_rows(censored), censored).score[0]
         if time is None or time.censored is None:
             log_survival = normal.log_tail(bound)
         else:
@@ -114,8 +115,19 @@ def _curvature_given_time(sample: Sample, curvature: Tensor, r: Array, count: Ar
     return extended.at[[spread, -1], [-1, spread]].set(-_COUPLING * count * r)
 
 
+def _with_spline_in_design(sample: Sample) -> Sample:
+    """Give each exact row a row of the design to itself, which ends with any spline of its time."""
+    rows = sample.exact
+    if rows.life_columns is None:
+        return sample
+    x = jnp.concatenate([take(sample.x, rows.row), rows.life_columns])
+    return sample._replace(x=x, exact=rows._replace(row=jnp.arange(len(rows.row)), life_columns=None))
+
+
 def _start(sample: Sample, time: Scores | None) -> tuple[Array, Array]:
     """Start by least squares on the exact rows, with axes from the curvature that normal margins would have."""
+    covariates = len(sample.x)
+    sample = _with_spline_in_design(sample)
     form = sample.form
     x = sample.x
     columns = len(x)
@@ -138,7 +150,7 @@ def _start(sample: Sample, time: Scores | None) -> tuple[Array, Array]:
     if form.in_shape is not None:
         # Least squares estimates effects on the location, which say nothing of effects on a shape.
         place = np.arange(len(position))
-        is_effect = (place > 0) & (place < columns)
+        is_effect = (place > 0) & (place < covariates)
         position = jnp.where(form.in_shape[0] & is_effect, 0.0, position)
     return jnp.asarray(position), jnp.linalg.inv(jnp.linalg.cholesky(curvature)).T
 

@@ -126,17 +126,30 @@ def _stage_slopes(parameters: Parameters, stage: Stage) -> Floats:
     return slopes
 
 
+def _with_spline_slopes(stage: Stage, slopes: Floats) -> Floats:
+    """Follow each margin's slopes by its scores for any spline of the time, which differs between a claim's copies."""
+    sample = stage.sample
+    if sample.form.spline is None:
+        return slopes
+    life_columns = np.hstack([rows.life_columns for rows in (sample.exact, sample.censored) if rows is not None])
+    *by_margin, of_correlations = np.split(slopes, _LOCAL * np.arange(1, len(stage.coordinates) + 1))
+    extended = [np.vstack([local, local[_LOCATION] * life_columns]) for local in by_margin]
+    return np.vstack([*extended, of_correlations])
+
+
 def _scores(stage: Stage, slopes: Floats, row: Ints) -> Floats:
     """Turn slopes into scores for the parameters ``involved`` in a stage, given their rows of the design matrix."""
     in_shape = stage.sample.form.in_shape
     covariates = stage.sample.x[1:, row]
-    of_margins, of_correlations = np.split(slopes, [len(stage.coordinates) * _LOCAL])
-    by_margin = of_margins.reshape(len(stage.coordinates), _LOCAL, -1)
+    spline = stage.sample.form.spline
+    width = _LOCAL + (0 if spline is None else spline.width)
+    of_margins, of_correlations = np.split(slopes, [len(stage.coordinates) * width])
+    by_margin = of_margins.reshape(len(stage.coordinates), width, -1)
     parts = []
     for coordinate, local in zip(stage.coordinates, by_margin, strict=True):
         covariates_act_on = _STRETCH if in_shape is not None and in_shape[coordinate] else _LOCATION
         of_intercept = local[_LOCATION]
-        parts += [of_intercept, local[covariates_act_on] * covariates, local[_FIRST_SHAPE:]]
+        parts += [of_intercept, local[covariates_act_on] * covariates, local[_LOCAL:], local[_FIRST_SHAPE:_LOCAL]]
     return np.vstack([*parts, of_correlations])
 
 
@@ -178,7 +191,7 @@ def covariance_root(parameters: Parameters, stages: list[Stage], closed: int, un
         """Fill the rows of the stage's own parameters, which no other thread writes."""
         samples = (stage.sample.exact, stage.sample.censored)
         row = np.concatenate([rows.row for rows in samples if rows is not None])
-        slopes = _stage_slopes(parameters, stage)
+        slopes = _with_spline_slopes(stage, _stage_slopes(parameters, stage))
         by_copy = slopes[:, closed:].reshape(len(slopes), -1, unfinished)
         scores = _scores(stage, np.hstack([slopes[:, :closed], by_copy.sum(axis=1)]), row[: closed + unfinished])
 

@@ -11,16 +11,17 @@ from jaxreserve.errors import InputError
 from jaxreserve.model_parts.regression import severity
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import Design
+from jaxreserve.model_parts.regression.selection import is_used
 from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.model_parts.ultimates.prediction import Prediction
 from jaxreserve.models.copula import stages
 from jaxreserve.models.copula.likelihood import Sample
 from jaxreserve.models.copula.outlook import CopulaOutlook
+from jaxreserve.models.copula.settings import TIME
 from jaxreserve.seeds import Seeds, Stream
 from samplers.distributions.families import FAMILIES, SHAPES, natural
 from samplers.programs import call
 
-TIME = "settlement time"
 PLOTTED_POINTS = 200  # of each margin's transforms, which a fit's table keeps
 LONGEST = 0.9  # the quantile of closed claims' lives from which they count as long
 MISFIT = 0.15  # the least mean normal score of long claims, either way, that earns a warning
@@ -47,17 +48,26 @@ def _add_margins(table: Coefficients, outlook: CopulaOutlook, design: Design) ->
     files = outlook.claims.files
     best_parameters, _ = outlook.fitted.best
     drawn_parameters, _ = outlook.fitted.draws
+    time_part = "log days" if form.baseline is None else "log cumulative hazard"
     for coordinate, name in enumerate((*files.coverages, TIME)):
-        best = np.asarray(best_parameters.margins[coordinate])
-        draws = np.asarray(drawn_parameters.margins[:, coordinate])
+        used = is_used(np.asarray(form.prior.sd[coordinate]))
+        best = np.asarray(best_parameters.margins[coordinate]) * used
+        draws = np.asarray(drawn_parameters.margins[:, coordinate]) * used
+        bends = slice(len(design.names), -SHAPES)
+        best_bends = best[bends]
+        drawn_bends = draws[:, bends]
+        best = np.delete(best, bends)
+        draws = np.delete(draws, bends, axis=1)
         is_time = coordinate == len(files.coverages)
         log_unit = 0.0 if is_time else np.log(files.money)
         if form.in_shape is not None and form.in_shape[coordinate]:
             _add_gb2_with_shape_effects(table, name, design, best, draws, log_unit)
         else:
-            part = "log days" if is_time else "log amount"
+            part = time_part if is_time else "log amount"
             mode = None if outlook.settings.method == "bayes" else best
             severity.describe(table, part, name, design, FAMILIES[form.families[coordinate]], draws, mode, log_unit)
+        if form.spline is not None and not is_time:
+            form.spline.describe(table, "log amount", name, drawn_bends, best_bends)
 
 
 def _add_hurdles(table: Coefficients, outlook: CopulaOutlook, design: Design) -> None:
@@ -70,8 +80,9 @@ def _add_hurdles(table: Coefficients, outlook: CopulaOutlook, design: Design) ->
     for coverage, name in enumerate(outlook.claims.files.coverages):
         if hurdle.sure[coverage]:
             continue
-        best = np.asarray(best_paying[coverage])
-        draws = np.asarray(drawn_paying[:, coverage])
+        used = is_used(np.asarray(hurdle.prior.sd[coverage]))
+        best = np.asarray(best_paying[coverage]) * used
+        draws = np.asarray(drawn_paying[:, coverage]) * used
         table.regression(part, name, design, draws[:, :-1], estimate=best[:-1])
         if per_log_day:
             table.add(part, name, ["log days"], per_log_day * draws[:, -1:], per_log_day * best[-1:])
@@ -134,7 +145,10 @@ def closed_transforms(outlook: CopulaOutlook) -> pd.DataFrame:
     longest_lives = np.maximum(files.book.observed_until - files.start, 0) + 1
     limits = np.array(claims.closed.log_value)
     limits[-1, unpadded] = np.log(longest_lives)[closed]
-    sample = Sample(outlook.fitted.form, claims.x, claims.closed, claims.closed._replace(log_value=limits))
+    form = outlook.fitted.form
+    sample = Sample(
+        form, claims.x, form.prepared(claims.closed), form.prepared(claims.closed._replace(log_value=limits))
+    )
     *coverage_scores, time_scores = [
         call(stages.scores, margin, sample.only([coordinate])) for coordinate, margin in enumerate(best.margins)
     ]

@@ -169,7 +169,7 @@ class Multilevel(Model):
             "types": summaries.type_counts(problem, posterior, problem.files, values, by=[], fewest=1),
         }
         if posterior.hazard is not None:
-            tables["closing-hazard"] = posterior.hazard.table()
+            tables["closing-hazard"] = posterior.hazard.baseline.table(problem.files.life.max())
         tables |= problem.tables | tables_with_reporting(book, unreported, effects_of(history))
         outlook = MultilevelOutlook(problem, posterior)
         provenance = fitting.provenance(tables)
