@@ -15,6 +15,7 @@ import jaxreserve
 import samplers
 from jaxreserve.model_parts.ultimates.prediction import Prediction
 from jaxreserve.models.built_in import BUILT_IN
+from jaxreserve.papers.exhibit import Exhibit, Exhibits
 from jaxreserve.portfolio.calendar import Calendar
 from jaxreserve.portfolio.tables import Tables
 from jaxreserve.studies.backtest import Backtest
@@ -132,7 +133,7 @@ def _jaxreserve() -> Iterator[str]:
     yield "## What those return"
     yield "These classes are not exported. You get them from the names above."
     with_methods = [fit for fit in fits if any(_members(fit, described - {fit}))]
-    for value in (Tables, Calendar, Backtest, *with_methods, Prediction):
+    for value in (Tables, Calendar, Backtest, *with_methods, Prediction, Exhibits, Exhibit):
         yield from _entry(value, described, made_by_users=False)
 
 

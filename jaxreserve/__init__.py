@@ -3,6 +3,7 @@
 ``run`` turns a file of claims into a ``Reserve``: draws of what is still to be paid. Step by step, ``read`` gives a
 ``Portfolio``, a ``Model`` fits it, and the ``Fit`` simulates the reserve. ``check`` shows how a file is read,
 ``backtest`` scores models on a book's own history, ``batch`` makes many runs, and ``load`` opens a stored one.
+``exhibits`` makes the tables and figures of a model's paper.
 """
 
 from jaxreserve.batching.job import batch
@@ -20,6 +21,7 @@ from jaxreserve.models.multilevel.model import Multilevel
 from jaxreserve.models.point_process.model import PointProcess
 from jaxreserve.models.projection.model import Projection
 from jaxreserve.models.registry import register
+from jaxreserve.papers.job import exhibits
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.results.reserve import Reserve
 
@@ -44,6 +46,7 @@ __all__ = [
     "backtest",
     "batch",
     "check",
+    "exhibits",
     "load",
     "read",
     "register",

@@ -17,6 +17,8 @@ from jaxreserve.config import Config, load_config, parse_override
 from jaxreserve.errors import InputError
 from jaxreserve.machine import keep_programs
 from jaxreserve.models.built_in import BUILT_IN
+from jaxreserve.papers.exhibit import PAGE
+from jaxreserve.papers.job import exhibits_of_plan, load_plan
 from jaxreserve.reading.starter import write_starter
 from jaxreserve.report.content import Content
 from jaxreserve.report.tables import as_records
@@ -27,7 +29,7 @@ from jaxreserve.synthetic.scenarios import SCENARIOS, synthetic_book, write_tabl
 DEFAULT_OUT = Path("runs")
 BAD_INPUT = 2  # the exit code
 
-_COMPILING_COMMANDS = {"run", "backtest", "batch", "demo"}  # those that gain by the cache of programs
+_COMPILING_COMMANDS = {"run", "backtest", "batch", "exhibits", "demo"}  # those that gain by the cache of programs
 _OPTIONS_WITH_SEVERAL_VALUES = ("--valuation-date", "--model")  # of backtest
 _MODEL_HELP = f"One of: {', '.join(model.name for model in BUILT_IN)}; or an installed model."
 
@@ -71,11 +73,14 @@ def _name_of(source: Path) -> str:
     return name
 
 
-def _configured(source: Path, settings: dict[str, object]) -> Config:
-    """Load a configuration. Unlike a call from Python, a command always has an output folder."""
-    config = load_config(source, settings)
+def _with_folder(config: Config, source: Path) -> Config:
+    """Unlike a call from Python, a command always has an output folder."""
     out = config.out or DEFAULT_OUT / (_name_of(source) or "run")
     return config.model_copy(update={"out": out})
+
+
+def _configured(source: Path, settings: dict[str, object]) -> Config:
+    return _with_folder(load_config(source, settings), source)
 
 
 def _split_at_commas(values: list[str] | None) -> list[str] | None:
@@ -248,6 +253,40 @@ def batch(
     terminal.say(f"Wrote {TABLE} and the stored runs to {folder}")
     if table["error"].notna().all():
         raise InputError("No run succeeded.")
+
+
+@app.command()
+def exhibits(
+    source: Source,
+    model: Annotated[
+        str | None, typer.Option(metavar="M", help="One of: point-process, multilevel, activation, copula.")
+    ] = None,
+    valuation_date: Valuation = None,
+    until: Annotated[str | None, typer.Option(metavar="D", help="The end of the outcomes that are shown.")] = None,
+    seed: RunSeed = None,
+    draws: Draws = None,
+    refit: Annotated[bool, typer.Option(help="Also fit the models that the paper compares with.")] = True,
+    device: Device = None,
+    out: Out = None,
+    overrides: Overrides = None,
+) -> None:
+    """Fit a published model, and write its paper's tables and figures for this book."""
+    settings = _settings(
+        overrides,
+        model=model,
+        valuation_date=valuation_date,
+        until=until,
+        seed=seed,
+        draws=draws,
+        device=device,
+        out=out,
+    )
+    plan = load_plan(source, settings)
+    config = _with_folder(plan.config, source)
+    made = exhibits_of_plan(plan._replace(config=config), refit, progress=True)
+    print(made)
+    terminal.show_warnings(made.warnings)
+    terminal.say(f"Wrote {PAGE}, with its tables and figures, to {config.out}")
 
 
 @app.command()

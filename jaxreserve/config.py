@@ -276,6 +276,7 @@ def _keys_elsewhere() -> dict[str, str]:
             remarks[key] = f"Put it in a model's section, as in {section}.{key}."
     remarks |= dict.fromkeys(sections, "")
     remarks["books"] = "To run a batch, use jaxreserve batch."
+    remarks["synthetic"] = "Only jaxreserve exhibits draws its own book. Write one with jaxreserve simulate."
     return remarks
 
 

@@ -44,6 +44,7 @@ class Stream(IntEnum):
 
     # Scoring.
     TIES = 0  # the rank of an outcome among draws that equal it
+    EXAMPLES = 40  # the claims that a paper's exhibits pick, and the draws of a prior that they show
 
 
 class Fixed(IntEnum):
