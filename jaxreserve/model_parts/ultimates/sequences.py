@@ -23,6 +23,9 @@ MUCH_WORK = 2**28  # bytes of the carried state, times the draws: from here on, 
 _FILE_ROUNDS = 5000  # open files times rounds: the work that a draw can afford by default
 _FEWEST_ROUNDS = 2
 _MOST_ROUNDS = 6
+SETTLING_ROUNDS = 12  # further rounds after the parameters change; the open files' total then has 95% of its move
+_FEWEST_RUNS = 100  # of draws that share their parameters, where there are as many draws
+_LONGEST_RUN = 10  # draws
 
 Arrays = TypeVar("Arrays")
 Note = TypeVar("Note")
@@ -58,6 +61,28 @@ def default_rounds(open_files: int) -> int:
     """
     affordable = round(_FILE_ROUNDS / (open_files + 1))
     return int(np.clip(affordable, _FEWEST_ROUNDS, _MOST_ROUNDS))
+
+
+class Runs(NamedTuple):
+    """Where some draws stand among runs of draws that share their parameters.
+
+    Open files take many rounds to follow a change of parameters. If those changed with every draw, the files would
+    answer to an average of them, and the reserve would lose much of its parameter risk.
+
+    Attributes:
+        first: The number of the run's first draw, whose parameters the whole run takes.
+        settling_rounds: The further rounds of imputation before the draw, which only a run's first has.
+    """
+
+    first: NDArray[np.intp]
+    settling_rounds: NDArray[np.int32]
+
+    @classmethod
+    def of(cls, numbers: NDArray[np.intp], out_of: int) -> "Runs":
+        """Place the draws with these numbers, out of so many in all."""
+        length = int(np.clip(out_of // _FEWEST_RUNS, 1, _LONGEST_RUN))
+        place = numbers % length
+        return cls(first=numbers - place, settling_rounds=np.where(place == 0, SETTLING_ROUNDS, 0).astype(np.int32))
 
 
 def spread_along(draws: Arrays, numbers: NDArray[np.intp], out_of: int) -> Arrays:

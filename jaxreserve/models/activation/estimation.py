@@ -18,6 +18,7 @@ from jaxreserve.models.activation.fitted import Fitted, Regression
 from jaxreserve.models.activation.observations import FamilyChoices, Observations
 from jaxreserve.models.activation.patterns import pattern_codes, pattern_masks, pattern_names, pattern_numbers
 from jaxreserve.models.activation.remainder_estimation import RemainderFit, estimate_remainder
+from jaxreserve.models.activation.young import fit_young_cases
 from jaxreserve.seeds import Stream
 from samplers import find_mode
 from samplers.optimize import Laplace
@@ -80,6 +81,9 @@ class Estimation:
         remainder, estimates = self._run(tasks)
         self._families.warn_of_few_amounts()
         families = {regression.key: family for regression, family in self._families.chosen.items()}
+        young_cases = None
+        if observations.settings.uses_case_reserves:
+            young_cases = fit_young_cases(observations.periods, observations.stabilisation)
         return Fitted(
             masks=masks,
             barred=None if independent else np.array(barred),
@@ -90,6 +94,8 @@ class Estimation:
             shares=remainder.shares,
             tail=remainder.tail,
             family_table=self._families.table(),
+            shifts=remainder.shifts,
+            young_cases=young_cases,
         )
 
     def _run(self, tasks: Tasks) -> tuple[RemainderFit, dict[Regression, Estimate]]:

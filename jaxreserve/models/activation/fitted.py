@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxreserve.arrays import Bools, Floats
 from jaxreserve.model_parts.regression.estimates import Estimate
+from jaxreserve.model_parts.ultimates.case_reserves import Cases
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
 from jaxreserve.model_parts.ultimates.shares import ShareModel
 from jaxreserve.models.activation.remainder import Claims, Model
@@ -71,6 +72,9 @@ class Fitted:
         shares: The paid-share model, or None where remaining severities are truncated.
         tail: The open claims that have entered j*.
         family_table: Every family that was tried, with its AIC and BIC.
+        shifts: (variants, parameters) What each variant of the paid-share model adds to the remainder's parameters. It
+            is None where there is no such model, and in fits stored before format 4.
+        young_cases: The regression of case reserves before j*, with its variants; or None if they are not used.
     """
 
     masks: Bools | None
@@ -82,6 +86,8 @@ class Fitted:
     shares: ShareModel | None
     tail: Tail
     family_table: pd.DataFrame
+    shifts: Floats | None = None
+    young_cases: Cases | None = None
 
 
 def room_for(claims: int) -> int:

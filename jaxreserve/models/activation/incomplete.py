@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax, random
+from jax import random
 from jaxtyping import Array, Float
 
 from jaxreserve.arrays import Floats, Tensor
@@ -13,7 +12,8 @@ from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression.estimates import Estimate, chain_draws, normal_draws, with_log_density
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
 from jaxreserve.model_parts.ultimates.shares import Shares
-from jaxreserve.models.activation.remainder import Claims, Complete, Model, Rows, log_posterior
+from jaxreserve.models.activation.information import covariances, observed_factor
+from jaxreserve.models.activation.remainder import Claims, Complete, Model, log_posterior
 from jaxreserve.seeds import Seeds, Stream
 from samplers import Langevin, block, find_mode, gibbs, sample, stack, walkers
 from samplers.distributions.families import Margins
@@ -33,8 +33,6 @@ EM_TOLERANCE = 0.05  # of each step's search for a mode
 FIRST_ROUNDS = 8  # Markov steps in EM's first imputation, which starts from a guess
 LATER_ROUNDS = 3  # in each later one
 SWEEP_ROUNDS = 2  # and in each sweep of the sampler
-SCORE_BATCH = 16  # claims whose scores are held at once; it divides every padded size
-LEAST_INFORMATION = 0.08  # that open claims leave in any direction, as a share of what complete ones would have
 
 
 class Data(NamedTuple):
@@ -79,35 +77,6 @@ def _imputed(seed: Array, position: Array, data: Data, rounds: Array) -> Latent:
     return redraw(key, position, rows.latent, data.complete.model, rows.claims, data.owed, data.shares, rounds)
 
 
-def _missing_information(copies: int, position: Array, model: Model, rows: Rows) -> Array:
-    """Sum the variance of each open claim's score over its copies: Louis (1982)."""
-
-    def score(row: Rows) -> Array:
-        claim, latent = jax.tree.map(lambda values: values[..., None], (row.claims, row.latent))
-        gradient = jax.grad(lambda at: model.at(at, claim).log_likelihood(latent)[0])
-        return gradient(position) * jnp.sqrt(row.weight)
-
-    def add_batch(information: Array, batch: Rows) -> tuple[Array, None]:
-        scores = jax.vmap(jax.vmap(score, -1), -2)(batch)  # (copies, claims, parameters)
-        centred = (scores - scores.mean(axis=0)).reshape(-1, len(position))
-        return information + centred.T @ centred, None
-
-    def in_batches(values: Array) -> Array:
-        by_copy = values.reshape(*values.shape[:-1], copies, -1, SCORE_BATCH)
-        return jnp.moveaxis(by_copy, -2, 0)
-
-    size = len(position)
-    information, _ = lax.scan(add_batch, jnp.zeros((size, size)), jax.tree.map(in_batches, rows))
-    return information * copies / (copies - 1)
-
-
-def _observed_factor(complete_factor: Floats, missing_information: Floats) -> Floats:
-    """Widen a root of the complete data's covariance, for the information that open claims lack."""
-    share_observed = np.eye(len(complete_factor)) - complete_factor.T @ missing_information @ complete_factor
-    values, vectors = np.linalg.eigh(share_observed)
-    return complete_factor @ (vectors / np.sqrt(np.maximum(values, LEAST_INFORMATION))) @ vectors.T
-
-
 def _copied(data: Data, copies: int) -> Data:
     """Repeat the open claims, and divide each one's weight among its copies."""
     rows, owed = jax.tree.map(lambda values: np.tile(values, copies), (data.complete.open, data.owed))
@@ -121,9 +90,12 @@ class _Maximum(NamedTuple):
     observed: Laplace  # the mode, with its own curvature
     complete: Laplace  # the same mode, with the curvature of complete data
     latent: Latent  # one imputation of the open claims
+    shifts: Floats  # (variants, parameters) how far the mode moves under each variant of the paid-share model
 
 
-def _expectation_maximisation(data: Data, start: Floats, scale: Floats, seeds: Seeds) -> _Maximum:
+def _expectation_maximisation(
+    data: Data, variants: Shares | None, start: Floats, scale: Floats, seeds: Seeds
+) -> _Maximum:
     """Find the mode by Monte Carlo EM, from a start and a rough root of the covariance."""
     open_count = len(data.owed.log_age)
     copies = int(np.clip(COPIED_ROWS // open_count, FEWEST_COPIES, MOST_COPIES))
@@ -162,11 +134,12 @@ def _expectation_maximisation(data: Data, start: Floats, scale: Floats, seeds: S
         if is_last:
             break
 
-    missing = call(_missing_information, position, model, data.complete.open, static=(copies,))
+    measured = call(covariances, position, model, data.complete.open, data.owed, variants, static=(copies,))
     complete = laplace._replace(mode=np.mean(path[-AVERAGED:], axis=0))
-    observed = complete._replace(factor=_observed_factor(scale, missing))
+    observed = complete._replace(factor=observed_factor(scale, measured.missing_information))
+    shifts = measured.pulls @ observed.factor @ observed.factor.T  # one Newton step
     first_copy = jax.tree.map(lambda values: values[..., :open_count], data.complete.open.latent)
-    return _Maximum(observed, complete, first_copy)
+    return _Maximum(observed, complete, first_copy, shifts)
 
 
 class State(NamedTuple):
@@ -202,24 +175,42 @@ def _record(state: State, data: Data) -> tuple[Array, Array]:
     return state.walker.position, state.walker.log_density
 
 
-def fit_remainder(fitting: Fitting, bayes: bool, data: Data, start: Floats, scale: Floats) -> tuple[Estimate, Latent]:
+class Solution(NamedTuple):
+    """The fitted regressions from j* on.
+
+    Attributes:
+        estimate: Of the parameters, with the paid-share model at its own estimate.
+        latent: EM's last imputation of the open claims.
+        shifts: (variants, parameters) What each variant of the paid-share model adds to the parameters.
+    """
+
+    estimate: Estimate
+    latent: Latent
+    shifts: Floats
+
+
+def fit_remainder(
+    fitting: Fitting, bayes: bool, data: Data, variants: Shares | None, start: Floats, scale: Floats
+) -> Solution:
     """Fit the regressions from j* on, with the open claims imputed.
 
     Args:
         fitting: The run's seeds and settings, and where its warnings go.
         bayes: Whether to sample the posterior, starting from EM's mode.
         data: The closed claims, and a guess of the open ones.
+        variants: The paid-share model with every variant, or None where severities are truncated.
         start: The parameters from which EM starts.
         scale: A rough root of their covariance.
 
     Returns:
-        The estimate with its draws, and EM's last imputation of the open claims.
+        The estimate with its draws, and how the variants move it.
     """
     name = "the remaining severities"
-    maximum = _expectation_maximisation(data, start, scale, fitting.seeds)
+    maximum = _expectation_maximisation(data, variants, start, scale, fitting.seeds)
     if not bayes:
         fitting.maximised(name, maximum.observed.converged)
-        return normal_draws(maximum.observed, fitting.seeds.generator(Stream.MAIN_BLOCK)), maximum.latent
+        estimate = normal_draws(maximum.observed, fitting.seeds.generator(Stream.MAIN_BLOCK))
+        return Solution(estimate, maximum.latent, maximum.shifts)
 
     chains = fitting.settings.chains
     starts = walkers(maximum.complete, chains, fitting.seeds.words(Stream.MAIN_BLOCK)).lean()
@@ -228,4 +219,4 @@ def fit_remainder(fitting: Fitting, bayes: bool, data: Data, start: Floats, scal
     run = sample(sweep, state, data, record=_record, monitor=with_log_density, **options)
     positions, log_densities = run.draws
     fitting.sampled(name, run, log_densities)
-    return chain_draws(positions), maximum.latent
+    return Solution(chain_draws(positions), maximum.latent, maximum.shifts)

@@ -111,6 +111,27 @@ def _payment_odds(coefficients: Tensor, claims: Claims) -> Tensor:
     return of_covariates + if_newly_active + if_not_active
 
 
+class RemainderLuck(NamedTuple):
+    """The uniform numbers that decide some claims' remainders.
+
+    Attributes:
+        paying: Of whether each coverage pays.
+        amount: Of how much.
+        life: Of how long the claim runs.
+    """
+
+    paying: Float[Tensor, "coverages claims"]
+    amount: Float[Tensor, "coverages claims"]
+    life: Float[Tensor, "claims"]
+
+    @classmethod
+    def draw(cls, key: Key, shape: tuple[int, ...]) -> "RemainderLuck":
+        """Draw them for so many coverages and claims."""
+        paying_key, amount_key, life_key = streams.split(key, 3)
+        paying = streams.uniform(paying_key, shape)
+        return cls(paying, amount=streams.uniform(amount_key, shape), life=streams.uniform(life_key, shape[1:]))
+
+
 class Remainder(NamedTuple):
     """The distribution of what follows j* for some claims, at one value of the parameters.
 
@@ -137,15 +158,13 @@ class Remainder(NamedTuple):
         of_life = self.lives.log_density(latent.log_life, total(latent.ultimates), latent.present)
         return of_amounts + of_life
 
-    def draw(self, key: Key, margins: Margins) -> Latent:
+    def draw(self, luck: RemainderLuck, margins: Margins) -> Latent:
         """Draw the remainder of claims that have yet to enter j*. ``margins`` tabulates the severities."""
-        paying_key, amount_key, life_key = streams.split(key, 3)
-        shape = self.odds.shape
-        present = streams.uniform(paying_key, shape) * (1 + jnp.exp(-self.odds)) < 1
-        log_ultimate = self.predictor + margins.residuals(normal.draw(amount_key, shape))
+        present = luck.paying * (1 + jnp.exp(-self.odds)) < 1
+        log_ultimate = self.predictor + margins.residuals(normal.upper_quantile(jnp.asarray(luck.amount)))
         log_ultimate, present = lax.optimization_barrier((log_ultimate, present))
-        latent = Latent(log_ultimate, present, log_life=jnp.zeros(shape[1:]))
-        log_life = self.lives.draw(streams.uniform(life_key, shape[1:]), total(latent.ultimates), present)
+        latent = Latent(log_ultimate, present, log_life=jnp.zeros(luck.life.shape))
+        log_life = self.lives.draw(jnp.asarray(luck.life), total(latent.ultimates), present)
         return latent._replace(log_life=log_life)
 
     def _law_of_scores(self, margins: Margins, owed: Owed) -> Law:

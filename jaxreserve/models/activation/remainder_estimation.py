@@ -29,12 +29,14 @@ class RemainderFit(NamedTuple):
         estimate: Of the parameters.
         shares: The paid-share model, or None where remaining severities are truncated.
         tail: The open claims that have entered j*.
+        shifts: (variants, parameters) What each variant of the paid-share model adds to the parameters, or None.
     """
 
     model: Model
     estimate: Estimate
     shares: ShareModel | None
     tail: Tail
+    shifts: Floats | None
 
 
 class _Start(NamedTuple):
@@ -165,5 +167,8 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
     complete = Complete(model, closed, unfinished._replace(latent=Latent.guess(owed)))
     data = incomplete.Data(complete, owed, shares.best if shares else None)
     bayes = observations.settings.method == "bayes"
-    estimate, latent = incomplete.fit_remainder(fitting, bayes, data, position, scale)
-    return RemainderFit(model, estimate.only(used), shares, Tail(open_claims, unfinished.claims, owed, latent))
+    variants = shares.with_variants if shares else None
+    solution = incomplete.fit_remainder(fitting, bayes, data, variants, position, scale)
+    tail = Tail(open_claims, unfinished.claims, owed, solution.latent)
+    shifts = solution.shifts * used if shares else None
+    return RemainderFit(model, solution.estimate.only(used), shares, tail, shifts)

@@ -119,7 +119,11 @@ def coefficients(outlook: ActivationOutlook, design: Design) -> Coefficients:
     listing = _Listing(Coefficients(chains), outlook, design)
     for key, estimate in fitted.estimates.items():
         listing.add_early(Regression(*key), _thinned(estimate, count))
-    listing.add_remainder(outlook.stabilisation, _thinned(fitted.remainder, count))
+    remainder = _thinned(fitted.remainder, count)
+    if fitted.shifts is not None:
+        variant = np.arange(count) % len(fitted.shifts)
+        remainder = remainder._replace(draws=remainder.draws + fitted.shifts[variant])
+    listing.add_remainder(outlook.stabilisation, remainder)
     return listing.table
 
 

@@ -10,7 +10,7 @@ import jaxreserve as jr
 from jaxreserve.model_parts.ultimates.closing import Closing
 from jaxreserve.model_parts.ultimates.files import read_files
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
-from jaxreserve.models.activation import future, regressions, remainder
+from jaxreserve.models.activation import course, regressions, remainder
 from jaxreserve.models.activation.periods import by_period
 from jaxreserve.synthetic.scenarios import synthetic_book
 from samplers.distributions.families import Margins
@@ -63,7 +63,7 @@ def test_appendix_a1_patterns_only_grow_with_renormalised_chances():
     masks, size = np.array([[0, 1, 1], [1, 0, 1]], bool), 40_000
     barred = regressions.barred_steps(masks, np.full(3, 3), np.arange(3))
     arguments = (np.log([[0.5], [0.3], [0.2]]), np.ones((1, size)), masks, barred, np.zeros(size, np.int32), None)
-    pattern, active = call(future.activate, jax.random.key(0), *arguments)
+    pattern, active = call(course.activate, np.random.default_rng(0).random(size), *arguments)
     assert np.bincount(pattern) / size == pytest.approx([5 / 7, 0, 2 / 7], abs=0.008)
     assert active[1].all()
 
