@@ -1,17 +1,27 @@
-"""Descriptions of a book's covariates, which several papers give."""
+"""Descriptions of a book's coverages and covariates, which several papers give."""
 
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from jaxreserve.arrays import Bools
 from jaxreserve.errors import InputError
+from jaxreserve.model_parts.ultimates.files import Files
+from jaxreserve.models.activation.periods import NEVER, by_period
 from jaxreserve.portfolio.covariates import MISSING, claim_covariates
 from jaxreserve.portfolio.portfolio import Portfolio
 
 MOST_LEVELS = 12  # of a covariate: rarer categories are pooled, and a number with more values is cut into bands
 OTHERS = "(others)"
 _BANDS = 8  # of equal width
+
+
+def active_coverages(files: Files) -> Bools:
+    """Flag the coverages under which each claim has a row, as (coverages, claims)."""
+    if not files.has_histories and "coverage" not in files.covariates:
+        return files.paid > 0  # a list with a column for each coverage shows only which have paid
+    return by_period(files, None).activated < NEVER
 
 
 def _covariates(book: Portfolio) -> pd.DataFrame:

@@ -132,7 +132,7 @@ def exhibits(
         later: With a fit, a later view of its book, for the exhibits that show what then happened. With any other
             source, that view is the book at ``until``, or at its last date if that is after the valuation.
         draws: The number of draws behind each distribution. The default is the configuration's, or else 4,000.
-        refit: Whether to make the exhibits that compare the fit with others. They need up to four further fits.
+        refit: Whether to make the exhibits that compare the fit with others. They need up to five further fits.
         out: A folder for ``exhibits.html``, and the CSV and PNG files. By default nothing is written.
         progress: Name each further fit, and show progress bars, on standard error.
         **settings: With a source that is not a fit, further keys or sections of a configuration, such as ``model``

@@ -1,18 +1,21 @@
 """The exhibits of Michaelides, Pigeon and Cossette (2022), from a fit of ``activation``."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from jaxreserve.errors import InputError
+from jaxreserve.fitting.model import Model
 from jaxreserve.model_parts.ultimates.files import read_files
 from jaxreserve.models.activation.model import Activation, ActivationFit
 from jaxreserve.models.antonio_plat.model import AntonioPlat
 from jaxreserve.models.baselines.odp import OverdispersedPoisson
 from jaxreserve.papers import description, plots, run_off
-from jaxreserve.papers.study import DIAGRAM, Entry, Shown, Study
+from jaxreserve.papers.study import DIAGRAM, Entry, Shown, Study, with_claims
+from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.reducers import UNREPORTED
 
 VAR_LEVEL = 0.95
@@ -26,6 +29,18 @@ _LESS_UNREPORTED = (
     "A triangle's reserve includes unreported claims. The paper takes off what they went on to pay; here this fit's "
     "mean for them is taken off odp's draws, where the fit has one."
 )
+
+
+def under_coverage(book: Portfolio, coverage: str) -> Portfolio:
+    """Keep the claims that have activated a coverage, with only their payments under it."""
+    files = read_files(book.nominal)
+    active = with_claims(book.nominal, description.active_coverages(files)[files.coverages.index(coverage)])
+    payments = active.ledger.payments
+    payments = payments[payments["coverage"] == coverage].reset_index(drop=True)
+    # Case estimates are of whole claims, and say nothing of one coverage.
+    ledger = replace(active.ledger, payments=payments, incurred=active.ledger.incurred.iloc[:0])
+    alone = replace(active, ledger=ledger)
+    return alone if book.inflation is None else alone._restated(book.inflation)
 
 
 class MichaelidesPigeonCossette:
@@ -160,6 +175,23 @@ class MichaelidesPigeonCossette:
         unreported = run_off.by_coverage(study.reserve.cube[:, UNREPORTED:], study.reserve.coverages)
         return draws - unreported.mean()
 
+    def _reported(self, label: str, model: Model, book: Portfolio | None = None) -> pd.DataFrame:
+        """Fit another model of single claims, and draw its reserve of reported claims by coverage."""
+        reserve = self._study.further_fit(label, model, book).simulate(self._study.draws)
+        return run_off.of_reported(reserve, window=None).draws
+
+    def _antonio_plat(self) -> pd.DataFrame:
+        """That model knows no coverages. Fit it to the one with the largest reserve, and to the whole book."""
+        total = run_off.ALL_COVERAGES
+        draws = {}
+        means = self._run_off.draws.mean().drop(total)
+        if len(means):
+            coverage = means.idxmax()
+            book = under_coverage(self._study.fit.book, coverage)
+            draws[coverage] = self._reported(f"antonio-plat on {coverage}", AntonioPlat(), book)[total]
+        draws[total] = self._reported("antonio-plat", AntonioPlat())[total]
+        return pd.DataFrame(draws)
+
     def _draws_of(self, name: str) -> pd.DataFrame:
         """Give a model's draws for reported claims by coverage, and fit it first if need be."""
         study = self._study
@@ -168,9 +200,10 @@ class MichaelidesPigeonCossette:
         if name not in self._draws_by_model:
             if name == "odp":
                 draws = self._chain_ladder()
+            elif name == "antonio-plat":
+                draws = self._antonio_plat()
             else:
-                model = AntonioPlat() if name == "antonio-plat" else study.model(name, ibnr=False)
-                draws = run_off.of_reported(study.simulate(study.further_fit(name, model)), None).draws
+                draws = self._reported(name, study.model(name, ibnr=False))
             self._draws_by_model[name] = draws
         return self._draws_by_model[name]
 
@@ -188,8 +221,9 @@ class MichaelidesPigeonCossette:
         return Shown(table.reset_index(), " ".join(filter(None, notes)))
 
     def _against_antonio_plat(self) -> Shown:
-        draws = {name: self._draws_of(name) for name in ("activation", "antonio-plat")}
-        note = f"The paper fits that model to one coverage, and here it has the whole book. {self._observed_note}"
+        theirs = self._draws_of("antonio-plat")
+        draws = {"activation": self._draws_of("activation")[theirs.columns], "antonio-plat": theirs}
+        note = f"That model is fitted to the coverage with the largest reserve, and to all. {self._observed_note}"
         table = run_off.stacked(draws, self._run_off.observed)
         return Shown(table, note.strip(), partial(plots.distributions, quantiles=_VAR))
 

@@ -11,7 +11,6 @@ from jaxreserve.arrays import Bools
 from jaxreserve.errors import InputError
 from jaxreserve.model_parts.ultimates.files import Files, read_files
 from jaxreserve.models.activation.patterns import pattern_names
-from jaxreserve.models.activation.periods import NEVER, by_period
 from jaxreserve.models.copula.model import CopulaFit
 from jaxreserve.models.copula.summaries import TIME
 from jaxreserve.papers import description, plots, run_off
@@ -61,11 +60,7 @@ class TurcotteShi:
 
     @cached_property
     def _triggered(self) -> Bools:
-        """Whether each claim has a row under each coverage, as (coverages, claims)."""
-        files = self._files
-        if not files.has_histories and "coverage" not in files.covariates:
-            return files.paid > 0
-        return by_period(files, None).activated < NEVER
+        return description.active_coverages(self._files)
 
     @cached_property
     def _outcomes(self) -> list[tuple[str, pd.Series]]:

@@ -22,6 +22,7 @@ from jaxreserve.papers.description import covariate_levels
 from jaxreserve.papers.exhibit import Exhibit, Exhibits
 from jaxreserve.papers.haastrup_arjas import size_chances
 from jaxreserve.papers.job import load_plan
+from jaxreserve.papers.michaelides_pigeon_cossette import under_coverage
 from jaxreserve.papers.study import Study, window_to
 from jaxreserve.synthetic.scenarios import synthetic_book
 
@@ -106,6 +107,13 @@ def test_files_are_described_as_they_would_be_by_hand(five_claims):
     ]
     levels = covariate_levels(five_claims)
     assert dict(zip(levels["level"], levels["share"], strict=True)) == {"minor": 0.6, "major": 0.2, "(missing)": 0.2}
+
+
+def test_one_coverage_is_taken_as_a_book_of_its_own(five_claims):
+    income = under_coverage(five_claims, "income")
+    assert income.tables.claims["claim_id"].tolist() == ["a", "b"]
+    assert income.paid.tolist() == [1000, 50]
+    assert under_coverage(five_claims.with_inflation(0.1), "income").paid.sum() > 1050 * 1.05
 
 
 def test_a_step_hazard_gives_the_chances_of_its_law():
