@@ -171,7 +171,7 @@ class ClaimantFiles:
         """Fit equation (3), and the like chances of section 4.2, whether or not the model's treatment uses them."""
         files = self._files
         threshold = self._settings.threshold / files.money
-        _, table = fit_transitions(files, self._types, threshold, self._settings.transition_covariates, [])
+        _, table = fit_transitions(files, self._types, threshold, self._settings, [])
         if table.empty:
             raise InputError("The book has too few histories of closed files.")
         return Shown(table, "The coefficients of logistic regressions on closed files, as they stood while open.")

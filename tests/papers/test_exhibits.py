@@ -109,6 +109,12 @@ def test_files_are_described_as_they_would_be_by_hand(five_claims):
     assert dict(zip(levels["level"], levels["share"], strict=True)) == {"minor": 0.6, "major": 0.2, "(missing)": 0.2}
 
 
+def test_a_file_that_has_long_paid_nothing_is_likelier_to_be_finished():
+    book = jr.read(synthetic_book("accident-benefits", 600, 0).transactions())
+    table = ClaimantFiles(book, MultilevelSettings()).fixed_chances().table
+    assert table.set_index(["model", "term"]).loc[("no further payment", "quarters without payment"), "coefficient"] > 0
+
+
 def test_one_coverage_is_taken_as_a_book_of_its_own(five_claims):
     income = under_coverage(five_claims, "income")
     assert income.tables.claims["claim_id"].tolist() == ["a", "b"]
