@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
@@ -43,7 +44,7 @@ def _panels(
 
 def _legend(figure: Figure) -> Figure:
     """Make a picture taller, and name above its panels all that has a label in them."""
-    handles = {}
+    handles: dict[str, Artist] = {}
     for axes in figure.axes:
         of_axes, labels = axes.get_legend_handles_labels()
         handles.update(zip(labels, of_axes, strict=True))
@@ -56,7 +57,7 @@ def _legend(figure: Figure) -> Figure:
     for axes in figure.axes:
         left, bottom, across, up = axes.get_position().bounds
         axes.set_position((left, bottom * height / taller, across, up * height / taller))
-    figure.legend(handles.values(), handles, loc="upper center", ncols=columns, frameon=False, fontsize=8)
+    figure.legend(list(handles.values()), list(handles), loc="upper center", ncols=columns, frameon=False, fontsize=8)
     return figure
 
 

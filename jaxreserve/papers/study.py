@@ -118,7 +118,7 @@ class Study(Generic[FitType]):
             raise InputError(why_not)
         return table.copy()
 
-    def model(self, name: str | None = None, **changes: object) -> Model:
+    def model(self, name: str | None = None, /, **changes: object) -> Model:
         """Make the fit's model, or another that takes the same settings, with some of the settings changed."""
         provenance = self.fit.provenance
         return MODELS[name or provenance.model](**provenance.settings | changes)
