@@ -11,6 +11,7 @@ from jaxreserve.model_parts.development.events import gross_events, net_events
 from jaxreserve.model_parts.unreported.arrivals import arrival_clock
 from jaxreserve.models.point_process.claims import RESERVED
 from jaxreserve.models.point_process.model import PointProcessFit
+from jaxreserve.models.point_process.sizes import TAIL
 from jaxreserve.papers import plots, run_off
 from jaxreserve.papers.study import DIAGRAM, Entry, Shown, Study, claim_ids
 
@@ -178,7 +179,9 @@ class HaastrupArjas:
         table = self._intensities
         cells = table[(table["factor"] == "") & ~table["component"].str.startswith(RESERVED)]
         name = cells["component"].str.replace(_ZONE, "", regex=True)
-        return {name: rows for name, rows in cells.groupby(name, sort=False) if rows["events"].any()}
+        axes = {name: rows for name, rows in cells.groupby(name, sort=False) if rows["events"].any()}
+        tail = axes.pop(TAIL, None)
+        return {name: pd.concat([rows, tail]) if name.startswith(_SIZE) else rows for name, rows in axes.items()}
 
     def _hazard(self, name: str, cells: pd.DataFrame) -> pd.DataFrame:
         return _curve(name, plots.DAYS, cells["from"].to_numpy(float), self._draws_of(name), cells["raw"].to_numpy())

@@ -54,6 +54,8 @@ def _to_format_4(kind: str, content: Any) -> Any:
         provenance["settings"] |= {"estimate_inflation": False, "case_reserves": False}
     if provenance["model"] == "multilevel":
         provenance["settings"] |= {"cost_by_life": False, "transition_clock": "report"}
+    if provenance["model"] == "point-process":
+        provenance["settings"] |= {"shared_tail": False, "ratio_cuts": []}
     if provenance["model"] == "copula":
         provenance["settings"] |= {"cost_by_life": False}
     return content

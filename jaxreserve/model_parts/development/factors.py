@@ -4,6 +4,7 @@ They are the extensions that Haastrup and Arjas (1996) suggest in section 3.1: f
 history or of its covariates, that multiply a hazard.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -16,7 +17,14 @@ from jaxreserve.errors import InputError, suggestion
 from jaxreserve.model_parts.development.hazards import band, pick
 from jaxreserve.model_parts.development.history import AXES, CASE_AXES, History
 from jaxreserve.model_parts.development.spells import Development, Spells
-from jaxreserve.model_parts.intensities.grids import Factor, band_cuts, cell_of, covariate_factors
+from jaxreserve.model_parts.intensities.grids import (
+    Factor,
+    band_cuts,
+    cell_of,
+    covariate_factors,
+    off_round_numbers,
+    supported_cuts,
+)
 from jaxreserve.model_parts.states import DUST
 from jaxreserve.reserve.reducers import by_claim
 
@@ -67,6 +75,7 @@ class Factors:
         development: The book's spells, which give the units.
         covariates: A row for each claim.
         sample: The spells at whose quantiles the bands are cut. If they have case reserves, that is a factor too.
+        ratio_cuts: Where to cut ``last_ratio``, if not at its quantiles.
 
     Attributes:
         cuts: For each history factor, the cuts between its bands, in the model's units.
@@ -77,8 +86,15 @@ class Factors:
     """
 
     def __init__(
-        self, setting: str, names: list[str], development: Development, covariates: pd.DataFrame, sample: Spells
+        self,
+        setting: str,
+        names: list[str],
+        development: Development,
+        covariates: pd.DataFrame,
+        sample: Spells,
+        ratio_cuts: Sequence[float] = (),
     ) -> None:
+        self._ratio_cuts = ratio_cuts
         self._uses_wait = setting == "size_factors"
         self._units = {"money": development.money, "ticks": development.clock.days_per_tick}
         names = _spelled_out(names, covariates)
@@ -119,7 +135,7 @@ class Factors:
         return np.asarray(_ALL_AXES[name].value(history, seen_wait))
 
     def _cuts_of(self, name: str, sample: Spells) -> Floats:
-        """Cut a history factor at quantiles of the spells for which it is defined."""
+        """Cut a history factor where it is asked to be, or else at quantiles of the spells for which it is defined."""
         axis = _ALL_AXES[name]
         values = self._values(name, sample.history, sample.wait)
         if name in CASE_AXES:
@@ -127,14 +143,22 @@ class Factors:
         elif not axis.is_whole:
             payments_needed = 2 if name == "last_ratio" else 1
             values = values[sample.history.count >= payments_needed]
+        if name == "last_ratio" and self._ratio_cuts:
+            cuts = np.unique(off_round_numbers(np.array(self._ratio_cuts)))
+            return supported_cuts(np.sort(values), cuts)
         return band_cuts(values, axis.shares, axis.is_whole)
+
+    @property
+    def of_amounts(self) -> list[str]:
+        """The names of the factors that are amounts of money."""
+        return [name for name in self.cuts if _ALL_AXES[name].unit == "money"]
 
     @property
     def lookup(self) -> FactorLookup:
         """The same factors for a compiled program, padded so that like books share one."""
         padded_cuts = []
         for name, cuts in self.cuts.items():
-            unused = len(_ALL_AXES[name].shares) - len(cuts)
+            unused = max(len(_ALL_AXES[name].shares) - len(cuts), 0)
             padded_cuts.append(np.pad(cuts, (0, unused), constant_values=np.inf))
         static = tuple(by_claim(factor.place.astype(np.int32)) for factor in self.static)
         return FactorLookup(names=tuple(self.cuts), cuts=tuple(padded_cuts), static=static)

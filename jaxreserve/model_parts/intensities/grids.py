@@ -92,6 +92,11 @@ def band_cuts(values: Floats | Ints, shares: tuple[float, ...], whole: bool) -> 
     ordered = np.sort(values)
     quantiles = ordered[(np.array(shares) * (len(ordered) - 1)).astype(int)]
     cuts = np.unique(quantiles + 0.5 if whole else off_round_numbers(quantiles[quantiles > 0]))
+    return supported_cuts(ordered, cuts)
+
+
+def supported_cuts(ordered: Floats | Ints, cuts: Floats) -> Floats:
+    """Keep the ascending cuts that leave no band of these sorted observations empty, and enough in the outer two."""
     below = np.searchsorted(ordered, cuts)
     leaves_enough = (below >= BAND_SIZE) & (below <= len(ordered) - BAND_SIZE)
     return cuts[leaves_enough & (np.diff(below, prepend=0) > 0)]

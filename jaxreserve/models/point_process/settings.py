@@ -2,17 +2,21 @@
 
 from typing import Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
+from jaxreserve.model_parts.intensities.grids import FACTOR_CELLS
 from jaxreserve.model_parts.intensities.settings import StepSettings
 
 _HISTORY = ["mean_payment", "payment_count", "last_ratio", "claim_age", "report_delay"]
-_SWITCHES = ("estimate_inflation", "estimate_pace", "estimate_reporting_speed", "case_reserves")
+_SWITCHES = ("estimate_inflation", "estimate_pace", "estimate_reporting_speed", "case_reserves", "shared_tail")
 _EXTENDED: dict[str, object] = {
     "timing_factors": [*_HISTORY, "covariates"],
     "size_factors": [*_HISTORY, "wait", "covariates"],
     "size_scale": "log",
-    "size_zones": [0.5, 0.8, 0.95],
+    "size_zones": [0.5, 0.75, 0.88, 0.94, 0.97],  # each zone holds about half of the payments that reach it
+    # A simulated payment follows its claim's earlier ones only to within a band of ``mean_payment``. Cuts any nearer to
+    # 1 would take that noise for a change in the claim.
+    "ratio_cuts": [0.11, 0.33, 3.0, 9.0, 27.0],
     **dict.fromkeys(_SWITCHES, True),
 }
 _PRINTED: dict[str, object] = {
@@ -20,6 +24,7 @@ _PRINTED: dict[str, object] = {
     "size_factors": [],
     "size_scale": "linear",
     "size_zones": [],
+    "ratio_cuts": [],
     **dict.fromkeys(_SWITCHES, False),
 }
 
@@ -34,12 +39,15 @@ class PointProcessSettings(StepSettings):
 
     Attributes:
         form: ``"printed"`` is the paper's own model. ``"extended"`` adds factors for the claim's history and
-            covariates, the calendar and case reserves. It supplies the next eight settings, where they are not given.
+            covariates, the calendar and case reserves. It supplies the next ten settings, where they are not given.
         timing_factors: What multiplies the hazards of a claim's next event, such as ``"claim_age"`` or a covariate.
         size_factors: What multiplies the hazards of a payment's size.
         size_scale: Whether those hazards are step functions of the ``"log"`` amount or the ``"linear"`` one.
         size_zones: Up to seven quantiles of the payments, which cut the axis of sizes into zones. Each zone has
             factors of its own.
+        shared_tail: Give the largest payments a zone that all kinds of payment share, and whose only factors are
+            amounts of money, such as the case reserve.
+        ratio_cuts: Where the factor ``"last_ratio"`` is cut into bands. With none, it is cut at its quantiles.
         estimate_inflation: Estimate past and future inflation. A run that is given its inflation uses that instead.
         estimate_pace: Estimate how the speed of settlement has changed over the calendar.
         estimate_reporting_speed: Estimate how the speed of reporting has changed over the calendar.
@@ -58,6 +66,8 @@ class PointProcessSettings(StepSettings):
     size_factors: list[str]
     size_scale: Literal["log", "linear"]
     size_zones: list[float] = Field(max_length=7)
+    shared_tail: bool
+    ratio_cuts: list[PositiveFloat] = Field(max_length=FACTOR_CELLS - 1)
     estimate_inflation: bool
     estimate_pace: bool
     estimate_reporting_speed: bool

@@ -130,16 +130,16 @@ class HazardSizes:
     def rule(self) -> HazardSizeRule:
         """What the compiled simulator needs, whatever the draw."""
         sizes = self.sizes
+        kinds, zones = sizes.stratum_of.shape
         # Every kind has the same grid, so the first kind's strata serve.
-        grids = [stratum.edges for stratum in sizes.components.strata[: sizes.zones]]
-        zone = np.repeat(np.arange(sizes.zones, dtype=np.int32), [len(grid) for grid in grids])
+        grids = [sizes.components.strata[stratum].edges for stratum in sizes.stratum_of[0]]
+        zone = np.repeat(np.arange(zones, dtype=np.int32), [len(grid) for grid in grids])
         cell = np.concatenate([np.arange(len(grid), dtype=np.int32) for grid in grids])
         edges_reached = np.searchsorted(np.concatenate(grids), sizes.axis(self.undated), "right")
         floor_place = np.maximum(edges_reached - 1, 0)
-        kinds = len(sizes.components.strata) // sizes.zones
         return HazardSizeRule(
             kinds=kinds,
-            zones=sizes.zones,
+            zones=zones,
             log_scale=sizes.log_scale,
             factors=sizes.factors.lookup,
             kind_of=sizes.kind_of.ravel(),
@@ -149,11 +149,24 @@ class HazardSizes:
             tail_index=np.float64(self.tail_index),
         )
 
+    def _by_kind_and_zone(self, picked: Draws) -> Draws:
+        """Give each kind of payment a stratum for every zone, with a copy of any shared tail."""
+        stratum_of = self.sizes.stratum_of
+        effects = picked.effects.copy()
+        if self.sizes.has_tail:
+            tail = stratum_of[0, -1]
+            effects[:, :, tail] = effects[:, :, tail, :, :1]  # it was fitted with every claim at the first level
+        strata = stratum_of.ravel()
+        return picked._replace(
+            intercept=picked.intercept[:, strata], tables=picked.tables[:, :, strata], effects=effects[:, :, strata]
+        )
+
     def parameters(self, numbers: Ints, out_of: int) -> SizeParameters:
         """Pick the hazards for these draws of a simulation that has ``out_of`` in all."""
-        picked = self.draws.pick(numbers, out_of)
-        zones = self.sizes.zones
-        grids = [stratum.edges for stratum in self.sizes.components.strata]
+        picked = self._by_kind_and_zone(self.draws.pick(numbers, out_of))
+        stratum_of = self.sizes.stratum_of
+        zones = stratum_of.shape[1]
+        grids = [self.sizes.components.strata[stratum].edges for stratum in stratum_of.ravel()]
         widths = np.zeros((len(grids), picked.tables.shape[-1]))
         for stratum, grid in enumerate(grids):
             is_last_zone = stratum % zones == zones - 1

@@ -3,9 +3,12 @@
 A factor that multiplied the hazard along the whole axis would be fitted to the many small payments, and
 would then thin or fatten the tail that holds the money. So the axis is cut into zones, and each zone is a
 component with factors of its own.
+
+The top zone has no end, so a low hazard there makes a payment's mean very large. A product of many factors, each known
+from a few payments, is often low by chance. So the largest payments form one tail, which all kinds of payment share.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,6 +24,7 @@ from jaxreserve.model_parts.intensities.grids import (
     CLOCK_CELLS,
     FACTOR_CELLS,
     TAIL_EVENTS,
+    Factor,
     band_cuts,
     off_round_numbers,
 )
@@ -28,10 +32,12 @@ from jaxreserve.model_parts.intensities.posterior import Block, record_product
 from jaxreserve.models.point_process.settings import PointProcessSettings
 from samplers.reversible_jump.product import UpdateProduct
 
+TAIL = "size_tail"  # the name of the hazard that all kinds of payment share
 TIMING_STRATA = 3  # before any payment, after one, and closed
 RISKS = 3  # the kinds of event that compete in each
 FEWEST_OF_A_KIND = 20  # rarer kinds of payment share the distribution of a commoner one
 ZONE_CELLS = 8  # at most, in the grid of one zone
+FEWEST_IN_TAIL = 30  # payments, which fix the tail's hazard to about a fifth
 LOG_AXIS_START = 0.95  # of the smallest payment, since a log axis cannot start at zero
 
 
@@ -45,10 +51,11 @@ class Sizes:
     """A book's payments, tabulated for the hazards of their sizes.
 
     Attributes:
-        components: The hazards' grids, events and exposure. The stratum of a kind and zone is ``kind * zones + zone``.
+        components: The hazards' grids, events and exposure.
         factors: What multiplies the hazards.
         kind_of: (timing strata, risks). The kind of payment, each with its own distribution, that such an event makes.
-        zones: The number of zones.
+        stratum_of: (kinds, zones). The stratum that holds the hazard of that kind of payment in that zone.
+        has_tail: Whether the last zone is a tail that all kinds share, and in which covariates have no effect.
         log_scale: Whether the axis is the log of the amount.
         largest: The largest payment seen, on the axis.
     """
@@ -56,7 +63,8 @@ class Sizes:
     components: Components
     factors: Factors
     kind_of: Ints
-    zones: int
+    stratum_of: Ints
+    has_tail: bool
     log_scale: bool
     largest: float
 
@@ -93,6 +101,18 @@ def _kinds(stratum: Ints, risk: Ints) -> tuple[Ints, list[str]]:
         kind_of[number, ~in_stratum] = kind_of[lender]
     names = [f"size_{TIMING_NAMES[row][column]}" for row, column in np.argwhere(is_kind)]
     return kind_of, names
+
+
+def _with_tail(quantiles: list[float], payments: int) -> list[float]:
+    """Add the quantile at which the tail begins, and drop those that would begin a zone with fewer payments than it.
+
+    The tail's count is the square root of the book's. So a larger book's tail is both better known and further out.
+    """
+    tail_share = max(np.sqrt(payments), FEWEST_IN_TAIL) / payments
+    if tail_share >= 1:
+        return []
+    body = [quantile for quantile in quantiles if quantile <= 1 - 2 * tail_share]
+    return [*body, 1 - tail_share]
 
 
 def _zone_bounds(ordered: Floats, quantiles: list[float], log_scale: bool) -> Floats:
@@ -137,18 +157,38 @@ def _passages(amount: Floats, censored: Bools, bounds: Floats, log_scale: bool) 
     return _Passages(payment=payment, zone=zone, at=at, ends_here=ends_here)
 
 
-def _strata(kinds: list[str], edges: list[Floats], passages: _Passages, unit: float) -> list[Stratum]:
-    """A stratum for each kind and zone. One with no exposure falls back on the zone's rate over all kinds."""
+def _component_names(kinds: list[str], zones: int, has_tail: bool) -> list[list[str]]:
+    """Name the hazard of each kind of payment in each zone."""
+    if zones == 1:
+        return [[kind] for kind in kinds]
+    names = [[f"{kind}_zone{zone + 1}" for zone in range(zones)] for kind in kinds]
+    return [[*of_kind[:-1], TAIL] for of_kind in names] if has_tail else names
+
+
+def _strata(
+    names: list[list[str]], prefix: str, edges: list[Floats], passages: _Passages, unit: float
+) -> tuple[list[Stratum], Ints]:
+    """A stratum for each distinct name, and its number by kind and zone.
+
+    One with no exposure falls back on the zone's rate over all kinds.
+    """
     zone_start = np.array([zone_edges[0] for zone_edges in edges])
     events = np.bincount(passages.zone, passages.ends_here)
     exposure = np.bincount(passages.zone, passages.at - zone_start[passages.zone])
     pooled_rate = (events + 0.5) / exposure
-    strata = []
-    for kind in kinds:
-        for zone, zone_edges in enumerate(edges):
-            name = f"{kind}_zone{zone + 1}" if len(edges) > 1 else kind
-            strata.append(Stratum(names=(name,), edges=zone_edges, unit=unit, fallback_rate=pooled_rate[zone]))
-    return strata
+
+    zone_of = {name: zone for of_kind in names for zone, name in enumerate(of_kind)}
+    strata = [
+        Stratum(names=(prefix + name,), edges=edges[zone], unit=unit, fallback_rate=pooled_rate[zone])
+        for name, zone in zone_of.items()
+    ]
+    number_of = {name: number for number, name in enumerate(zone_of)}
+    return strata, np.array([[number_of[name] for name in of_kind] for of_kind in names])
+
+
+def _flat_in_tail(factor: Factor, in_tail: Bools) -> Factor:
+    """Put every passage through the tail in a factor's first band, so that the factor has no effect there."""
+    return replace(factor, place=factor.place * ~in_tail)
 
 
 def tabulate_sizes(
@@ -172,8 +212,10 @@ def tabulate_sizes(
     kind = kind_of[spells.history.stratum, spells.risk]
 
     ordered = np.sort(spells.amount)
-    bounds = _zone_bounds(ordered, settings.size_zones, log_scale)
+    quantiles = _with_tail(settings.size_zones, len(ordered)) if settings.shared_tail else settings.size_zones
+    bounds = _zone_bounds(ordered, quantiles, log_scale)
     zones = len(bounds) - 1
+    has_tail = settings.shared_tail and zones > 1
     cells = ZONE_CELLS if settings.size_zones else CLOCK_CELLS
     table_width = FACTOR_CELLS if settings.size_zones else CLOCK_CELLS
     edges = [_on_axis(_zone_edges(ordered, low, high, cells), log_scale) for low, high in pairwise(bounds)]
@@ -182,21 +224,26 @@ def tabulate_sizes(
     paid_after = spells.history.spent + spells.spent
     censored = np.isclose(paid_after, development.limit[spells.claim], rtol=1e-9, atol=0)
     passages = _passages(spells.amount, censored, bounds, log_scale)
-    strata = _strata([prefix + name for name in kinds], edges, passages, unit=1.0 if log_scale else development.money)
+    names = _component_names(kinds, zones, has_tail)
+    strata, stratum_of = _strata(names, prefix, edges, passages, unit=1.0 if log_scale else development.money)
 
-    factors = Factors("size_factors", settings.size_factors, development, covariates, spells)
-    placed = factors.place(spells.claim, spells.history, spells.wait)
+    factors = Factors("size_factors", settings.size_factors, development, covariates, spells, settings.ratio_cuts)
+    placed = [factor.at(passages.payment) for factor in factors.place(spells.claim, spells.history, spells.wait)]
+    if has_tail:
+        in_tail = passages.zone == zones - 1
+        placed = [factor if factor.name in factors.of_amounts else _flat_in_tail(factor, in_tail) for factor in placed]
     observations = Observations(
-        stratum=kind[passages.payment] * zones + passages.zone,
+        stratum=stratum_of[kind[passages.payment], passages.zone],
         at=passages.at,
         risk=passages.ends_here.astype(np.int8) - 1,  # 0 for the only risk, and -1 for no event
-        factors=[factor.at(passages.payment) for factor in placed],
+        factors=placed,
     )
     return Sizes(
         components=tabulate(strata, observations, settings, table_width),
         factors=factors,
         kind_of=kind_of,
-        zones=zones,
+        stratum_of=stratum_of,
+        has_tail=has_tail,
         log_scale=log_scale,
         largest=float(_on_axis(ordered[-1], log_scale)),
     )

@@ -87,7 +87,9 @@ def tabulate_timing(
     """
     spells = at_risk.spells
     open_spells = spells.where(~spells.history.closed)
-    factors = Factors("timing_factors", settings.timing_factors, development, covariates, open_spells)
+    factors = Factors(
+        "timing_factors", settings.timing_factors, development, covariates, open_spells, settings.ratio_cuts
+    )
 
     has_event = spells.risk >= 0
     events = has_event.sum()

@@ -1,5 +1,7 @@
 """The rules for every model, on a book where large claims settle late."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import jaxreserve as jr
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.request import Request
 from jaxreserve.fitting.simulation import drive
+from jaxreserve.model_parts.development.inputs import Event
 from jaxreserve.model_parts.development.simulation import DevelopmentSimulator
 from jaxreserve.seeds import Seeds
 from jaxreserve.synthetic.scenarios import synthetic_book
@@ -56,6 +59,42 @@ def test_history_factors_find_what_the_printed_form_misses(reserve):
     total, printed = (r.summary().loc["total"] for r in (reserve, reserve_of(ROWS, form="printed")))
     assert abs(total["mean"] - actual) < 2.5 * total["sd"] < 0.35 * actual
     assert printed["q995"] < 0.8 * actual
+
+
+def medians_above(fit, floor):
+    """Return the spells that paid, and for each the median payment above a floor, in one draw of the parameters."""
+    development = fit._dynamics.development
+    spells = development.spells.where(development.spells.amount > 0)
+    floors = np.full(len(fit.book), floor / development.money)
+    sizes = replace(fit._dynamics.sizes, undated=floors)
+    draw = np.zeros_like(spells.claim)
+    event = Event(draw, spells.claim, spells.history, spells.wait, spells.risk, floors[spells.claim])
+    with jax.enable_x64():
+        drawn = jax.jit(sizes.rule.draw)(sizes.parameters(np.arange(1), DRAWS), event, np.full(len(draw), 0.5))
+    return spells, np.asarray(drawn) * development.money
+
+
+def test_within_the_tail_only_a_claims_amounts_decide_a_payment(fit):
+    table = fit.intensities().query("component == 'size_tail'")
+    assert set(table["factor"]) == {"", "mean_payment"}
+    start = table.query("factor == ''")["from"].min()
+    spells, amounts = medians_above(fit, 1.001 * start)
+    first_payments = amounts[spells.history.count == 0]  # of every coverage, delay, wait and kind
+    assert first_payments.min() > start
+    assert first_payments == pytest.approx(first_payments[0])
+
+
+def test_the_last_ratio_is_cut_where_the_settings_say(fit):
+    cuts = fit.intensities().query("component == 'pay_later' and factor == 'last_ratio'")["from"].to_numpy(float)
+    assert cuts[1:5] == pytest.approx([0.11, 0.33, 3, 9], rel=0.03)
+
+
+@pytest.mark.long
+def test_claims_that_end_in_a_large_settlement_are_not_overstated():
+    books = [synthetic_book("long-tail", 3000, seed) for seed in (0, 1)]
+    fits = [jr.PointProcess(**QUICK, chains=2).fit(jr.read(made.extract())) for made in books]
+    predicted = sum(fit.simulate(DRAWS).summary()["mean"]["total"] for fit in fits)
+    assert predicted == pytest.approx(sum(made.outcome()["total"] for made in books), rel=0.1)
 
 
 @pytest.mark.long
@@ -118,6 +157,7 @@ def test_no_claim_pays_beyond_its_limit():
         ({"occurrence_factors": ["region"]}, "'region' is not a covariate"),
         ({"priors": {"pay_latter": {"step_variance": 0.1}}}, "Did you mean 'pay_later'"),
         ({"tail_index": 1.0}, "tail_index"),
+        ({"ratio_cuts": [0.0, 3.0]}, "ratio_cuts"),
     ],
 )
 def test_a_wrong_setting_is_named(settings, message):
