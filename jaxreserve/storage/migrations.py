@@ -58,6 +58,8 @@ def _to_format_4(kind: str, content: Any) -> Any:
         provenance["settings"] |= {"shared_tail": False, "ratio_cuts": []}
     if provenance["model"] == "copula":
         provenance["settings"] |= {"cost_by_life": False}
+    if provenance["model"] == "antonio-plat":
+        provenance["settings"] |= {"form": "printed"}
     return content
 
 

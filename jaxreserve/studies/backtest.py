@@ -43,7 +43,8 @@ class Backtest(BacktestRecord):
 
         Args:
             name: ``ratios`` for each case's prediction over its actual, ``origins`` for both by origin,
-                ``statuses`` for both by claims' status at the valuation, or ``claims`` for the calibration of open claims.
+                ``statuses`` for both by claims' status at the valuation, or ``claims`` for the calibration of open
+                claims.
 
         Returns:
             A matplotlib figure.

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy.special import gammaln
 
 from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.errors import InputError, suggestion
@@ -199,6 +200,24 @@ class Candidate(NamedTuple):
 def criteria(log_likelihood: Floats | float, size: Floats | float, count: int) -> dict[str, Floats | float]:
     """Return the ``aic`` and the ``bic`` of fits with so many parameters, to ``count`` observations."""
     return {"aic": 2 * size - 2 * log_likelihood, "bic": np.log(max(count, 1)) * size - 2 * log_likelihood}
+
+
+def mean_amounts(family: str, position: Floats, x: Floats) -> Floats:
+    """Return the means of a regression of amounts, which are infinite where its tail has none.
+
+    Args:
+        family: The family's name.
+        position: The coefficients, and then the shapes.
+        x: The design matrix, as (columns, rows).
+    """
+    law = Law.of(FAMILIES.index(family), position[-SHAPES:])
+    if law.tail_index <= 1:
+        return np.full(x.shape[1], np.inf)
+    p, q, spread = float(law.p), float(law.q), float(law.spread)
+    log_moment = spread**2 / 2 if family == "log-normal" else gammaln(p + spread) - gammaln(p)
+    if np.isfinite(law.tail_index):  # a logit beta is the difference of two log gammas
+        log_moment += gammaln(q - spread) - gammaln(q)
+    return np.exp(position[:-SHAPES] @ x + float(law.shift) + log_moment)
 
 
 def choose_family(

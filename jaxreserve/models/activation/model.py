@@ -22,6 +22,7 @@ from jaxreserve.models.activation.observations import Observations, parts_of
 from jaxreserve.models.activation.outlook import ActivationOutlook
 from jaxreserve.models.activation.periods import Periods, by_period
 from jaxreserve.models.activation.settings import ActivationSettings
+from jaxreserve.models.activation.severity_check import check_severities
 from jaxreserve.portfolio.portfolio import Portfolio
 from jaxreserve.reserve.provenance import Provenance
 
@@ -152,7 +153,8 @@ class Activation(Model):
         x, row = design.collapsed(files.covariates, fitting.warnings)
         fitting.warnings += design.unseen_when_closed(x, row, files.is_open)
 
-        estimation = Estimation(Observations(periods, stabilisation, x, row, selection, settings), fitting)
+        observations = Observations(periods, stabilisation, x, row, selection, settings)
+        estimation = Estimation(observations, fitting)
         fitted, unreported = beside_arrivals(fitting, lambda: estimation.fit(self._activates_independently))
         outlook = ActivationOutlook(settings, periods, stabilisation, x, row, fitted)
 
@@ -160,6 +162,7 @@ class Activation(Model):
             book, unreported, effects_of(files.history)
         )
         tables["families"] = fitted.family_table
+        tables |= check_severities(observations, fitted, fitting.warnings)
         tables["coefficients"] = summaries.coefficients(outlook, design).table()
         patterns = tables["patterns"]
         patterns["predicted"] = summaries.first_patterns(outlook, patterns["pattern"])

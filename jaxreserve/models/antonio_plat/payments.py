@@ -1,159 +1,172 @@
-"""Log-normal payments, by coverage and development period. A *cell* is ``coverage * PERIODS + period``."""
+"""The sizes of payments: for each group, the mean that was paid, and the family that fits best around it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxreserve.arrays import Bools, Floats, Ints, Tensor
-from jaxreserve.model_parts.development.hazards import columns, entry, pick
-from jaxreserve.model_parts.development.history import History
+from jaxreserve.arrays import Floats, Ints, Tensor
+from jaxreserve.model_parts.development.hazards import pick
 from jaxreserve.model_parts.development.inputs import Event
-from jaxreserve.model_parts.development.spells import Development
-from jaxreserve.models.antonio_plat.pooling import pool
-from jaxreserve.portfolio.covariates import Coverages
-from jaxreserve.reserve.reducers import by_claim
+from jaxreserve.models.antonio_plat.cells import Cells, Groups
+from jaxreserve.models.antonio_plat.families import FAMILIES, Candidate, fit_families
+from jaxreserve.models.antonio_plat.growth import Growth
+from jaxreserve.models.antonio_plat.quantiles import LARGEST_SCORE, SCORE_STEP, SCORES, limited_means
 
-PERIODS = 16  # of development; the last has no end
-FEWEST_PAYMENTS = 50  # in a coverage or a period, or it is pooled
-MOST_STANDARD_ERRORS = 3  # at which the estimates' normal approximation is cut: uncut, a payment would have no mean
-MOST_OVERSTATED = 2.0  # a fitted mean over the mean paid. Chance hardly takes 50 log-normal payments so far apart.
-LEAST_SD = 1e-9  # of log payments, for a group whose payments are all equal
-
-
-def _period(history: History, wait: Tensor, days_per_tick: float, period_days: float) -> Tensor:
-    """The development period, counted from the occurrence, in which each wait ends."""
-    days = history.days_since_occurrence(history.start + wait, days_per_tick)
-    return (days / period_days).clip(0, PERIODS - 1).astype(np.int32)
+LIMIT_ROUNDS = 30  # of raising a mean that limits have cut
+_TINY = 1e-300  # keeps a chance above zero
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class LogNormalRule:
+class QuantileRule:
     """The part of the size model that is the same in every draw, inside the compiled simulator.
 
     Attributes:
-        coverage: The coverage whose sizes the claim's payments have.
-        days_per_tick: The length of a tick of the book's clock.
-        period_days: The length of a development period.
+        cells: Finds a payment's cell.
+        log_quantiles: The log of a payment over its mean, at each of ``SCORES``.
     """
 
-    coverage: Int[Tensor, "claims"]
-    days_per_tick: np.float64
-    period_days: np.float64
+    cells: Cells
+    log_quantiles: Float[Tensor, "cells scores"]
 
     def draw(
-        self, parameters: Float[Array, "draws cells 2"], event: Event, uniform: Float[Array, "lanes"]
+        self, parameters: Float[Array, "draws cells"], event: Event, uniform: Float[Array, "lanes"]
     ) -> Float[Array, "lanes"]:
         """Draw the size of each lane's payment.
 
         Args:
-            parameters: The mean and standard deviation of a log payment.
-            event: Each lane's draw, claim, history and wait, and any floor that the amount must exceed.
+            parameters: The log of the mean payment.
+            event: Each lane's draw, claim, history, wait and kind, and any floor that the amount must exceed.
             uniform: A random number for each lane, which is taken as the chance of a larger payment.
 
         Returns:
             The amounts, in the development's unit of money.
         """
-        period = _period(event.history, event.wait, self.days_per_tick, self.period_days)
-        cell = pick(self.coverage, event.claim) * PERIODS + period
-        mean, sd = columns(entry(parameters, event.draw, cell))
+        cell = self.cells.of_event(event)
+        log_mean = pick(parameters.ravel(), event.draw * parameters.shape[1] + cell)
         if event.floor is not None:
-            chance_above_floor = ndtr((mean - jnp.log(event.floor)) / sd)
-            uniform = jnp.maximum(uniform * chance_above_floor, 1e-300)
-        return jnp.exp(mean - sd * ndtri(uniform))
+            log_floor = jnp.log(event.floor + _TINY) - log_mean
+            floor_score = jax.vmap(jnp.interp, (0, 0, None))(log_floor, pick(self.log_quantiles, cell), SCORES)
+            uniform = uniform * ndtr(-floor_score)
+
+        place = (LARGEST_SCORE - ndtri(uniform)) / SCORE_STEP
+        node = jnp.clip(place, 0, len(SCORES) - 2).astype(jnp.int32)
+        below = pick(self.log_quantiles.ravel(), cell * len(SCORES) + node)
+        above = pick(self.log_quantiles.ravel(), cell * len(SCORES) + node + 1)
+        return jnp.exp(log_mean + below + (place - node) * (above - below))
 
 
-class _LogNormals(NamedTuple):
-    """The estimates for each group of payments."""
+class _Members(NamedTuple):
+    """The payments of one group."""
 
-    count: Ints  # type: ignore[assignment]  # it hides the tuple's method
-    mean: Floats  # of the logarithm, as the next is
-    sd: Floats
-    by_moments: Bools
+    amount: Floats
+    claim: Ints
+    room: Floats
+    growth: Floats  # what age multiplies each one's mean by, with an average of 1
 
+    def means(self, log_quantiles: Floats) -> Floats:
+        """Each payment's mean within its claim's limit, if the group has these quantiles."""
+        return self.growth * limited_means(log_quantiles, self.room / self.growth)
 
-def _estimate(amount: Floats, group: Ints, groups: int) -> _LogNormals:
-    """Fit each group by likelihood or, where that overstates its mean by far, by the amounts' mean and variance.
+    def log_mean(self, shape: Floats) -> float:
+        """The log of the mean at which the payments, once cut to their limits, would add up to what was paid."""
+        log_mean = np.log(self.amount.mean())
+        if np.isfinite(self.room).any():
+            for _ in range(LIMIT_ROUNDS):
+                log_mean += np.log(self.amount.sum() / self.means(shape + log_mean).sum())
+        return float(log_mean)
 
-    A log-normal is symmetric in logs, so it answers payments far below the usual size with others as far above it.
-    """
-    logs = np.log(amount)
-    count = np.maximum(np.bincount(group, minlength=groups), 1)
-    mean = np.bincount(group, logs, groups) / count
-    squares = np.bincount(group, (logs - mean[group]) ** 2, groups)
-    variance = squares / count
-
-    is_used = np.bincount(group, minlength=groups) > 0
-    log_mean_paid = np.log(np.where(is_used, np.bincount(group, amount, groups) / count, 1.0))
-    log_mean_square = np.log(np.where(is_used, np.bincount(group, amount**2, groups) / count, 1.0))
-    by_moments = mean + variance / 2 > log_mean_paid + np.log(MOST_OVERSTATED)
-    variance = np.where(by_moments, log_mean_square - 2 * log_mean_paid, variance)
-    mean = np.where(by_moments, log_mean_paid - variance / 2, mean)
-    return _LogNormals(count=count, mean=mean, sd=np.sqrt(variance) + LEAST_SD, by_moments=by_moments)
+    def relative_error(self) -> float:
+        """The standard error of their mean, over that mean. It allows for a claim's payments being alike."""
+        by_claim = np.bincount(self.claim, self.amount / self.amount.mean() - self.growth)
+        # One further payment, that is out by as much as the mean, keeps a lone payment from seeming exact.
+        return float(np.sqrt(by_claim @ by_claim + 1) / len(self.amount))
 
 
-def _draw_parameters(estimates: _LogNormals, draws: int, rng: np.random.Generator) -> Floats:
-    """(draws, groups, 2): the mean and standard deviation of each group's log payments, with estimation error."""
-    count, mean, sd, _ = estimates
-    noise = rng.standard_normal((2, draws, len(count)))
-    mean_noise, sd_noise = np.clip(noise, -MOST_STANDARD_ERRORS, MOST_STANDARD_ERRORS)
-    means = mean + mean_noise * sd / np.sqrt(count)
-    sds = sd * np.exp(sd_noise / np.sqrt(2 * count))
-    return np.stack([means, sds], axis=-1)
+def _compared(name: str, count: int, candidates: list[Candidate], chosen: Candidate) -> pd.DataFrame:
+    """A group's rows of the table of families."""
+    table = pd.DataFrame(candidates)
+    table.insert(0, "group", name)
+    table.insert(2, "amounts", count)
+    return table.assign(chosen=table["family"] == chosen.family)
 
 
-class LogNormalPayments:
+def _less_group_average(groups: Groups, by_cell: Floats) -> Floats:
+    """Take from each cell's value the log of the mean exponential of the values of its group's payments."""
+    average = np.bincount(groups.group, np.exp(by_cell)[groups.cell]) / np.bincount(groups.group)
+    return by_cell - np.log(average)[groups.of_cell]
+
+
+class Payments:
     """The fitted sizes of payments, as the simulator takes them.
 
     Attributes:
         rule: What the compiled simulator needs, whatever the draw.
-        warnings: Sentences for the user.
+        fitted: The mean of each of the book's payments, at the estimates.
+        families: Every family that was tried on each group.
     """
 
     def __init__(
-        self, development: Development, split: Coverages, period_days: float, draws: int, rng: np.random.Generator
+        self,
+        groups: Groups,
+        growth: Growth,
+        families: Sequence[str],
+        money: float,
+        draws: int,
+        rng: np.random.Generator,
     ) -> None:
-        """Estimate each cell's log-normal, and draw parameters around the estimates.
+        """Fit each group, and draw its mean around the estimate.
 
         Args:
-            development: The book as spells between events.
-            split: The claims' coverages. They are told apart only where each claim has one.
-            period_days: The length of a development period.
+            groups: The book's payments.
+            growth: How they grow with age, within a group.
+            families: The names of those to choose from.
+            money: The development's unit, in the book's money.
             draws: The number of draws of the parameters.
             rng: Their source.
         """
-        spells = development.spells.where(development.spells.amount > 0)
-        days_per_tick = development.clock.days_per_tick
-
-        # Coverages with few payments join the commonest.
-        coverage = split.lead if split.one_per_claim else np.zeros_like(split.lead)
-        by_coverage = np.bincount(coverage[spells.claim], minlength=coverage.max() + 1)
-        coverage = np.where(by_coverage[coverage] >= FEWEST_PAYMENTS, coverage, by_coverage.argmax()).astype(np.int32)
-        self.rule = LogNormalRule(by_claim(coverage), np.float64(days_per_tick), np.float64(period_days))
-
-        # Within a coverage, periods with few payments join their neighbours.
-        period = _period(spells.history, spells.wait, days_per_tick, period_days)
-        cell = coverage[spells.claim] * PERIODS + period
-        cells = len(by_coverage) * PERIODS
-        by_period = np.bincount(cell, minlength=cells).reshape(-1, PERIODS)
-        groups = [number * PERIODS + pool(counts, FEWEST_PAYMENTS) for number, counts in enumerate(by_period)]
-        group_of_cell = np.concatenate(groups)
-
-        estimates = _estimate(spells.amount, group_of_cell[cell], cells)
-        self._draws = _draw_parameters(estimates, draws, rng)[:, group_of_cell]
-        self.warnings = []
-        if estimates.by_moments.any():
-            share = estimates.count[estimates.by_moments].sum() / len(cell)
-            self.warnings.append(
-                f"Tiny and large payments mix, so the log-normals of {share:.0%} of payments are fitted to their mean "
-                "and variance. By likelihood they would have over twice the mean that was paid."
+        log_growth = _less_group_average(groups, growth.power * growth.log_age)
+        shapes = np.zeros((len(groups.names), len(SCORES)))
+        log_mean = np.zeros(len(groups.names))
+        error = np.zeros(len(groups.names))
+        self.fitted = np.zeros(len(groups.amount))
+        tables = []
+        for group, name in enumerate(groups.names):
+            rows = np.flatnonzero(groups.group == group)
+            members = _Members(
+                amount=groups.amount[rows],
+                claim=groups.claim[rows],
+                room=groups.room[rows],
+                growth=np.exp(log_growth[groups.cell[rows]]),
             )
+            candidates = fit_families(members.amount / members.growth * money, families)
+            chosen = max(candidates, key=lambda candidate: candidate.log_likelihood)
+            shapes[group] = FAMILIES[chosen.family].log_quantile(SCORES, chosen.spread)
+            log_mean[group] = members.log_mean(shapes[group])
+            error[group] = members.relative_error()
+            self.fitted[rows] = members.means(shapes[group] + log_mean[group])
+            tables.append(_compared(name, len(rows), candidates, chosen))
+
+        self.rule = QuantileRule(groups.cells, shapes[groups.of_cell])
+        self.families = pd.concat(tables, ignore_index=True)
+
+        self._group_of_cell = groups.of_cell
+        self._errors = error * rng.standard_normal((draws, len(error)))
+        self._power_errors = growth.error * rng.standard_normal(draws)
+        self._log_age = _less_group_average(groups, growth.log_age)
+        variance = error[groups.of_cell] ** 2 + (growth.error * self._log_age) ** 2
+        self._log_median = log_mean[groups.of_cell] + log_growth - variance / 2  # so doubt alone raises no mean
 
     def parameters(self, numbers: Ints, out_of: int) -> Floats:
-        """Pick the parameters, as (draws, cells, 2), for these draws of a simulation that has ``out_of`` in all."""
-        return self._draws[numbers * len(self._draws) // out_of]
+        """Pick the log means, as (draws, cells), for these draws of a simulation that has ``out_of`` in all."""
+        picked = numbers * len(self._errors) // out_of
+        of_level = self._errors[picked][:, self._group_of_cell]
+        of_growth = np.outer(self._power_errors[picked], self._log_age)
+        return self._log_median + of_level + of_growth

@@ -32,11 +32,15 @@ class ClaimBlocks:
         at_risk: The spells to fit, with or without case reserves.
         covariates: A row for each claim.
         settings: The model's.
+
+    Attributes:
+        spells: Those that are fitted.
     """
 
     def __init__(
         self, development: Development, at_risk: AtRisk, covariates: pd.DataFrame, settings: PointProcessSettings
     ) -> None:
+        self.spells = at_risk.spells
         self._development = development
         self._tail_index = settings.tail_index
         self._is_reserved = at_risk.spells.history.case is not None

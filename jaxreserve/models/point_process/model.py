@@ -19,6 +19,7 @@ from jaxreserve.model_parts.calendar.strength import usable_case_reserves
 from jaxreserve.model_parts.development.fit import DevelopmentFit
 from jaxreserve.model_parts.development.landmarks import Landmarks
 from jaxreserve.model_parts.development.simulation import Dynamics, Reserved
+from jaxreserve.model_parts.development.size_check import check_sizes
 from jaxreserve.model_parts.development.spells import develop, require_histories
 from jaxreserve.model_parts.development.waits import AtRisk
 from jaxreserve.model_parts.intensities.functions import describe, functions
@@ -168,6 +169,13 @@ class _Tabulated:
             tables += self.reserved.intensities(estimates.reserved_timing, estimates.reserved_sizes)
         return pd.concat(tables, ignore_index=True)
 
+    def fitted_means(self, fitting: Fitting[PointProcessSettings], estimates: _Estimates) -> dict[str, pd.DataFrame]:
+        """The table that compares fitted and observed sizes. The fit takes a warning if they are far apart."""
+        parts = [(self.any_claim.spells, self.any_claim.sizes(estimates.sizes))]
+        if self.reserved and estimates.reserved_sizes:
+            parts.append((self.reserved.spells, self.reserved.sizes(estimates.reserved_sizes)))
+        return check_sizes(fitting, self.development, parts, "Sizes may depend on something that size_factors lacks.")
+
     def _reserved_claims(self, estimates: _Estimates) -> Reserved | None:
         """The open claims that go by their case reserves, with their hazards."""
         if not (self.reserved and estimates.reserved_timing and estimates.reserved_sizes):
@@ -274,6 +282,7 @@ class PointProcess(Model):
         estimates = _Estimates(**draws, futures=futures, reporting=None if arrivals is None else arrivals.speed)
         tables = tables_with_reporting(book, arrivals, tabulated.effects)
         tables["intensities"] = tabulated.intensities(estimates)
+        tables |= tabulated.fitted_means(fitting, estimates)
         return tabulated.fit(fitting.provenance(tables), estimates)
 
     def restore(self, book: Portfolio, provenance: Provenance, estimates: _Estimates | list[Draws]) -> PointProcessFit:

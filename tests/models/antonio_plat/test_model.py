@@ -49,6 +49,7 @@ def test_open_claims_get_their_expected_payments(made, reserve):
         still_open = still_open * (1 - chances[:, :2].sum(axis=1))
     assert reserve.summary()["mean"]["rbns"] == pytest.approx(expected, rel=0.04)
     assert reserve.diagnostics["converged"]
+    assert not any("fitted mean" in warning for warning in reserve.warnings)
 
 
 def test_unreported_claims_are_counted_with_parameter_risk(reserve):
@@ -61,18 +62,3 @@ def test_unreported_claims_are_counted_with_parameter_risk(reserve):
 def test_units_do_not_matter(made, reserve):
     scaled = jr.AntonioPlat(bands=[BAND]).fit(jr.read(made[0].assign(amount=made[0]["amount"] * 1000))).simulate(1000)
     assert scaled.draws().to_numpy() == pytest.approx(1000 * reserve.draws().to_numpy())
-
-
-@pytest.mark.parametrize("tiny_share", [0.0, 0.3])
-def test_tiny_payments_do_not_raise_the_size_of_large_ones(tiny_share):
-    rng = np.random.default_rng(0)
-    claims = 4000
-    report = rng.uniform(1, 300, claims)
-    close = report + rng.exponential(60, claims)
-    amount = np.where(rng.random(claims) < tiny_share, 1.0, rng.lognormal(9, 0.7, claims))
-    dates = {"occurrence_date": report, "report_date": report, "close_date": close, "payment_date": close}
-    book = jr.read(pd.DataFrame({"claim_id": range(claims), "amount": amount} | dates), time_unit="day").as_of(300)
-    fit = jr.AntonioPlat().fit(book)
-    expected = (1 - tiny_share) * np.exp(9 + 0.7**2 / 2)
-    assert fit.simulate(200).claims["mean"].mean() == pytest.approx(expected, rel=0.05)
-    assert any("Tiny and large payments mix" in warning for warning in fit.warnings) == (tiny_share > 0)
