@@ -83,6 +83,8 @@ def _status_panel(axes: Axes, rows: pd.DataFrame, colours: dict[str, str]) -> di
     axes.bar(range(len(actual)), actual, _BAR_WIDTH, color=_PAID)
     axes.set_xticks(range(len(actual)), [str(date) for date in actual.index], fontsize=7, rotation=20)
     axes.yaxis.set_major_formatter(money)
+    if not rows[["actual", "mean"]].any(axis=None):
+        axes.set(ylim=(0, 1), yticks=[0])  # nothing was paid or predicted, so there is no scale to show
 
     offsets = np.linspace(-_BAR_WIDTH / 2, _BAR_WIDTH / 2, rows["model"].nunique() + 2)[1:-1]
     lines = {}

@@ -17,9 +17,7 @@ from jaxreserve.model_parts.development.simulation import SizeModel
 from jaxreserve.model_parts.development.spells import Development, Spells
 from jaxreserve.portfolio.covariates import coverages
 
-MOST_PAYMENTS = (
-    2**15
-)  # a larger book is checked on an even sample, and a smaller one padded, so that all share a program
+MOST_PAYMENTS = 2**14  # more are sampled evenly, and fewer padded, so that books of any size share a program
 DRAWS = 32  # of the parameters, among which the payments are shared out
 YEARS_APART = 4  # the first years of development each make a group, and all later ones make one
 

@@ -43,6 +43,7 @@ def test_each_family_is_scipys_and_is_chosen_for_its_own_amounts(name):
     ratios = np.exp(family.log_quantile(scores, 0.4))
     assert ratios == pytest.approx(law.isf(stats.norm.sf(scores)), rel=1e-6)
     assert family.log_density(np.log(ratios), 0.4) == pytest.approx(law.logpdf(ratios) + np.log(ratios))
+    assert family.chance_below(0.7, 0.4) == pytest.approx(law.cdf(0.7))
     limited = limited_means(family.log_quantile(SCORES, 0.4), np.array([1.0, np.inf]))
     assert limited == pytest.approx([law.expect(lambda ratio: min(ratio, 1.0)), 1.0], rel=1e-3)
 
