@@ -102,7 +102,7 @@ def _statuses(result: BacktestRecord) -> Figure:
     rows = rows[rows["valuation_date"].isin(latest)]
     colours = _colours(result)
     figure, all_axes = panels(len(STATUSES_AT_VALUATION), 3, 3.2, left=0.6, bottom=0.9)
-    lines = {}
+    lines: dict[str, Line2D] = {}
     for status, axes in zip(STATUSES_AT_VALUATION, all_axes, strict=True):
         lines |= _status_panel(axes, rows[rows["status"] == status], colours)
         title(axes, status.capitalize())

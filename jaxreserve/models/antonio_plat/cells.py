@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -57,10 +58,10 @@ class Cells:
         kind = 2 * history.closed + (risk == PAY_AND_CLOSE)
         return ((coverage * len(KINDS) + kind) * PERIODS + period).astype(np.int32)
 
-    def of_event(self, event: Event) -> Int[Tensor, "lanes"]:
+    def of_event(self, event: Event) -> Int[Array, "lanes"]:
         """Number the cell of each lane's next event."""
-        coverage: Array = pick(self.coverage, event.claim)
-        return self.of(coverage, event.history, event.wait, event.risk)
+        coverage = pick(self.coverage, event.claim)
+        return jnp.asarray(self.of(coverage, event.history, event.wait, event.risk))
 
 
 @dataclass(frozen=True)
