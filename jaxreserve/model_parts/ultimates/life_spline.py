@@ -1,7 +1,9 @@
-"""A file's life as a covariate of what it costs: a linear spline in the log of the life.
+"""A file's life as a covariate of what it costs: linear splines in the log of the life.
 
-Open files are the long ones, so a reserve rests on how cost goes with the longest lives. The spline lets those follow a
-slope that the many short files do not set. Beyond the last knot it carries straight on.
+Open files are the long ones, so a reserve rests on how cost goes with the longest lives. One spline lets their log
+amounts follow a slope that the many short files do not set, and carries straight on beyond the last knot. Another does
+the same for the log of the spread, since long files are usually more alike than short ones, and a spread that is too
+wide inflates a mean. That one is level beyond the last knot.
 """
 
 from typing import NamedTuple
@@ -15,47 +17,49 @@ from jaxreserve.model_parts.ultimates.files import Files
 from jaxreserve.records import stored_as
 
 _KNOTS = (0.5, 0.8, 0.93, 0.98)  # quantiles of all files' lives so far, closer together where the money is
-_BEND_SCALE = 0.5  # multiplies a bend's column, so that a change of slope has half the prior spread of an effect
+LOCATION_TERMS = len(_KNOTS) + 1  # a slope, and its change at each knot
+SPREAD_TERMS = len(_KNOTS)  # the same, but for the last change, which levels it
+
+# Columns are scaled, so that one prior suits all their coefficients and those of the covariates.
+_LOCATION_SCALE = np.array([1.0, *[0.5] * len(_KNOTS)])
+_SPREAD_SCALE = 0.2
+
+
+def spread_columns(location_columns: Float[Tensor, "location_terms files"]) -> Float[Tensor, "spread_terms files"]:
+    """Make the columns of the log spread from those of ``LifeSpline.columns``, for NumPy or JAX arrays."""
+    excesses = location_columns / _LOCATION_SCALE[:, None]
+    return _SPREAD_SCALE * (excesses[:-1] - excesses[-1])
 
 
 @stored_as("life spline")
 class LifeSpline(NamedTuple):
-    """The columns that a life adds to a design.
-
-    Attributes:
-        knots: The log days at which the slope may change.
-        origin: The log days from which a first column is linear, or None if the model has that slope elsewhere.
-    """
+    """The ``knots`` of both splines, in log days."""
 
     knots: Float[Tensor, "knots"]
-    origin: Float[Tensor, ""] | np.floating | None
 
     @classmethod
-    def of(cls, files: Files, linear: bool) -> "LifeSpline":
-        """Place the knots for a book. With ``linear`` the columns include the log life itself."""
-        knots = np.quantile(np.log(files.life), _KNOTS)
-        return cls(knots, knots[0] if linear else None)
+    def of(cls, files: Files) -> "LifeSpline":
+        """Place the knots for a book."""
+        return cls(np.quantile(np.log(files.life), _KNOTS))
 
-    @property
-    def width(self) -> int:
-        """The number of columns."""
-        return len(self.knots) + (self.origin is not None)
-
-    def columns(self, log_life: Float[Tensor, "files"]) -> Float[Tensor, "width files"]:
-        """Evaluate the columns, for NumPy or JAX arrays."""
+    def columns(self, log_life: Float[Tensor, "files"]) -> Float[Tensor, "location_terms files"]:
+        """Evaluate the location's columns, for NumPy or JAX arrays. All are zero at the first knot."""
         xp = log_life.__array_namespace__()
-        bends = _BEND_SCALE * xp.maximum(log_life - self.knots[:, None], 0.0)
-        if self.origin is None:
-            return bends
-        return xp.concat([(log_life - self.origin)[None], bends])
+        excesses = log_life - self.knots[:, None]
+        return _LOCATION_SCALE[:, None] * xp.concat([excesses[:1], xp.maximum(excesses, 0.0)])
 
     def describe(
         self, table: Coefficients, part: str, outcome: str, draws: Floats, estimate: Floats | None = None
     ) -> None:
-        """Add the columns' coefficients to a table, as a slope and its changes. ``Coefficients.add`` has the rest."""
-        terms = [f"log life, bend {number} at {days:,.0f} days" for number, days in enumerate(np.exp(self.knots), 1)]
-        scale = np.full(len(terms), _BEND_SCALE)
-        if self.origin is not None:
-            terms.insert(0, "log life")
-            scale = np.append(1.0, scale)
-        table.add(part, outcome, terms, draws * scale, None if estimate is None else estimate * scale)
+        """Add the location's coefficients to a table, and any of the spread that follow them.
+
+        They are stated as a slope and its changes, and one whose every draw is zero is left out. The arguments are
+        those of ``Coefficients.add``.
+        """
+        bends = [f"log life, bend {number} at {days:,.0f} days" for number, days in enumerate(np.exp(self.knots), 1)]
+        of_location = ["log life", *bends]
+        terms = np.array([*of_location, *[f"log spread:{term}" for term in of_location[:-1]]])
+        scale = np.append(_LOCATION_SCALE, np.full(SPREAD_TERMS, _SPREAD_SCALE))
+        used = np.flatnonzero(draws.any(axis=0))
+        best = None if estimate is None else estimate[used] * scale[used]
+        table.add(part, outcome, terms[used].tolist(), draws[:, used] * scale[used], best)

@@ -2,8 +2,8 @@
 
 A value's score is the standard normal quantile of its probability under its margin, as in equation (3).
 
-Two things may be added. A spline of the time moves the amounts' margins. And the time may be counted in the cumulative
-hazard of a piecewise-constant baseline, on which clock a Weibull regression gives proportional hazards.
+Two things may be added. Splines of the time move and widen the amounts' margins. And the time may be counted in the
+cumulative hazard of a piecewise-constant baseline, on which clock a Weibull regression gives proportional hazards.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.regression.severity import Prior
 from jaxreserve.model_parts.ultimates.hazard import Baseline
-from jaxreserve.model_parts.ultimates.life_spline import LifeSpline
+from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, LifeSpline, spread_columns
 from jaxreserve.records import stored_as
 from samplers.constraints import Correlation, pieces
 from samplers.distributions.copulas import gaussian_log_density
@@ -62,15 +62,15 @@ class Predictor(NamedTuple):
 
     Attributes:
         location: Of the log value.
-        log_stretch: The log of the factor on residuals, or None where no margin takes covariates in a shape.
+        log_stretch: The log of the factor on residuals, or None where nothing can stretch a margin.
         pivot: The residual that stretching leaves in place.
-        by_life: The coefficients of the time's spline in the location.
+        by_life: The coefficients of the time's splines, in the location and then in the log spread.
     """
 
     location: Float[Tensor, "coordinates rows"]
     log_stretch: Float[Tensor, "coordinates rows"] | None
     pivot: Float[Tensor, "coordinates 1"]
-    by_life: Float[Tensor, "coordinates spline"]
+    by_life: Float[Tensor, "coordinates spline_terms"]
 
     @classmethod
     def of(cls, margins: Tensor, in_shape: Tensor | None, pivot: Tensor, x: Tensor) -> "Predictor":
@@ -78,7 +78,7 @@ class Predictor(NamedTuple):
         linear = margins[:, : len(x)] @ x
         by_life = margins[:, len(x) : -SHAPES]
         if in_shape is None:
-            return cls(linear, None, pivot, by_life)
+            return cls(linear, jnp.zeros_like(linear) if by_life.size else None, pivot, by_life)
         intercept = margins[:, :1]
         location = jnp.where(in_shape[:, None], intercept, linear)
         return cls(location, in_shape[:, None] * (linear - intercept), pivot, by_life)
@@ -93,7 +93,10 @@ class Predictor(NamedTuple):
         """Add the effect of each claim's time, if there is a spline of it."""
         if life_columns is None:
             return self
-        return self._replace(location=self.location + self.by_life @ life_columns)
+        assert self.log_stretch is not None
+        location = self.location + self.by_life[:, :LOCATION_TERMS] @ life_columns
+        log_stretch = self.log_stretch - self.by_life[:, LOCATION_TERMS:] @ spread_columns(life_columns)
+        return self._replace(location=location, log_stretch=log_stretch)
 
     def of_rows(self, rows: Rows) -> "Predictor":
         """Find the effects on some prepared claims."""

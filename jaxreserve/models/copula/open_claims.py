@@ -120,9 +120,7 @@ class Joint(NamedTuple):
         """Move the amounts' margins by the spline of these settlement times, if there is one."""
         if self.form.spline is None:
             return self
-        predictor = self.predictor.given(self.form.spline.columns(log_life))
-        location = jnp.concatenate([predictor.location[:-1], self.predictor.location[-1:]])
-        return self._replace(predictor=predictor._replace(location=location))
+        return self._replace(predictor=self.predictor.given(self.form.spline.columns(log_life)))
 
     def marginals(self, rows: Rows) -> Marginals:
         """Evaluate the margins at these claims' values, whose times are in log days."""

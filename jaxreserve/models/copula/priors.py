@@ -6,7 +6,7 @@ from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.model_parts.regression import severity
 from jaxreserve.model_parts.regression.selection import Selection, pinned
 from jaxreserve.model_parts.ultimates.files import Files, default_terms
-from jaxreserve.model_parts.ultimates.life_spline import LifeSpline
+from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, SPREAD_TERMS, LifeSpline
 from jaxreserve.models.copula.claims import Claims
 from jaxreserve.models.copula.likelihood import Form, stacked_prior
 from jaxreserve.models.copula.settings import CopulaSettings
@@ -36,11 +36,12 @@ def first_form(claims: Claims, selection: Selection, settings: CopulaSettings, c
     files = claims.files
     coordinates = len(closed_counts)
     has_spline = settings.cost_by_life and settings.uses_paid_share and settings.time_dependence
-    spline = LifeSpline.of(files, linear=False) if has_spline else None  # the copula has the first slope
-    bends = 0 if spline is None else spline.width
+    spline = LifeSpline.of(files) if has_spline else None
+    bends = 0 if spline is None else LOCATION_TERMS + SPREAD_TERMS
 
     def used(covariates: Bools, by_life: bool) -> Bools:
-        return np.concatenate([covariates, np.full(bends, by_life), np.ones(SHAPES, bool)])
+        of_splines = by_life & (np.arange(bends) > 0)  # the copula has the location's first slope
+        return np.concatenate([covariates, of_splines, np.ones(SHAPES, bool)])
 
     counts = closed_counts + np.append(claims.open.owed.has_paid.sum(axis=1), 0)
     priors = [

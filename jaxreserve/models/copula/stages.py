@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.regression.severity import Prior, first_guess
+from jaxreserve.model_parts.ultimates.life_spline import SPREAD_TERMS, spread_columns
 from jaxreserve.models.copula.likelihood import Parameters, Rows, Sample, correlation_matrix, marginals
 from samplers.distributions import normal
 from samplers.distributions.copulas import bivariate_log_density
@@ -116,12 +117,15 @@ def _curvature_given_time(sample: Sample, curvature: Tensor, r: Array, count: Ar
 
 
 def _with_spline_in_design(sample: Sample) -> Sample:
-    """Give each exact row a row of the design to itself, which ends with any spline of its time."""
+    """Give each exact row a row of the design to itself, which ends with any spline of its time.
+
+    The columns of the spread are blank, since least squares cannot fit them.
+    """
     rows = sample.exact
     if rows.life_columns is None:
         return sample
-    x = jnp.concatenate([take(sample.x, rows.row), rows.life_columns])
-    return sample._replace(x=x, exact=rows._replace(row=jnp.arange(len(rows.row)), life_columns=None))
+    x = jnp.concatenate([take(sample.x, rows.row), rows.life_columns, jnp.zeros((SPREAD_TERMS, len(rows.row)))])
+    return sample._replace(x=x, exact=rows._replace(row=jnp.arange(len(rows.row))))
 
 
 def _start(sample: Sample, time: Scores | None) -> tuple[Array, Array]:
@@ -142,6 +146,10 @@ def _start(sample: Sample, time: Scores | None) -> tuple[Array, Array]:
     position, curvature = first_guess(
         form.families[0], gram, x @ summed_by_row(log_value), weight @ log_value**2, prior
     )
+    if sample.exact.life_columns is not None:
+        of_spread = spread_columns(sample.exact.life_columns)
+        places = slice(columns - SPREAD_TERMS, columns)
+        curvature = jnp.asarray(curvature).at[places, places].add(2 * of_spread * weight @ of_spread.T)
     if time is not None:
         count = gram[0, 0] + _TINY
         correlation = _starting_correlation(sample, position[:columns], time, count)

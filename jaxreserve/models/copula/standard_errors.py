@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxreserve.arrays import Floats, Ints, Tensor
+from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, SPREAD_TERMS, spread_columns
 from jaxreserve.models.copula.likelihood import Parameters, Sample, correlation_matrix
 from samplers.constraints import pieces
 from samplers.distributions.families import SHAPES
@@ -118,7 +119,7 @@ def _stage_slopes(parameters: Parameters, stage: Stage) -> Floats:
     size = len(coordinates)
     directions = size * _LOCAL + size * (size - 1) // 2
     needed = np.ones(directions, bool)
-    if stage.sample.form.in_shape is None:
+    if stage.sample.form.in_shape is None and stage.sample.form.spline is None:
         needed[_STRETCH : size * _LOCAL : _LOCAL] = False
     needed_slopes = call(_row_slopes, of_stage, stage.sample.only(coordinates), np.eye(directions)[needed])
     slopes = np.zeros((directions, needed_slopes.shape[1]))
@@ -133,7 +134,10 @@ def _with_spline_slopes(stage: Stage, slopes: Floats) -> Floats:
         return slopes
     life_columns = np.hstack([rows.life_columns for rows in (sample.exact, sample.censored) if rows is not None])
     *by_margin, of_correlations = np.split(slopes, _LOCAL * np.arange(1, len(stage.coordinates) + 1))
-    extended = [np.vstack([local, local[_LOCATION] * life_columns]) for local in by_margin]
+    of_stretch = -spread_columns(life_columns)
+    extended = [
+        np.vstack([local, local[_LOCATION] * life_columns, local[_STRETCH] * of_stretch]) for local in by_margin
+    ]
     return np.vstack([*extended, of_correlations])
 
 
@@ -142,7 +146,7 @@ def _scores(stage: Stage, slopes: Floats, row: Ints) -> Floats:
     in_shape = stage.sample.form.in_shape
     covariates = stage.sample.x[1:, row]
     spline = stage.sample.form.spline
-    width = _LOCAL + (0 if spline is None else spline.width)
+    width = _LOCAL + (0 if spline is None else LOCATION_TERMS + SPREAD_TERMS)
     of_margins, of_correlations = np.split(slopes, [len(stage.coordinates) * width])
     by_margin = of_margins.reshape(len(stage.coordinates), width, -1)
     parts = []

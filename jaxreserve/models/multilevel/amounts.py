@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy import linalg
 
-from jaxreserve.arrays import Floats, Tensor
+from jaxreserve.arrays import Bools, Floats, Tensor
+from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, spread_columns
 from jaxreserve.models.multilevel.margins import Margins
 from jaxreserve.models.multilevel.settings import MultilevelSettings
 from samplers.constraints import Between, Correlation, pieces
@@ -44,6 +45,7 @@ class Parameters(NamedTuple):
         within: The paper's Lambda, the correlations within a file.
         between: The paper's gamma, which multiplies those for two files of one accident.
         log_jacobian: That of the map from free numbers to the correlations.
+        spread_by_life: The coefficients of the life's spline in the log of each scale. There may be none.
     """
 
     coefficients: Float[Array, "coverages columns"]
@@ -52,6 +54,7 @@ class Parameters(NamedTuple):
     within: Float[Array, "coverages coverages"]
     between: Float[Array, ""]
     log_jacobian: Float[Array, ""]
+    spread_by_life: Float[Array, "coverages spread_terms"]
 
 
 class Family(NamedTuple):
@@ -64,6 +67,8 @@ class Family(NamedTuple):
         centre: Its scale matrix.
         between_prior: The shapes of the beta prior of (gamma + 1) / 2.
         lowest_between: The gamma below which the largest accident's matrix is not positive definite.
+        spread_prior_sd: That of the normal priors of ``Parameters.spread_by_life``, or None if there are none. With
+            them, a design ends with the columns of ``LifeSpline``.
     """
 
     law: Student
@@ -72,6 +77,7 @@ class Family(NamedTuple):
     centre: Float[Tensor, "coverages coverages"]
     between_prior: Float[Tensor, "2"]
     lowest_between: float
+    spread_prior_sd: Float[Tensor, "spread_terms"] | None = None
 
     @classmethod
     def of(cls, settings: MultilevelSettings, degrees: float, coverages: int, columns: int, claimants: int) -> "Family":
@@ -95,7 +101,9 @@ class Family(NamedTuple):
         coverages = len(self.centre)
         correlation = Correlation(coverages)
         shapes = ((coverages, self.prior_sd.shape[-1]), (coverages,), (coverages,), correlation.shape, ())
-        coefficients, log_sd, log_skew, free_within, free_between = pieces(jnp.asarray(position), *shapes)
+        of_spread = (coverages, 0 if self.spread_prior_sd is None else len(self.spread_prior_sd))
+        parts = pieces(jnp.asarray(position), *shapes, of_spread)
+        coefficients, log_sd, log_skew, free_within, free_between, spread_by_life = parts
         within, within_jacobian = correlation(free_within)
         between, between_jacobian = Between(self.lowest_between, 1.0)(free_between)
         return Parameters(
@@ -105,16 +113,22 @@ class Family(NamedTuple):
             within=within,
             between=between,
             log_jacobian=within_jacobian + between_jacobian,
+            spread_by_life=spread_by_life,
         )
 
     def margins(self, parameters: Parameters, x: Float[Tensor, "columns files"]) -> Margins:
         """Return the distribution of each file's log amounts, one coverage at a time (section 3.3)."""
         mean = parameters.coefficients @ x
-        return Margins(mean, parameters.sd[:, None], parameters.skew[:, None], self.law)
+        log_widening = None
+        if self.spread_prior_sd is not None:
+            log_widening = parameters.spread_by_life @ spread_columns(x[-LOCATION_TERMS:])
+        return Margins(mean, parameters.sd[:, None], parameters.skew[:, None], self.law, log_widening)
 
     def log_prior(self, parameters: Parameters, log_scales: Float[Array, "coverages"]) -> Float[Array, ""]:
         """Return the log prior of the free parameters (section 3.5), given the inverse-Wishart's nuisance scales."""
         log_prior = -jnp.sum((parameters.coefficients / self.prior_sd) ** 2) / 2
+        if self.spread_prior_sd is not None:
+            log_prior -= jnp.sum((parameters.spread_by_life / self.spread_prior_sd) ** 2) / 2
         log_prior += PRECISION_PRIOR.log_density_of_logs(parameters.sd**-2)
         log_prior += SKEW_PRIOR.log_density_of_logs(parameters.skew)
         gaps_to_bounds = jnp.array([1 + parameters.between, 1 - parameters.between])
@@ -179,8 +193,17 @@ class Amounts(NamedTuple):
 
         log_skews = np.zeros(len(counts))
         free_within = np.full(len(pairs), 0.1)
-        position = np.concatenate([*coefficients, log_sds, log_skews, free_within, [0.0]])
-        return position, inverse_root(linalg.block_diag(*curvatures, np.diag(diagonal)))
+        curvature = linalg.block_diag(*curvatures, np.diag(diagonal), *self._spread_curvatures(present))
+        position = np.concatenate([*coefficients, log_sds, log_skews, free_within])
+        return np.pad(position, (0, len(curvature) - len(position))), inverse_root(curvature)
+
+    def _spread_curvatures(self, present: Bools) -> list[Floats]:
+        """Give each coverage's coefficients of the spread the curvature that they would have in a normal margin."""
+        prior_sd = self.family.spread_prior_sd
+        if prior_sd is None:
+            return []
+        columns = np.asarray(spread_columns(self.x[-LOCATION_TERMS:]))
+        return [2 * columns * pays @ columns.T + np.diag(prior_sd**-2.0) for pays in present]
 
 
 def log_posterior(position: Float[Array, "parameters"], data: Amounts) -> Float[Array, ""]:

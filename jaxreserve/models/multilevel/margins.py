@@ -78,6 +78,7 @@ class Quantiles(NamedTuple):
 
     mean: Float[Array, "coverages files"]
     table: Cubic
+    widening: Float[Array, "coverages files"] | None  # multiplies the residual
 
     def _residual(self, coverage: Tensor, score: Array) -> Array:
         reach = jnp.sign(score) * log(1 + jnp.abs(score))
@@ -85,26 +86,35 @@ class Quantiles(NamedTuple):
 
     def of(self, coverage: Int[Array, ""], score: Float[Array, "... files"]) -> Float[Array, "... files"]:
         """Return one coverage's log amounts at these scores."""
-        return self.mean[coverage] + self._residual(coverage, score)
+        widening = 1.0 if self.widening is None else self.widening[coverage]
+        return self.mean[coverage] + widening * self._residual(coverage, score)
 
     def of_all(self, scores: Float[Array, "coverages files"]) -> Float[Array, "coverages files"]:
         """Return every coverage's log amounts at these scores."""
-        return self.mean + self._residual(np.arange(len(scores))[:, None], scores)
+        widening = 1.0 if self.widening is None else self.widening
+        return self.mean + widening * self._residual(np.arange(len(scores))[:, None], scores)
 
 
 class Margins(NamedTuple):
-    """The skew-normal distributions of the log amounts, and the t ``law`` of their scores. ``mean`` is the mode."""
+    """The skew-normal distributions of the log amounts, and the t ``law`` of their scores.
+
+    ``log_widening``, where there is one, is added to the log of ``sd`` file by file.
+    """
 
     mean: Float[Array, "coverages files"]
     sd: Float[Array, "coverages 1"]
     skew: Float[Array, "coverages 1"]
     law: Student
+    log_widening: Float[Array, "coverages files"] | None = None
 
     def scores(self, log_amount: Float[Tensor, "coverages files"]) -> tuple[Array, Array]:
         """Return the t scores of these log amounts, and their log densities, both in the same shape."""
         standard = (jnp.asarray(log_amount) - self.mean) * (1 / self.sd)
-        distance = lax.optimization_barrier(skew_normal.distance(standard, self.skew))
         log_height = lax.optimization_barrier(skew_normal.log_height(self.skew) - log(self.sd))
+        if self.log_widening is not None:
+            standard *= jnp.exp(-self.log_widening)
+            log_height -= self.log_widening
+        distance = lax.optimization_barrier(skew_normal.distance(standard, self.skew))
         scores = lax.optimization_barrier(_scores(distance, self.skew, self.law))
         return scores, normal.log_density(distance) + log_height
 
@@ -118,4 +128,5 @@ class Margins(NamedTuple):
         slope = jnp.exp(jnp.minimum(log_slope, _LARGEST_LOG_SLOPE))
         slope = jnp.where(tail > _SMALLEST_TAIL, slope, 0.0)
         table = Cubic.through(reach[0], reach[1] - reach[0], self.sd * standard, self.sd * slope)
-        return Quantiles(self.mean, lax.optimization_barrier(table))
+        widening = None if self.log_widening is None else jnp.exp(self.log_widening)
+        return Quantiles(self.mean, lax.optimization_barrier(table), widening)

@@ -35,6 +35,7 @@ class _Given(NamedTuple):
     """What stays the same for a file through all the rounds."""
 
     mean: Float[Array, "coverages files"]
+    widening: Float[Array, "coverages files"] | None
     paid_score: Float[Array, "coverages files"]
     paid_log_slope: Float[Array, "coverages files"]  # of the score in the log amount
     log_chances: Float[Array, "patterns files"]
@@ -156,6 +157,7 @@ def _rounds_at_one_design(
     log_chances = structure.kinds.log_chances(position.kinds, x, book.lead)
     given_by_file = _Given(
         mean=margins.mean,
+        widening=quantiles.widening,
         paid_score=paid_score,
         paid_log_slope=paid_log_slope,
         log_chances=log_chances,
@@ -183,7 +185,7 @@ def _rounds_at_one_design(
         centre, covariance, precision = _conditional_normal(scale_key, copula, family.law, imputed, lane_file)
         scores = complete(absent_key, lanes.scores, latent.present, centre, covariance / precision)
         inverse, _ = invert(covariance)
-        log_amount_of = quantiles._replace(mean=given.mean).of
+        log_amount_of = quantiles._replace(mean=given.mean, widening=given.widening).of
         precision_matrix = lax.optimization_barrier(inverse * precision)
         law = Law(centre, precision_matrix, log_amount_of, given.paid_score, given.paid_log_slope)
 

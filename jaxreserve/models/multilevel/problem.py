@@ -14,7 +14,7 @@ from jaxreserve.model_parts.ultimates.closing import size_scale
 from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files
 from jaxreserve.model_parts.ultimates.hazard import Hazard
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
-from jaxreserve.model_parts.ultimates.life_spline import LifeSpline
+from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, SPREAD_TERMS, LifeSpline
 from jaxreserve.model_parts.ultimates.prices import PriceHistory
 from jaxreserve.model_parts.ultimates.shares import ShareModel, fit_shares
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Missing, Open, Part, Structure
@@ -193,16 +193,18 @@ def _structure(
     files: Files, types: Types, pattern: Ints, selection: Selection, degrees: float, settings: MultilevelSettings
 ) -> Structure:
     """Set the priors, and whatever else is fixed. ``degrees`` are the copula's."""
-    spline = LifeSpline.of(files, linear=True) if settings.cost_by_life and settings.uses_paid_share else None
+    spline = LifeSpline.of(files) if settings.cost_by_life and settings.uses_paid_share else None
 
     def used(*part: str) -> Bools:
-        return np.append(selection.mask(*part), np.ones(0 if spline is None else spline.width, bool))
+        return np.append(selection.mask(*part), np.ones(0 if spline is None else LOCATION_TERMS, bool))
 
     width = len(used("type"))
     kinds = possible_kinds(files, types, pattern, np.full(width, 2 * settings.coefficient_sd))
     by_kind = [used("expenses"), *[used("type")] * (len(kinds.prior_sd) - 1)]
     most_claimants = int(np.bincount(files.claim).max())
     family = Family.of(settings, degrees, len(files.coverages), width, most_claimants)
+    if spline is not None:
+        family = family._replace(spread_prior_sd=np.full(SPREAD_TERMS, settings.coefficient_sd))
     by_coverage = [used("amount", name) for name in files.coverages]
     return Structure(
         kinds=kinds._replace(prior_sd=pinned(np.asarray(kinds.prior_sd), np.array(by_kind))),

@@ -60,7 +60,8 @@ def _describe_amounts(table: Coefficients, problem: Problem, positions: Floats) 
     draws = call(_amount_parameters, problem.structure, positions)
     for k, name in enumerate(names):
         used = problem.selection.mask("amount", name)
-        _describe(table, problem, "log amount", name, used, draws.coefficients[:, k], np.log(files.money))
+        of_margin = np.hstack([draws.coefficients[:, k], draws.spread_by_life[:, k]])
+        _describe(table, problem, "log amount", name, used, of_margin, np.log(files.money))
         table.add("log amount", name, ["sigma", "xi"], np.stack([draws.sd[:, k], draws.skew[:, k]], axis=1))
     for j, k in itertools.combinations(range(len(names)), 2):
         table.add("correlation", names[j], [names[k]], draws.within[:, j, k, None])
