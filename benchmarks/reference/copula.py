@@ -146,3 +146,25 @@ def numpyro_model(book: Book, centre: Any, sd: Any, dependence_sd: float) -> Non
     numpyro.factor(
         "claims", copula + y.sum() + sum(law.log_prob(own).sum() for law, own in zip(laws, value.T, strict=True))
     )
+
+
+def by_life_model(log_amount: Any, log_bounds: Any, knots: Any, centre: Any, sd: Any) -> None:
+    """One log-normal coverage with splines of a log-normal time, which is latent within each closed claim's bounds."""
+    import jax.numpy as jnp
+    import numpyro
+    import numpyro.distributions as dist
+
+    of_amount = numpyro.sample("amount", dist.Normal(centre[0], sd[0]))
+    of_time = numpyro.sample("time", dist.Normal(centre[1], sd[1]))
+    correlation = jnp.tanh(numpyro.sample("z", dist.Normal(0.0, 1.0)))
+    log_time = numpyro.sample("log_time", dist.Uniform(*log_bounds))
+    time_score = (log_time - of_time[0]) / jnp.exp(of_time[1])
+    numpyro.factor("times", dist.Normal(of_time[0], jnp.exp(of_time[1])).log_prob(log_time).sum())
+
+    intercept, bends, spread_slope, spread_bends, log_sd = jnp.split(of_amount, [1, 5, 6, 9])
+    held = jnp.minimum(log_time, knots[-1])
+    location = intercept + 0.5 * bends @ jnp.maximum(log_time - knots[:, None], 0)
+    widening = 0.2 * (spread_slope * (held - knots[0]) + spread_bends @ jnp.maximum(held - knots[:3, None], 0))
+    spread = jnp.exp(log_sd + widening)
+    given_time = dist.Normal(location + spread * correlation * time_score, spread * jnp.sqrt(1 - correlation**2))
+    numpyro.sample("amounts", given_time, obs=log_amount)

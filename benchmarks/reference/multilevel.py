@@ -21,10 +21,10 @@ def by_dimension(accident: Any, present: Any) -> tuple[Any, Any, list[tuple[Any,
     distinct matrices each has, and those matrices' claimants and coverages."""
     file, coverage = np.nonzero(present)
     entries, batches = defaultdict(list), defaultdict(list)
-    for number, own in enumerate(accident[file]):
-        entries[own].append(number)
-    for own in entries.values():
-        batches[len(own)].append(own)
+    for number, of_file in enumerate(accident[file]):
+        entries[of_file].append(number)
+    for numbers in entries.values():
+        batches[len(numbers)].append(numbers)
     result = []
     for size, rows in sorted(batches.items()):
         index = np.array(rows)
@@ -63,7 +63,12 @@ def amounts(x: Any, y: Any, layout: Any, censored: Any, law: Student, prior: dic
         more = numpyro.sample("more", dist.ImproperUniform(dist.constraints.positive, (), (len(censored),)))
         y = jnp.asarray(y).at[censored].add(more)
 
-    log_density, tail, upper = _margin(y, (x @ beta.T)[file, coverage], sigma[coverage], xi[coverage])
+    spread = sigma[coverage]
+    if "spread_columns" in prior:
+        by_life = numpyro.sample("by_life", dist.Normal(0.0, 1.0).expand([size, 4]).to_event(2))
+        spread = spread * jnp.exp(by_life @ prior["spread_columns"])[coverage, file]
+
+    log_density, tail, upper = _margin(y, (x @ beta.T)[file, coverage], spread, xi[coverage])
     score = law.score(tail, upper)
     total = jnp.sum(log_density - dist.StudentT(nu).log_prob(score))
     for index, which, claimant, kind in batches:

@@ -7,5 +7,6 @@
 - ``prices`` estimates inflation, at which ``files`` restates the past and each draw pays its future.
 - ``timing`` dates what is outstanding, and ``aftermath`` adds what claims pay after closing, from ``precedents``.
 - ``sequences`` runs a model's draws, which ``simulation`` turns into a reserve and ``prediction`` into tables.
+- ``closed_means`` checks fitted means against what closed files cost.
 - ``fit`` and ``settings`` are what each such model's fit and settings build on.
 """

@@ -21,6 +21,7 @@ from jaxreserve.models.copula import bayes, refinement, summaries
 from jaxreserve.models.copula.claims import Claims, lists_coverages
 from jaxreserve.models.copula.estimation import Estimation
 from jaxreserve.models.copula.fitted import Fitted
+from jaxreserve.models.copula.means import fitted_means
 from jaxreserve.models.copula.outlook import CopulaOutlook, emit_open
 from jaxreserve.models.copula.priors import select_covariates
 from jaxreserve.models.copula.settings import CopulaSettings
@@ -36,7 +37,8 @@ class CopulaFit(UltimateFit):
     """A fit of ``Copula``, from which to simulate the reserve or predict single open claims.
 
     Its ``tables`` are ``"families"`` (AIC and BIC of each margin), ``"coefficients"`` (with errors that allow for the
-    stages), ``"pit"`` (a digest of the closed claims' transforms) and, where it was chosen, the ``"closing-hazard"``.
+    stages), ``"pit"`` (a digest of the closed claims' transforms), ``"fitted-means"`` and, where it was chosen, the
+    ``"closing-hazard"``.
     """
 
     _outlook: CopulaOutlook
@@ -216,6 +218,7 @@ class Copula(Model):
             "coefficients": summaries.coefficients(outlook, design).table(),
             "pit": summaries.condensed(transforms),
         }
+        tables |= fitted_means(outlook, fitting.warnings)
         if fitted.baseline is not None:
             tables["closing-hazard"] = fitted.baseline.table(files.life.max())
         tables |= tables_with_reporting(book, unreported, effects_of(files.history))

@@ -18,6 +18,7 @@ from jaxreserve.model_parts.ultimates.prediction import Prediction, predict_open
 from jaxreserve.model_parts.ultimates.prices import effects_of, estimate_history
 from jaxreserve.model_parts.unreported.fit import beside_arrivals, tables_with_reporting, unreported_from
 from jaxreserve.models.multilevel import summaries
+from jaxreserve.models.multilevel.means import fitted_means
 from jaxreserve.models.multilevel.outlook import MultilevelOutlook
 from jaxreserve.models.multilevel.posterior import sample_posterior
 from jaxreserve.models.multilevel.prediction import emit_open, predict_new
@@ -33,8 +34,8 @@ TREATMENTS = ("closed-only", "no-censoring", "imputation", "paid-share")  # thos
 class MultilevelFit(UltimateFit):
     """The posterior of the multilevel model, given one book.
 
-    Its ``tables`` hold ``"coefficients"`` and ``"types"``, and where they apply ``"closing-hazard"``,
-    ``"tail-dependence"`` and ``"transitions"``.
+    Its ``tables`` hold ``"coefficients"``, ``"types"`` and ``"fitted-means"``, and where they apply
+    ``"closing-hazard"``, ``"tail-dependence"`` and ``"transitions"``.
     """
 
     _outlook: MultilevelOutlook
@@ -168,6 +169,7 @@ class Multilevel(Model):
             "coefficients": summaries.coefficients(problem, posterior).table(),
             "types": summaries.type_counts(problem, posterior, problem.files, values, by=[], fewest=1),
         }
+        tables |= fitted_means(problem, posterior, fitting.warnings)
         if posterior.hazard is not None:
             tables["closing-hazard"] = posterior.hazard.baseline.table(problem.files.life.max())
         tables |= problem.tables | tables_with_reporting(book, unreported, effects_of(history))

@@ -169,3 +169,38 @@ def test_the_posterior_matches_numpyro_on_a_small_censored_book():
     assert fit.diagnostics["converged"]
     assert (np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 4 * error).all()
     assert ours.std(axis=(0, 1)) == pytest.approx(sd, rel=0.1)
+
+
+@pytest.mark.long
+def test_the_posterior_with_splines_and_vague_closings_matches_numpyro():
+    rng = np.random.default_rng(0)
+    start = rng.integers(0, 12, 400)
+    life = rng.lognormal(1.0, 0.8, 400)
+    paid = np.exp(np.log(life) + np.maximum(np.log(life) - 1.5, 0) + rng.normal(size=400))
+    table = {"claim_id": np.arange(400), "occurrence_date": start, "close_date": start + np.ceil(life), "paid": paid}
+    book = jr.read(pd.DataFrame(table), time_unit="month", extract_date=200)
+    settings = {"family": "log-normal", "time_family": "log-normal", "covariates": [], "ibnr": False}
+    fit = jr.Copula(**settings, method="bayes", samples=2000).fit(book)
+    form = fit._outlook.fitted.form
+    bounds = fit._outlook.claims.closing_bounds[:, :400]
+    assert np.mean(bounds[1] > bounds[0]) > 0.9
+
+    of_amount = [0, *range(2, 11)]
+    of_time = [0, 10]
+    priors = [(values[0, of_amount], values[1, of_time]) for values in form.prior]
+    with jax.enable_x64():
+        kernel = NUTS(
+            lambda: reference.by_life_model(
+                np.log(fit._files.paid[0]), bounds + np.array([[0], [1e-9]]), form.spline.knots, *priors
+            )
+        )
+        mcmc = MCMC(kernel, num_warmup=400, num_samples=3000, progress_bar=False)
+        mcmc.run(jax.random.key(0))
+    theirs = np.column_stack([mcmc.get_samples()[name] for name in ("amount", "time", "z")])[None]
+    draws, _ = fit._outlook.fitted.draws
+    ours = np.hstack([draws.margins[:, 0, of_amount], draws.margins[:, 1, of_time], draws.with_time]).reshape(4, -1, 13)
+    sd = theirs.std(axis=(0, 1))
+    error = sd * np.sqrt(1 / diagnose(ours).ess + 1 / diagnose(theirs).ess)
+    assert fit.diagnostics["converged"]
+    assert (np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 4 * error).all()
+    assert ours.std(axis=(0, 1)) == pytest.approx(sd, rel=0.1)

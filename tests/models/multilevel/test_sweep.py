@@ -236,3 +236,40 @@ def test_the_posterior_matches_numpyro(incomplete):
     assert fit.diagnostics["converged"]
     assert (np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 4 * error).all()
     assert ours.std(axis=(0, 1)) == pytest.approx(sd, rel=0.1)
+
+
+@pytest.mark.long
+def test_the_posterior_given_lives_matches_numpyro():
+    rows = synthetic_book("accident-benefits", 400, 5).transactions(with_future=True)
+    rows = rows[rows["claimant_id"] <= 3].assign(coverage=rows["coverage"].astype("str").replace("caregiver", "income"))
+    model = jr.Multilevel(covariates=["reform"], degrees_of_freedom=10, samples=2500, ibnr=False)
+    fit = model.fit(jr.read(rows, covariates=["reform"]))
+    problem = fit._outlook.problem
+    draws = fit._outlook.posterior.draws
+    assert not problem.files.is_open.any()
+
+    log_life = np.log(problem.files.life)
+    knots = problem.structure.spline.knots
+    bends = 0.5 * np.maximum(log_life - knots[:, None], 0)
+    x = np.vstack([columns(problem.design.slots, problem.values), log_life - knots[0], bends]).T
+    held = np.minimum(log_life, knots[-1])
+    *amount_arguments, prior = reference.amount_arguments(problem)
+    prior["spread_columns"] = 0.2 * np.vstack([held - knots[0], np.maximum(held - knots[:3, None], 0)])
+    of_kinds = (problem.pattern // 2, problem.pattern % 2, problem.structure.kinds.prior_sd)
+    with jax.enable_x64():
+        kernel = NUTS(lambda: reference.whole(x, None, *of_kinds, *amount_arguments, prior))
+        mcmc = MCMC(kernel, num_warmup=400, num_samples=3000, progress_bar=False)
+        mcmc.run(jax.random.key(0))
+        natural = jax.jit(jax.vmap(jax.vmap(problem.structure.family.parameters)))(draws.amounts)
+
+    def joined(parts):
+        return np.concatenate([np.reshape(part, (*part.shape[:2], -1)) for part in parts], axis=-1)
+
+    found = mcmc.get_samples(True)
+    theirs = joined(found[name] for name in ("by_type", "by_column", "alpha", "beta", "sigma", "xi", "by_life"))
+    ours = joined([draws.kinds, natural.coefficients, natural.sd, natural.skew, natural.spread_by_life])
+    sd = theirs.std(axis=(0, 1))
+    error = sd * np.sqrt(1 / diagnose(ours).ess + 1 / diagnose(theirs).ess)
+    assert fit.diagnostics["converged"]
+    assert (np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 4 * error).all()
+    assert ours.std(axis=(0, 1)) == pytest.approx(sd, rel=0.1)
