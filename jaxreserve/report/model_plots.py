@@ -22,9 +22,10 @@ _MOST_TICKS = 5  # on a log axis
 _NARROW_RANGE = 30  # a log axis whose ends differ by less than this factor has ticks between the powers of ten
 _DAYS_PER_YEAR = 365.25
 _SIZES = "size"  # is in the names of the point process's hazards of amounts
-_REGRESSIONS = "log amount|severity|log days|log gb2"  # begins the names of the parts for amounts and settlement times
+# Begins the names of the parts for amounts and settlement times.
+_REGRESSIONS = "log amount|severity|log days|log gb2|log closing hazard|log cumulative hazard"
 # The terms of those parts that are no effect of a covariate.
-_SHAPES = r"\(intercept\)|sigma|xi|(gb2|gamma|pareto|weibull|log-normal|log-logistic) \w+|log (spread|skew).*"
+_SHAPES = r"\(intercept\)|sigma|xi|(gb2|gamma|pareto|weibull|log-normal|log-logistic) \w+|log (spread|skew|life).*"
 
 
 def _sparse_log_ticks(axis: Axis, low: float, high: float) -> None:
@@ -85,6 +86,38 @@ def _intensities(table: pd.DataFrame) -> Figure:
     figure, all_axes = panels(len(shown), 3, 2.0, down=0.62)
     for (name, steps), axes in zip(shown.items(), all_axes, strict=True):
         _draw_intensity(axes, name, steps)
+    return figure
+
+
+def _draw_closing_hazard(axes: Axes, steps: pd.DataFrame) -> None:
+    """Draw the hazard of a claim with mean covariates, by its age."""
+    edges = _step_edges(steps["from_day"].to_numpy()) / _DAYS_PER_YEAR
+    axes.stairs(steps["q95"], edges, baseline=steps["q05"], fill=True, color=PALE)
+    axes.stairs(steps["hazard"], edges, baseline=None, color=BLUE)
+    axes.set(yscale="log", xlabel="Years since the report")
+    _sparse_log_ticks(axes.yaxis, steps["q05"].min(), steps["q95"].max())
+    title(axes, "Closings a year, per open claim")
+
+
+def _draw_cost_by_life(axes: Axes, table: pd.DataFrame) -> None:
+    """Draw each coverage's mean amount on closed claims, observed and fitted, by how long they ran."""
+    for number, (name, bands) in enumerate(table.groupby("coverage")):
+        axes.plot(bands["days"], bands["fitted"], color=f"C{number}", label=" " + plain(name, 24))
+        axes.plot(bands["days"], bands["observed"], "o", color=f"C{number}", markersize=3.5)
+    axes.set(xscale="log", yscale="log", xlabel="Days from report to closing")
+    _sparse_log_ticks(axes.xaxis, *axes.get_xlim())
+    _sparse_log_ticks(axes.yaxis, *axes.get_ylim())
+    axes.legend(frameon=False, fontsize=7)
+    title(axes, "Mean cost: observed (dots) and fitted")
+
+
+def _lives(cost: pd.DataFrame, hazard: pd.DataFrame | None) -> Figure:
+    """Draw how cost goes with a claim's life, beside any piecewise-constant closing hazard."""
+    count = 1 if hazard is None else 2
+    figure, all_axes = panels(count, count, 2.9)
+    _draw_cost_by_life(all_axes[0], cost)
+    if hazard is not None:
+        _draw_closing_hazard(all_axes[1], hazard)
     return figure
 
 
@@ -194,6 +227,8 @@ def available(tables: dict[str, pd.DataFrame]) -> Iterator[tuple[str, Callable[[
             yield "coefficients", partial(_coefficients, coefficients)
         if (coefficients["part"] == "correlation").any():
             yield "correlations", partial(_correlations, coefficients)
+    if "cost-by-life" in tables:
+        yield "lives", partial(_lives, tables["cost-by-life"], tables.get("closing-hazard"))
     if "patterns" in tables:
         yield "patterns", partial(_counts, tables["patterns"], "pattern", "claims", "Claims, in their first period")
     if "types" in tables:

@@ -12,6 +12,25 @@ SCORES = np.linspace(-6, 6, 49)
 WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 
 _LONG = 0.9  # the quantile of closed files' lives from which they count as long, and so as most like the open ones
+_BANDS = (0.0, 0.25, 0.5, 0.7, 0.85, 0.93, 0.98, 1.0)  # quantiles of those lives, between which means are tabulated
+
+
+def _cost_by_life(files: Files, fitted: Floats, compared: Bools) -> pd.DataFrame:
+    """Tabulate the observed and the fitted mean amount by coverage and band of life."""
+    coverage, file = np.nonzero(compared)
+    life = files.life[file]
+    band = np.searchsorted(np.quantile(life, _BANDS[1:-1]), life)
+    amounts = pd.DataFrame(
+        {
+            "coverage": np.array(files.coverages)[coverage],
+            "band": band,
+            "days": life,
+            "observed": files.money * files.paid[compared],
+            "fitted": files.money * fitted[compared],
+        }
+    )
+    by_band = amounts.groupby(["coverage", "band"])
+    return by_band.mean().assign(amounts=by_band.size()).reset_index().drop(columns="band")
 
 
 def check_closed_means(
@@ -27,7 +46,7 @@ def check_closed_means(
         warnings: Takes any warning.
 
     Returns:
-        What ``check_means`` does.
+        The table of ``check_means`` and, if ``by_life``, the finer ``cost-by-life``.
     """
     coverage, file = np.nonzero(compared)
     labels = [f"{name} on closed claims" for name in files.coverages]
@@ -38,6 +57,9 @@ def check_closed_means(
         group = 2 * coverage + (files.life[file] > days)
     observed = files.money * files.paid[compared]
     remedy = "Try other covariates or another family, and back-test the model."
-    return check_means(
+    tables = check_means(
         pd.Categorical.from_codes(group, labels), observed, files.money * fitted[compared], warnings, remedy
     )
+    if by_life:
+        tables["cost-by-life"] = _cost_by_life(files, fitted, compared)
+    return tables
