@@ -133,6 +133,19 @@ def test_the_generators_families_dependence_and_future_are_found(fit, reserve):
     total = reserve.summary().loc["total"]
     assert abs(total["mean"] - still_to_pay(DATE)) < 2.5 * total["sd"] < 0.3 * total["mean"]
     assert fit.diagnostics["converged"]
+    assert not fit.tables["fitted-means"]["far"].any()
+
+
+def test_each_margin_takes_its_own_covariates(fit):
+    first, second, third = fit._files.coverages
+    by_part = {"life": [], f"amount:{first}": ["x1"], f"amount:{second}": ["x2"]}
+    chosen = jr.Copula(**SETTINGS, covariates_by_part=by_part).fit(WHOLE.as_of(DATE))
+    table = chosen.tables["coefficients"].query("term in ['x1', 'x2']")
+    assert table.groupby("outcome")["term"].agg(list).to_dict() == {first: ["x1"], second: ["x2"], third: ["x1", "x2"]}
+    best, _ = chosen._outlook.fitted.best
+    assert np.abs(best.margins[[0, 1, 3, 3], [2, 1, 1, 2]]).max() < 1e-5
+    with pytest.raises(jr.InputError, match="there is no part 'amounts'"):
+        jr.Copula(**SETTINGS, covariates_by_part={"amounts": []}).fit(WHOLE.as_of(DATE))
 
 
 def test_neither_the_future_nor_the_unit_changes_a_draw(reserve):

@@ -55,7 +55,9 @@ def reserve(fit):
     return fit.simulate(200)
 
 
-def test_the_generators_parameters_and_future_are_found(fit, reserve):
+@pytest.mark.slow
+def test_the_generators_parameters_are_found_by_the_papers_regressions():
+    fit = jr.Multilevel(**SETTINGS, cost_by_life=False).fit(book_of(ROWS))
     table = fit.tables["coefficients"].set_index(["part", "outcome", "term"]).sort_index()
     truth = {("log amount", "medical", "sigma"): SD[0], ("log amount", "income", "xi"): SKEW[1]}
     truth |= {("log amount", "medical", "age"): 0.008, ("correlation", "between claimants", "gamma"): BETWEEN}
@@ -63,6 +65,10 @@ def test_the_generators_parameters_and_future_are_found(fit, reserve):
     for name, value in truth.items():
         assert abs(table.loc[name, "estimate"] - value) < 3 * table.loc[name, "sd"]
         assert table.loc[name, "q05"] > 0
+
+
+def test_the_generators_future_is_found(fit, reserve):
+    assert not fit.tables["fitted-means"]["far"].any()
     total = reserve.summary().loc["total"]
     assert abs(total["mean"] - MADE.outcome()["rbns"]) < 2.5 * total["sd"] < 0.6 * total["mean"]
     assert np.bincount(fit._files.claim).max() == 15
@@ -178,6 +184,39 @@ def test_transitions_are_learned_from_histories_or_else_assumed():
     listed = listed.drop(columns=["payment_date", "coverage"]).rename(columns={"amount": "paid"})
     assert any("Each is assumed to pay more" in warning for warning in posed(listed, treatment="imputation")[1])
     assert any("a claim list has no payment dates" in warning for warning in posed(listed)[1])
+
+
+def test_transitions_count_years_from_the_occurrence():
+    earlier = ROWS.assign(
+        occurrence_date=ROWS["occurrence_date"] - pd.to_timedelta(ROWS["claim_id"].str[-1].isin([*"012"]) * 500, "D")
+    )
+
+    def chances(rows, **settings):
+        return posed(rows, treatment="imputation", **settings)[0].tables["transitions"]["coefficient"].to_numpy()
+
+    assert np.abs(chances(earlier) - chances(ROWS)).max() > 0.05
+    assert chances(earlier, transition_clock="report") == pytest.approx(chances(ROWS, transition_clock="report"))
+
+
+@pytest.mark.slow
+def test_each_regression_takes_its_own_covariates():
+    by_part = {
+        "type": ["gravity"],
+        "expenses": [],
+        "amount": ["age"],
+        "amount:medical": ["reform"],
+        "life": ["gravity"],
+    }
+    settings = SETTINGS | {"ordered": {}, "samples": 50}
+    table = jr.Multilevel(**settings, covariates_by_part=by_part).fit(book_of(ROWS)).tables["coefficients"]
+    table = table.assign(covariate=table["term"].str.split("=").str[0]).query("covariate in @COVARIATES")
+    used = table.groupby(["part", "outcome"])["covariate"].agg(set)
+    assert used["log amount"].to_dict() == {"medical": {"reform"}} | {
+        name: {"age"} for name in ("caregiver", "expenses", "income")
+    }
+    assert used["type"].tolist() == [{"gravity"}] * 4
+    assert used["log closing hazard", ""] == {"gravity"}
+    assert "expenses" not in used
 
 
 def test_types_and_the_threshold_are_settings():
