@@ -164,7 +164,9 @@ def by_life_model(log_amount: Any, log_bounds: Any, knots: Any, centre: Any, sd:
     intercept, bends, spread_slope, spread_bends, log_sd = jnp.split(of_amount, [1, 5, 6, 9])
     held = jnp.minimum(log_time, knots[-1])
     location = intercept + 0.5 * bends @ jnp.maximum(log_time - knots[:, None], 0)
-    widening = 0.2 * (spread_slope * (held - knots[0]) + spread_bends @ jnp.maximum(held - knots[:3, None], 0))
+    widening = 0.2 * (
+        spread_slope * (held - knots[-1]) + spread_bends @ (jnp.maximum(held, knots[:3, None]) - knots[-1])
+    )
     spread = jnp.exp(log_sd + widening)
     given_time = dist.Normal(location + spread * correlation * time_score, spread * jnp.sqrt(1 - correlation**2))
     numpyro.sample("amounts", given_time, obs=log_amount)

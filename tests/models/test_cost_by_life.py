@@ -61,7 +61,7 @@ def log_lives(exponential):
 
 def ends(rng, log_life, residuals, first_slope):
     location = first_slope[:, None] * (log_life - KNOTS[0]) + SECOND_BEND[:, None] * np.maximum(log_life - KNOTS[1], 0)
-    spread = np.exp(SPREAD_SLOPE * (np.minimum(log_life, KNOTS[-1]) - KNOTS[0]))
+    spread = np.exp(SPREAD_SLOPE * (np.minimum(log_life, KNOTS[-1]) - KNOTS[-1]))
     present = rng.random(residuals.shape) < special.expit(PAYING[:, :1] + PAYING[:, 1:] * (log_life - KNOTS[0]))
     return Latent(location + spread * residuals, present, log_life)
 
@@ -187,9 +187,9 @@ def test_the_multilevel_models_open_files():
 
     masks = np.array([[0, 0, 1, 1], [0, 1, 0, 1]], bool)
     kinds = Kinds(masks, np.zeros((2, 1)), np.ones((2, 6)))
-    family = Family.of(MultilevelSettings(), 6.0, 2, 6, 1)._replace(spread_prior_sd=np.ones(4))
+    family = Family.of(MultilevelSettings(), 6.0, 2, 6, 1)._replace(spline=LifeSpline(KNOTS))
     slots = Slots(np.zeros((1, 1), np.int32), np.array([[ONE]], np.int32))
-    structure = Structure(kinds, family, slots, np.ones(4), None, LifeSpline(KNOTS), Hazard(np.zeros(1), BASELINE))
+    structure = Structure(kinds, family, slots, np.ones(4), None, Hazard(np.zeros(1), BASELINE))
     coefficients = np.zeros((2, 6))
     coefficients[:, 1] = FIRST_SLOPE
     coefficients[:, 3] = SECOND_BEND / 0.5
@@ -213,7 +213,7 @@ def test_the_multilevel_models_open_files():
 
     assert tested() > 1e-3
     assert tested(table=without_case_reserves()) < 1e-6
-    assert tested(structure._replace(spline=LifeSpline(KNOTS + 0.4))) < 1e-6
+    assert tested(structure._replace(family=family._replace(spline=LifeSpline(KNOTS + 0.4)))) < 1e-6
 
 
 @pytest.mark.parametrize("life", [1e-3, 1.0, 149.0, 150.0, 5e4])

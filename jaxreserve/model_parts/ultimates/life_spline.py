@@ -3,7 +3,8 @@
 Open files are the long ones, so a reserve rests on how cost goes with the longest lives. One spline lets their log
 amounts follow a slope that the many short files do not set, and carries straight on beyond the last knot. Another does
 the same for the log of the spread, since long files are usually more alike than short ones, and a spread that is too
-wide inflates a mean. That one is level beyond the last knot.
+wide inflates a mean. That one is zero beyond the last knot, so that a family's shapes, and its tail index, are those
+of the longest files.
 """
 
 from typing import NamedTuple
@@ -25,12 +26,6 @@ _LOCATION_SCALE = np.array([1.0, *[0.5] * len(_KNOTS)])
 _SPREAD_SCALE = 0.2
 
 
-def spread_columns(location_columns: Float[Tensor, "location_terms files"]) -> Float[Tensor, "spread_terms files"]:
-    """Make the columns of the log spread from those of ``LifeSpline.columns``, for NumPy or JAX arrays."""
-    excesses = location_columns / _LOCATION_SCALE[:, None]
-    return _SPREAD_SCALE * (excesses[:-1] - excesses[-1])
-
-
 @stored_as("life spline")
 class LifeSpline(NamedTuple):
     """The ``knots`` of both splines, in log days."""
@@ -47,6 +42,17 @@ class LifeSpline(NamedTuple):
         xp = log_life.__array_namespace__()
         excesses = log_life - self.knots[:, None]
         return _LOCATION_SCALE[:, None] * xp.concat([excesses[:1], xp.maximum(excesses, 0.0)])
+
+    def spread_columns(self, columns: Float[Tensor, "location_terms files"]) -> Float[Tensor, "spread_terms files"]:
+        """Make the log spread's columns from the location's, for NumPy or JAX arrays."""
+        excesses = columns / _LOCATION_SCALE[:, None]
+        at_last_knot = self.knots[-1] - self.knots[np.array([0, *range(SPREAD_TERMS - 1)])]
+        return _SPREAD_SCALE * (excesses[:-1] - excesses[-1] - at_last_knot[:, None])
+
+    def all_columns(self, log_life: Float[Tensor, "files"]) -> Float[Tensor, "spline_terms files"]:
+        """Evaluate the location's columns, and after them the log spread's."""
+        columns = self.columns(log_life)
+        return log_life.__array_namespace__().concat([columns, self.spread_columns(columns)])
 
     def describe(
         self, table: Coefficients, part: str, outcome: str, draws: Floats, estimate: Floats | None = None

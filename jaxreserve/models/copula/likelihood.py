@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxreserve.arrays import Floats, Tensor
 from jaxreserve.model_parts.regression.severity import Prior
 from jaxreserve.model_parts.ultimates.hazard import Baseline
-from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, LifeSpline, spread_columns
+from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, LifeSpline
 from jaxreserve.records import stored_as
 from samplers.constraints import Correlation, pieces
 from samplers.distributions.copulas import gaussian_log_density
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
         log_value: Its log amounts and log time; anything finite where absent.
         present: Whether the coordinate has a value. A coverage that pays nothing has none.
         weight: In the likelihood; 0 for padding.
-        life_columns: The spline of each claim's time, once ``Form.prepared`` has added it.
+        life_columns: The splines' columns at each claim's time, once ``Form.prepared`` has added it.
     """
 
     row: Int[Tensor, "claims"]
@@ -94,8 +94,8 @@ class Predictor(NamedTuple):
         if life_columns is None:
             return self
         assert self.log_stretch is not None
-        location = self.location + self.by_life[:, :LOCATION_TERMS] @ life_columns
-        log_stretch = self.log_stretch - self.by_life[:, LOCATION_TERMS:] @ spread_columns(life_columns)
+        location = self.location + self.by_life[:, :LOCATION_TERMS] @ life_columns[:LOCATION_TERMS]
+        log_stretch = self.log_stretch - self.by_life[:, LOCATION_TERMS:] @ life_columns[LOCATION_TERMS:]
         return self._replace(location=location, log_stretch=log_stretch)
 
     def of_rows(self, rows: Rows) -> "Predictor":
@@ -230,7 +230,7 @@ class Form(NamedTuple):
 
     def prepared(self, rows: Rows) -> Rows:
         """Make rows that have every coordinate, and times in days, ready for a ``Sample``."""
-        life_columns = None if self.spline is None else self.spline.columns(rows.log_value[-1])
+        life_columns = None if self.spline is None else self.spline.all_columns(rows.log_value[-1])
         return self.on_clock(rows)._replace(life_columns=life_columns)
 
     @property

@@ -120,7 +120,7 @@ class Joint(NamedTuple):
         """Move the amounts' margins by the spline of these settlement times, if there is one."""
         if self.form.spline is None:
             return self
-        return self._replace(predictor=self.predictor.given(self.form.spline.columns(log_life)))
+        return self._replace(predictor=self.predictor.given(self.form.spline.all_columns(log_life)))
 
     def marginals(self, rows: Rows) -> Marginals:
         """Evaluate the margins at these claims' values, whose times are in log days."""

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.regression.severity import Prior, first_guess
-from jaxreserve.model_parts.ultimates.life_spline import SPREAD_TERMS, spread_columns
+from jaxreserve.model_parts.ultimates.life_spline import SPREAD_TERMS
 from jaxreserve.models.copula.likelihood import Parameters, Rows, Sample, correlation_matrix, marginals
 from samplers.distributions import normal
 from samplers.distributions.copulas import bivariate_log_density
@@ -124,7 +124,7 @@ def _with_spline_in_design(sample: Sample) -> Sample:
     rows = sample.exact
     if rows.life_columns is None:
         return sample
-    x = jnp.concatenate([take(sample.x, rows.row), rows.life_columns, jnp.zeros((SPREAD_TERMS, len(rows.row)))])
+    x = jnp.concatenate([take(sample.x, rows.row), jnp.asarray(rows.life_columns).at[-SPREAD_TERMS:].set(0)])
     return sample._replace(x=x, exact=rows._replace(row=jnp.arange(len(rows.row))))
 
 
@@ -147,7 +147,7 @@ def _start(sample: Sample, time: Scores | None) -> tuple[Array, Array]:
         form.families[0], gram, x @ summed_by_row(log_value), weight @ log_value**2, prior
     )
     if sample.exact.life_columns is not None:
-        of_spread = spread_columns(sample.exact.life_columns)
+        of_spread = sample.exact.life_columns[-SPREAD_TERMS:]
         places = slice(columns - SPREAD_TERMS, columns)
         curvature = jnp.asarray(curvature).at[places, places].add(2 * of_spread * weight @ of_spread.T)
     if time is not None:

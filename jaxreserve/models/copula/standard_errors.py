@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxreserve.arrays import Floats, Ints, Tensor
-from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, SPREAD_TERMS, spread_columns
+from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, SPREAD_TERMS
 from jaxreserve.models.copula.likelihood import Parameters, Sample, correlation_matrix
 from samplers.constraints import pieces
 from samplers.distributions.families import SHAPES
@@ -134,10 +134,8 @@ def _with_spline_slopes(stage: Stage, slopes: Floats) -> Floats:
         return slopes
     life_columns = np.hstack([rows.life_columns for rows in (sample.exact, sample.censored) if rows is not None])
     *by_margin, of_correlations = np.split(slopes, _LOCAL * np.arange(1, len(stage.coordinates) + 1))
-    of_stretch = -spread_columns(life_columns)
-    extended = [
-        np.vstack([local, local[_LOCATION] * life_columns, local[_STRETCH] * of_stretch]) for local in by_margin
-    ]
+    of_location, of_spread = np.split(life_columns, [LOCATION_TERMS])
+    extended = [np.vstack([local, local[_LOCATION] * of_location, -local[_STRETCH] * of_spread]) for local in by_margin]
     return np.vstack([*extended, of_correlations])
 
 
@@ -168,6 +166,13 @@ def _observed_information(curvature: Floats, deviations: Floats, copies: int) ->
     values, vectors = np.linalg.eigh(np.eye(len(curvature)) - share_missing)
     observed = np.linalg.solve(root, vectors * np.sqrt(np.maximum(values, LEAST_INFORMATION)))
     return observed @ observed.T
+
+
+def _within_prior(root: Floats, prior_sd: Floats) -> Floats:
+    """Leave no direction less certain than its prior. A sandwich can, where open claims hold nearly all the data."""
+    axes, lengths, _ = np.linalg.svd(root / prior_sd[:, None])
+    shrinkage = axes / np.maximum(lengths, 1) @ axes.T
+    return prior_sd[:, None] * (shrinkage @ (root / prior_sd[:, None]))
 
 
 def covariance_root(parameters: Parameters, stages: list[Stage], closed: int, unfinished: int, fixed: Ints) -> Floats:
@@ -217,4 +222,4 @@ def covariance_root(parameters: Parameters, stages: list[Stage], closed: int, un
     among_free = np.ix_(free, free)
     root = np.zeros((size, size))
     root[among_free] = np.linalg.solve(bread[among_free], np.linalg.cholesky(meat[among_free]))
-    return root
+    return root if form.spline is None else _within_prior(root, prior_sd)

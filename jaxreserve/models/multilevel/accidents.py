@@ -33,7 +33,6 @@ class Structure(NamedTuple):
         slots: How the columns of the design are made from the covariates.
         sizes: The scale on which the closing model reads a file's size.
         life_columns: Whether each column of the design bears on the life, or None if all do.
-        spline: The columns that a file's life adds to the design, or None where the life is regressed on the cost.
         hazard: One value of the closing hazard, where there is a spline.
     """
 
@@ -42,8 +41,12 @@ class Structure(NamedTuple):
     slots: Slots
     sizes: Float[Tensor, "4"]
     life_columns: Bool[Tensor, "columns"] | None = None
-    spline: LifeSpline | None = None
     hazard: Hazard | None = None
+
+    @property
+    def spline(self) -> LifeSpline | None:
+        """What a file's life adds to the design, or None where the life is regressed on the cost."""
+        return self.family.spline
 
     def with_life(
         self, x: Float[Tensor, "columns files"], log_life: Float[Tensor, "files"]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import linalg
 
 from jaxreserve.arrays import Bools, Floats, Tensor
-from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, spread_columns
+from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, SPREAD_TERMS, LifeSpline
 from jaxreserve.models.multilevel.margins import Margins
 from jaxreserve.models.multilevel.settings import MultilevelSettings
 from samplers.constraints import Between, Correlation, pieces
@@ -67,8 +67,8 @@ class Family(NamedTuple):
         centre: Its scale matrix.
         between_prior: The shapes of the beta prior of (gamma + 1) / 2.
         lowest_between: The gamma below which the largest accident's matrix is not positive definite.
-        spread_prior_sd: That of the normal priors of ``Parameters.spread_by_life``, or None if there are none. With
-            them, a design ends with the columns of ``LifeSpline``.
+        spline: That of the life, with whose columns a design then ends; or None.
+        spread_prior_sd: The standard deviation of the normal priors of ``Parameters.spread_by_life``.
     """
 
     law: Student
@@ -77,7 +77,8 @@ class Family(NamedTuple):
     centre: Float[Tensor, "coverages coverages"]
     between_prior: Float[Tensor, "2"]
     lowest_between: float
-    spread_prior_sd: Float[Tensor, "spread_terms"] | None = None
+    spline: LifeSpline | None = None
+    spread_prior_sd: float = 1.0
 
     @classmethod
     def of(cls, settings: MultilevelSettings, degrees: float, coverages: int, columns: int, claimants: int) -> "Family":
@@ -94,6 +95,7 @@ class Family(NamedTuple):
             centre=prior_degrees * correlations,
             between_prior=np.array(prior.between),
             lowest_between=np.float64(-1 / max(claimants - 1, 1)),
+            spread_prior_sd=np.float64(settings.coefficient_sd),
         )
 
     def parameters(self, position: Float[Tensor, "parameters"]) -> Parameters:
@@ -101,7 +103,7 @@ class Family(NamedTuple):
         coverages = len(self.centre)
         correlation = Correlation(coverages)
         shapes = ((coverages, self.prior_sd.shape[-1]), (coverages,), (coverages,), correlation.shape, ())
-        of_spread = (coverages, 0 if self.spread_prior_sd is None else len(self.spread_prior_sd))
+        of_spread = (coverages, 0 if self.spline is None else SPREAD_TERMS)
         parts = pieces(jnp.asarray(position), *shapes, of_spread)
         coefficients, log_sd, log_skew, free_within, free_between, spread_by_life = parts
         within, within_jacobian = correlation(free_within)
@@ -120,15 +122,14 @@ class Family(NamedTuple):
         """Return the distribution of each file's log amounts, one coverage at a time (section 3.3)."""
         mean = parameters.coefficients @ x
         log_widening = None
-        if self.spread_prior_sd is not None:
-            log_widening = parameters.spread_by_life @ spread_columns(x[-LOCATION_TERMS:])
+        if self.spline is not None:
+            log_widening = parameters.spread_by_life @ self.spline.spread_columns(x[-LOCATION_TERMS:])
         return Margins(mean, parameters.sd[:, None], parameters.skew[:, None], self.law, log_widening)
 
     def log_prior(self, parameters: Parameters, log_scales: Float[Array, "coverages"]) -> Float[Array, ""]:
         """Return the log prior of the free parameters (section 3.5), given the inverse-Wishart's nuisance scales."""
         log_prior = -jnp.sum((parameters.coefficients / self.prior_sd) ** 2) / 2
-        if self.spread_prior_sd is not None:
-            log_prior -= jnp.sum((parameters.spread_by_life / self.spread_prior_sd) ** 2) / 2
+        log_prior -= jnp.sum((parameters.spread_by_life / self.spread_prior_sd) ** 2) / 2
         log_prior += PRECISION_PRIOR.log_density_of_logs(parameters.sd**-2)
         log_prior += SKEW_PRIOR.log_density_of_logs(parameters.skew)
         gaps_to_bounds = jnp.array([1 + parameters.between, 1 - parameters.between])
@@ -199,11 +200,12 @@ class Amounts(NamedTuple):
 
     def _spread_curvatures(self, present: Bools) -> list[Floats]:
         """Give each coverage's coefficients of the spread the curvature that they would have in a normal margin."""
-        prior_sd = self.family.spread_prior_sd
-        if prior_sd is None:
+        spline = self.family.spline
+        if spline is None:
             return []
-        columns = np.asarray(spread_columns(self.x[-LOCATION_TERMS:]))
-        return [2 * columns * pays @ columns.T + np.diag(prior_sd**-2.0) for pays in present]
+        columns = np.asarray(spline.spread_columns(self.x[-LOCATION_TERMS:]))
+        of_prior = np.eye(SPREAD_TERMS) / self.family.spread_prior_sd**2
+        return [2 * columns * pays @ columns.T + of_prior for pays in present]
 
 
 def log_posterior(position: Float[Array, "parameters"], data: Amounts) -> Float[Array, ""]:

@@ -14,7 +14,7 @@ from jaxreserve.model_parts.ultimates.closing import size_scale
 from jaxreserve.model_parts.ultimates.files import Files, default_terms, read_files
 from jaxreserve.model_parts.ultimates.hazard import Hazard
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
-from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, SPREAD_TERMS, LifeSpline
+from jaxreserve.model_parts.ultimates.life_spline import LOCATION_TERMS, LifeSpline
 from jaxreserve.model_parts.ultimates.prices import PriceHistory
 from jaxreserve.model_parts.ultimates.shares import ShareModel, fit_shares
 from jaxreserve.models.multilevel.accidents import Accidents, Completed, Missing, Open, Part, Structure
@@ -203,16 +203,13 @@ def _structure(
     by_kind = [used("expenses"), *[used("type")] * (len(kinds.prior_sd) - 1)]
     most_claimants = int(np.bincount(files.claim).max())
     family = Family.of(settings, degrees, len(files.coverages), width, most_claimants)
-    if spline is not None:
-        family = family._replace(spread_prior_sd=np.full(SPREAD_TERMS, settings.coefficient_sd))
     by_coverage = [used("amount", name) for name in files.coverages]
     return Structure(
         kinds=kinds._replace(prior_sd=pinned(np.asarray(kinds.prior_sd), np.array(by_kind))),
-        family=family._replace(prior_sd=pinned(np.asarray(family.prior_sd), np.array(by_coverage))),
+        family=family._replace(prior_sd=pinned(np.asarray(family.prior_sd), np.array(by_coverage)), spline=spline),
         slots=selection.design.slots,
         sizes=size_scale(files.paid.sum(axis=0)),
         life_columns=None if selection.mask("life").all() else selection.mask("life"),
-        spline=spline,
     )
 
 

@@ -254,7 +254,7 @@ def test_the_posterior_given_lives_matches_numpyro():
     x = np.vstack([columns(problem.design.slots, problem.values), log_life - knots[0], bends]).T
     held = np.minimum(log_life, knots[-1])
     *amount_arguments, prior = reference.amount_arguments(problem)
-    prior["spread_columns"] = 0.2 * np.vstack([held - knots[0], np.maximum(held - knots[:3, None], 0)])
+    prior["spread_columns"] = 0.2 * (np.vstack([held, np.maximum(held, knots[:3, None])]) - knots[-1])
     of_kinds = (problem.pattern // 2, problem.pattern % 2, problem.structure.kinds.prior_sd)
     with jax.enable_x64():
         kernel = NUTS(lambda: reference.whole(x, None, *of_kinds, *amount_arguments, prior))
