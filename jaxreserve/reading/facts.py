@@ -130,7 +130,8 @@ def build_tables(
     if layout == "transactions":
         incurred = transaction_estimates(columns, as_saved, history.payments, history.statuses, settings)
         history = replace(history, incurred=incurred)
-    order = sorting(rows.claim, history.row_time)
+    # A claim takes its covariates from its first row, and its claimants often share a date.
+    order = sorting(rows.claim, history.row_time, rows.claimant.codes.astype(float))
     if settings.payments_only:  # several claimants and coverages often enter a ledger on one day
         order = np.lexsort((rows.coverage_key(), history.row_time, rows.claim))
     claims = _claims(columns, rows, history, first_rows=order[starts_group(rows.claim[order])])

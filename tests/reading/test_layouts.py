@@ -182,3 +182,10 @@ def test_an_empty_coverage_is_filled_from_earlier_rows_and_never_marks_the_unpai
     assert claim_covariates(jr.read(rows[:3]))["coverage"].tolist() == ["car", "injury"]
     assert "coverage" not in claim_covariates(jr.read(rows))
     assert coverages(jr.read(rows)).names == ("car", "injury")
+
+
+def test_a_claims_covariates_owe_nothing_to_the_order_of_its_claimants_rows():
+    rows = pd.DataFrame({"claim_id": "A", "claimant_id": ["b", "a", "c"], "age": [50, 30, 70], "amount": 1.0})
+    rows = rows.assign(occurrence_date="2020-01-01", payment_date="2020-02-01", close_date="2020-03-01")
+    for order in ([0, 1, 2], [2, 1, 0], [2, 0, 1]):
+        assert claim_covariates(jr.read(rows.iloc[order], covariates=["age"]))["age"].tolist() == [30]

@@ -92,7 +92,7 @@ def band_cuts(values: Floats | Ints, shares: tuple[float, ...], whole: bool) -> 
     ordered = np.sort(values)
     quantiles = ordered[(np.array(shares) * (len(ordered) - 1)).astype(int)]
     cuts = np.unique(quantiles + 0.5 if whole else off_round_numbers(quantiles[quantiles > 0]))
-    return supported_cuts(ordered, cuts)
+    return supported_cuts(ordered.astype(float), cuts)
 
 
 def supported_cuts(ordered: Floats | Ints, cuts: Floats) -> Floats:

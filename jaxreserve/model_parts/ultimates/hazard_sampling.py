@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxreserve.arrays import Floats, Tensor
+from jaxreserve.arrays import Bools, Floats, Tensor
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.intensities.components import STEP_DEGREES, STEP_SCALE
 from jaxreserve.model_parts.intensities.settings import StepSettings
@@ -87,7 +87,7 @@ def _exposure(edges: Tensor, life: Tensor, risk: Tensor, cell: Tensor, by_cell: 
     return passing * widths + by_cell(risk * (life - edges[cell]))
 
 
-def _on_host(edges: Floats, life: Floats, closed: Floats, risk: Floats) -> tuple[Floats, Floats]:
+def _on_host(edges: Floats, life: Floats, closed: Bools, risk: Floats) -> tuple[Floats, Floats]:
     """Tabulate closings and exposure by cell."""
     cell = cell_of(edges, life)
     by_cell = partial(np.bincount, cell, minlength=CELLS)
@@ -141,7 +141,7 @@ class _Effects(NamedTuple):
 
 def _effects(edges: Floats, files: Files, x: Floats, prior_sd: Floats) -> _Effects:
     """Alternate between the cells' levels given the effects, and a Newton step in the effects given the levels."""
-    closed = 1.0 * ~files.is_open
+    closed = ~files.is_open
     slopes = np.zeros(len(x))
     for _ in range(_MOST_NEWTON_STEPS):
         risk = np.exp(slopes @ x)
@@ -165,7 +165,7 @@ def hazard_data(grid: Grid, files: Files, risk: Floats) -> HazardData:
     shortest, longest = files.life_bounds
     is_vague = shortest < longest
     known = ~is_vague
-    events, exposure = _on_host(edges, files.life[known], 1.0 * ~files.is_open[known], risk[known])
+    events, exposure = _on_host(edges, files.life[known], ~files.is_open[known], risk[known])
     intervals = None
     if is_vague.any():
         size = bucket(int(is_vague.sum()), 256, 2048)
@@ -206,13 +206,13 @@ def sample_hazard(fitting: Fitting[UltimateSettings], files: Files, x: Floats, p
     data = hazard_data(grid, files, risk)
 
     rng = fitting.seeds.generator(Stream.HAZARD)
-    crude = np.log(np.sum(~files.is_open) / (files.life @ risk))
+    crude = float(np.log(np.sum(~files.is_open) / (files.life @ risk)))
     starts = stack([_start(grid, crude, rng) for _ in range(fitting.settings.chains)])
     options = fitting.chain_options(_NAME, Stream.HAZARD)
     options["warmup"] = max(options["warmup"], StepSettings().warmup)  # the steps are cheap, and start from none
     monitor = partial(_monitored, edges, np.quantile(files.life, _MONITORED_AGES))
     run = sample(sweep, starts, data, record=_log_levels, monitor=monitor, threads=1, **options)
-    events, exposure = _on_host(edges, files.life, 1.0 * ~files.is_open, risk)
+    events, exposure = _on_host(edges, files.life, ~files.is_open, risk)
     fitting.sampled(_NAME, run, run.draws @ events - np.exp(run.draws) @ exposure)
 
     log_level = run.draws.reshape(-1, CELLS)

@@ -332,7 +332,7 @@ class Estimation:
 
         Only that hazard is fitted to intervals, so where closings are known no better there is nothing to compare.
         """
-        wish = self.settings.time_family
+        wish: str = self.settings.time_family
         if wish == "auto" and self.closing_bounds is not None:
             wish = PIECEWISE
         if wish != PIECEWISE:

@@ -71,11 +71,11 @@ def redraw(
     age_score = lax.optimization_barrier(_time_score(joint, claims, owed.log_age))
 
     def one_round(number: Array, latent: Latent) -> Latent:
-        amounts_key, life_key = streams.split(streams.fold_in(key, number))
+        *amounts_keys, life_key = streams.split(streams.fold_in(key, number), 4)
         given_life = joint.at_life(latent.log_life)
         scores = given_life.marginals(claims.completed(latent)).score
         law = given_life.law_of_scores(claims)
-        scores, latent = given_life.redraw_amounts(streams.split(amounts_key, 3), claims, scores, latent, law, shares)
+        scores, latent = given_life.redraw_amounts(amounts_keys, claims, scores, latent, law, shares)
 
         uniform = streams.uniform(life_key, (CANDIDATES, len(age_score)))
         fresh = jnp.maximum(joint.log_life(normal.above(uniform[1:], age_score)), owed.log_age)

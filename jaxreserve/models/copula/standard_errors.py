@@ -132,7 +132,9 @@ def _with_spline_slopes(stage: Stage, slopes: Floats) -> Floats:
     sample = stage.sample
     if sample.form.spline is None:
         return slopes
-    life_columns = np.hstack([rows.life_columns for rows in (sample.exact, sample.censored) if rows is not None])
+    life_columns = np.hstack(
+        [np.asarray(rows.life_columns) for rows in (sample.exact, sample.censored) if rows is not None]
+    )
     *by_margin, of_correlations = np.split(slopes, _LOCAL * np.arange(1, len(stage.coordinates) + 1))
     of_location, of_spread = np.split(life_columns, [LOCATION_TERMS])
     extended = [np.vstack([local, local[_LOCATION] * of_location, -local[_STRETCH] * of_spread]) for local in by_margin]

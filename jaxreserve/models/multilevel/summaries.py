@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxreserve.arrays import Bools, Floats, Ints
+from jaxreserve.arrays import Bools, Floats, Ints, Tensor
 from jaxreserve.errors import InputError, suggestion
 from jaxreserve.model_parts.regression.coefficients import Coefficients
 from jaxreserve.model_parts.regression.design import columns
@@ -97,7 +97,7 @@ def _expected_counts(
     zeros: Float[Array, "groups patterns"],
 ) -> Float[Array, "draws groups patterns"]:
     """Sum the files' chances of each pattern by group, for every draw. A life that is a covariate is averaged out."""
-    matrices = x[None]
+    matrices: Tensor = x[None]
     if structure.hazard is not None:
         # Each file has evenly spaced quantiles of its life, and the files' offsets fill the gaps between those.
         offset = (np.arange(1, len(lead) + 1) * _GOLDEN_RATIO) % 1

@@ -103,7 +103,14 @@ def test_payments_fall_between_the_valuation_and_the_closing_and_add_up(gradual)
         np.arange(size, dtype=np.int32) // 2 * 2,
     )
     found = call(
-        timing.dated, jax.random.key(0), timing.Pattern.of(gradual), 0, places, amounts, np.full(size, np.log(400))
+        timing.dated,
+        jax.random.key(0),
+        timing.Pattern.of(gradual),
+        0,
+        places,
+        amounts,
+        np.full(size, np.log(400)),
+        None,
     )
     assert found.amount.reshape(-1, 3, size).sum(axis=0) == pytest.approx(amounts)
     assert 0 < found.days.min() < found.days.max() <= 301

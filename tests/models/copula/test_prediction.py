@@ -129,11 +129,19 @@ def test_the_generators_families_dependence_and_future_are_found(fit, reserve):
     assert "log-normal" not in families[families["chosen"]]["family"].tolist()
     correlations = table[table["part"] == "correlation"]
     assert ((correlations["estimate"] - 0.5).abs() < 3 * correlations["sd"]).all()
-    assert correlations["sd"].max() < 0.03
+    assert correlations.query("term != 'settlement time'")["sd"].max() < 0.03
     total = reserve.summary().loc["total"]
     assert abs(total["mean"] - still_to_pay(DATE)) < 2.5 * total["sd"] < 0.3 * total["mean"]
     assert fit.diagnostics["converged"]
     assert not fit.tables["fitted-means"]["far"].any()
+
+
+@pytest.mark.slow
+def test_without_the_splines_all_claims_show_the_correlations_with_the_time():
+    table = jr.Copula(**SETTINGS, cost_by_life=False).fit(WHOLE.as_of(DATE)).tables["coefficients"]
+    correlations = table[table["part"] == "correlation"]
+    assert ((correlations["estimate"] - 0.5).abs() < 3 * correlations["sd"]).all()
+    assert correlations["sd"].max() < 0.03
 
 
 def test_each_margin_takes_its_own_covariates(fit):
