@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```" in page.read_text()]
 
 
-LONG = ("multilevel.md", "activation.md", "copula.md", "exhibits.md")
+LONG = ("point-process.md", "multilevel.md", "activation.md", "copula.md", "exhibits.md")
 
 
 @pytest.mark.parametrize(
