@@ -95,7 +95,7 @@ def band_cuts(values: Floats | Ints, shares: tuple[float, ...], whole: bool) -> 
     return supported_cuts(ordered.astype(float), cuts)
 
 
-def supported_cuts(ordered: Floats | Ints, cuts: Floats) -> Floats:
+def supported_cuts(ordered: NDArray[np.number], cuts: Floats) -> Floats:
     """Keep the ascending cuts that leave no band of these sorted observations empty, and enough in the outer two."""
     below = np.searchsorted(ordered, cuts)
     leaves_enough = (below >= BAND_SIZE) & (below <= len(ordered) - BAND_SIZE)
