@@ -29,7 +29,7 @@ BOOKS = MARKETS | {name: (name, 3000) for name in FAMILIES | LEDGERS}
 GRAINS = ("year", "quarter", "month")
 POINTS = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 FIRST_SEED = 10_000
-BOOKS_OF_EACH = 16
+BOOKS_OF_EACH = 10
 DRAWS = 1000
 
 

@@ -32,7 +32,8 @@ BY_COVERAGE = ["multilevel", "activation", "independence", "copula"]
 OTHERS = ["blend", "projection", "point-process", "antonio-plat", "mack", "odp", "mack, yearly"]
 
 
-def compared(books: list[str], chosen: list[str]) -> Tables:
+def scored(books: list[str], chosen: list[str]) -> pd.DataFrame:
+    """Back-test the chosen models on each book that they can fit."""
     parts = []
     for name in books:
         config = load_config(CONFIGS / f"{name}.toml", {})
@@ -43,8 +44,11 @@ def compared(books: list[str], chosen: list[str]) -> Tables:
         models |= {"mack, yearly": jr.Mack(grain="year")}
         models = {label: model for label, model in models.items() if label in chosen}
         parts.append(jr.backtest(book, CASES[name], models, draws=1000, progress=True).scores.assign(book=name))
-    scores = pd.concat(parts, ignore_index=True)
+    return pd.concat(parts, ignore_index=True)
 
+
+def summary(scores: pd.DataFrame) -> Tables:
+    """Give each case's predictions over its actual, and the models' scores over all cases."""
     # A star marks an actual outside the 90% interval.
     cell = (scores["mean"] / scores["actual"]).map("{:.2f}".format) + scores["inside"].map({False: "\\*"}).fillna("")
     cases = scores.assign(
@@ -56,6 +60,10 @@ def compared(books: list[str], chosen: list[str]) -> Tables:
     ranking.columns = ["Mean absolute error", "CRPS over actual", "Cases inside 90%", "Open claims inside 90%"]
     ranking["Not converged"] = scores["converged"].eq(False).groupby(scores["model"]).sum()
     return {"": ratios.reset_index(), "In all": ranking.reset_index()}
+
+
+def compared(books: list[str], chosen: list[str]) -> Tables:
+    return summary(scored(books, chosen))
 
 
 def tables(quick: bool) -> Tables:

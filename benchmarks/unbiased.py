@@ -67,9 +67,10 @@ def study(
     for variant, (settings, books) in variants.items():
         if only and variant not in only:
             continue
-        own, seeds = getattr(jr, model)(**settings), range(max(int(books * share), 2))
-        tables = [one_book(own, scenario, claims, 0, draws)]  # compile once
-        tables += in_threads(lambda seed, own=own: one_book(own, scenario, claims, seed, draws), seeds[1:], cores())
+        scored = partial(one_book, getattr(jr, model)(**settings), scenario, claims, draws=draws)
+        seeds = range(max(int(books * share), 2))
+        tables = [scored(0)]  # compile once
+        tables += in_threads(scored, seeds[1:], cores())
         for part, table in pd.concat(tables).groupby(level=0, sort=False):
             mean, error = expected.loc[part]
             ratio = table["mean"].mean() / mean
