@@ -8,6 +8,9 @@ has a long left tail, most of all for small files, and fitting that would blur h
 there the response is log sqrt(life (life + 2 entry)), which for long lives is the log of the whole life. Files that
 pay nothing more, many of which are about to close, get a skew of their own.
 
+That response levels off for small files, while the lives of large ones may level off too. One quadratic cannot bend
+both ways, so files above a size ``bend`` can have a curvature of their own.
+
 A position holds the effects of the covariates, of any flags and of each coverage's presence, and then the terms of
 size and shape.
 """
@@ -37,6 +40,8 @@ from samplers.optimize import inverse_root
 
 Entry: TypeAlias = Tensor | np.floating | float | None
 """The files' mean age in days at the date from which lives are counted, or None if they are counted from the report."""
+Bend: TypeAlias = Tensor | float | None
+"""The standardised size above which files have a curvature of their own, or None if none have."""
 
 # The terms of size and shape, with their priors' standard deviations. Size is the log ultimate, standardised, and a
 # nil file is one whose ultimate is zero.
@@ -50,14 +55,16 @@ _TERM_SD = {
     "log skew": 0.32,
 }
 _ENTRY_TERM_SD = {"log skew:nil": 0.5}
+_BEND_TERM_SD = {"size squared:large": 0.3}
 _SIZE, _SIZE_SQUARED, _NIL, _SPREAD, _SPREAD_BY_SIZE, _SPREAD_IF_NIL, _SKEW = range(len(_TERM_SD))
 _INTERCEPT_SD = 10.0  # in log days; every other effect has 1
 _LARGEST_RESPONSE = 100.0  # log days: beyond any life, and its square does not overflow
 
 
-def _term_sd(entry: Entry) -> dict[str, float]:
+def _term_sd(entry: Entry, bend: Bend) -> dict[str, float]:
     """Name the last parameters of a position, with their priors' standard deviations."""
-    return _TERM_SD if entry is None else _TERM_SD | _ENTRY_TERM_SD
+    term_sd = _TERM_SD if entry is None else _TERM_SD | _ENTRY_TERM_SD
+    return term_sd if bend is None else term_sd | _BEND_TERM_SD
 
 
 def size_scale(totals: Float[Tensor, "files"]) -> Floats:
@@ -87,6 +94,7 @@ class Closing(NamedTuple):
         size_and_shape: The effects of the ultimate, the spread and the skew.
         scale: What ``size_scale`` gave.
         entry: The mean age in days from which lives are counted, or None.
+        bend: The size above which the curvature changes, or None.
     """
 
     base: Float[Array, "files"]
@@ -94,6 +102,7 @@ class Closing(NamedTuple):
     size_and_shape: Float[Array, "terms"]
     scale: Float[Tensor, "4"]
     entry: Entry = None
+    bend: Bend = None
 
     @classmethod
     def of(
@@ -103,6 +112,7 @@ class Closing(NamedTuple):
         scale: Float[Tensor, "4"],
         entry: Entry = None,
         flags: Bool[Tensor, "flags files"] | None = None,
+        bend: Bend = None,
     ) -> "Closing":
         """Apply a position to some files.
 
@@ -112,6 +122,7 @@ class Closing(NamedTuple):
             scale: What ``size_scale`` gave.
             entry: The mean age in days from which lives are counted, or None.
             flags: Further rows of ``x``, kept apart because joining them is slow.
+            bend: The size above which the curvature changes, or None.
 
         Returns:
             The distribution of their lives, given their ultimates.
@@ -122,9 +133,14 @@ class Closing(NamedTuple):
             flag_effects = position[columns : columns + len(flags), None]
             base += total(flag_effects * flags)
             columns += len(flags)
-        terms = len(_term_sd(entry))
+        terms = len(_term_sd(entry, bend))
         return cls(
-            base, by_coverage=position[columns:-terms], size_and_shape=position[-terms:], scale=scale, entry=entry
+            base,
+            by_coverage=position[columns:-terms],
+            size_and_shape=position[-terms:],
+            scale=scale,
+            entry=entry,
+            bend=bend,
         )
 
     def _response(self, log_life: Tensor) -> Tensor:
@@ -146,7 +162,7 @@ class Closing(NamedTuple):
         usual = function(jnp.exp(self.size_and_shape[_SKEW]))
         if self.entry is None:
             return usual
-        if_nil = function(jnp.exp(self.size_and_shape[_SKEW:].sum()))
+        if_nil = function(jnp.exp(self.size_and_shape[_SKEW : _SKEW + 2].sum()))
         return jnp.where(ultimate <= 0, if_nil, usual)
 
     def _mean_and_log_spread(self, ultimate: Tensor, present: Tensor) -> tuple[Array, Array]:
@@ -161,6 +177,8 @@ class Closing(NamedTuple):
 
         effect = self.size_and_shape
         mean = base + size * (effect[_SIZE] + effect[_SIZE_SQUARED] * size) + effect[_NIL] * nil
+        if self.bend is not None:
+            mean += effect[-1] * jnp.maximum(size - self.bend, 0.0) ** 2
         log_spread = effect[_SPREAD] + effect[_SPREAD_BY_SIZE] * size + effect[_SPREAD_IF_NIL] * nil
         return mean, log_spread
 
@@ -251,9 +269,9 @@ class Lives(NamedTuple):
         return closing.log_density(self.log_life, self.ultimate, self.present, self.is_open)
 
 
-def prior_sd(size: int, entry: Entry = None) -> Floats:
+def prior_sd(size: int, entry: Entry = None, bend: Bend = None) -> Floats:
     """Return the standard deviations of the independent normal priors, for a position of this length."""
-    term_sd = _term_sd(entry)
+    term_sd = _term_sd(entry, bend)
     effects = size - len(term_sd) - 1
     return np.array([_INTERCEPT_SD, *np.ones(effects), *term_sd.values()])
 
@@ -268,25 +286,26 @@ def log_posterior(position: Float[Array, "parameters"], lives: Lives) -> Float[A
     return lives.terms(position) @ lives.weight + log_prior(position)
 
 
-def starting_point(lives: Lives, entry: Entry = None) -> tuple[Floats, Floats]:
+def starting_point(lives: Lives, entry: Entry = None, bend: Bend = None) -> tuple[Floats, Floats]:
     """Find where to start a search for the mode.
 
     Args:
         lives: The data.
         entry: The mean age in days from which lives are counted, or None.
+        bend: The size above which the curvature changes, or None.
 
     Returns:
         A position with the mean log life and no effects, and a rough root of the posterior's covariance.
     """
     regressors = np.concatenate([lives.x, lives.present])
-    terms = len(_term_sd(entry))
+    terms = len(_term_sd(entry, bend))
     files = lives.weight.sum()
     position = np.zeros(len(regressors) + terms)
     position[0] = lives.log_life @ lives.weight / max(files, 1)
 
     # The curvature of least squares with unit variance; each term of size and shape gets 1 from each file.
     curvature = linalg.block_diag(regressors * lives.weight @ regressors.T, files * np.eye(terms))
-    prior_precision = np.diag(prior_sd(len(position), entry) ** -2)
+    prior_precision = np.diag(prior_sd(len(position), entry, bend) ** -2)
     return position, inverse_root(curvature + prior_precision)
 
 
@@ -297,6 +316,7 @@ def describe(
     draws: Floats,
     flags: Sequence[str] = (),
     entry: Entry = None,
+    bend: Bend = None,
 ) -> None:
     """Add the regression's parameters to a table of coefficients, as the part ``log life``.
 
@@ -307,8 +327,9 @@ def describe(
         draws: Positions, as (draws, parameters).
         flags: The names of any columns after the design's.
         entry: The mean age in days from which lives are counted, or None.
+        bend: The size above which the curvature changes, or None.
     """
     columns = len(design.names)
     presence = [f"pays {name}" for name in coverages]
     table.regression("log life", "", design, draws[:, :columns])
-    table.add("log life", "", [*flags, *presence, *_term_sd(entry)], draws[:, columns:])
+    table.add("log life", "", [*flags, *presence, *_term_sd(entry, bend)], draws[:, columns:])

@@ -70,6 +70,8 @@ class Model(NamedTuple):
         prior: Of all the parameters.
         entry: The claims' mean age in days as they enter j*. It is None if j* is 1, and in fits stored in format 1.
         used: Whether each parameter is used, or None if all are. One that is not feels only its prior.
+        bend: The standardised size above which a life's mean has a curvature of its own. It is None under the paper's
+            rules, and in fits stored before format 4.
     """
 
     families: Int[Tensor, "coverages"]
@@ -78,6 +80,7 @@ class Model(NamedTuple):
     prior: Prior
     entry: float | None = None
     used: Bool[Tensor, "parameters"] | None = None
+    bend: float | None = None
 
     def split(self, position: Float[Tensor, "*draws parameters"], columns: int) -> Blocks:
         """Divide the parameters among the regressions, for a design matrix of so many columns."""
@@ -93,7 +96,7 @@ class Model(NamedTuple):
         can_pay = claims.active | self.late[:, None]
         odds = jnp.where(can_pay, _payment_odds(blocks.paying, claims), _NEVER)
         # An active coverage keeps a claim open even if it never pays, so a long life is no proof that it will.
-        lives = Closing.of(jnp.asarray(blocks.closing), claims.x, self.sizes, self.entry, claims.active)
+        lives = Closing.of(jnp.asarray(blocks.closing), claims.x, self.sizes, self.entry, claims.active, self.bend)
         return Remainder(
             odds=odds,
             predictor=blocks.severities[:, :-SHAPES] @ claims.x,

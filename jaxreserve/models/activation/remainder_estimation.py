@@ -95,7 +95,7 @@ def _severity_start(outcomes: _Outcomes, regression: Regression, families: Famil
     return _Start(laplace.mode, laplace.factor, data.prior)
 
 
-def _closing_start(closed: Rows, sizes: Floats, entry: float | None) -> _Start:
+def _closing_start(closed: Rows, sizes: Floats, entry: float | None, bend: float | None) -> _Start:
     """Guess the regression of the remaining life, from closed claims."""
     lives = closing.Lives(
         x=np.vstack([closed.claims.x, closed.claims.active]),
@@ -106,8 +106,8 @@ def _closing_start(closed: Rows, sizes: Floats, entry: float | None) -> _Start:
         weight=closed.weight,
         scale=sizes,
     )
-    position, scale = closing.starting_point(lives, entry)
-    prior = Prior(0 * position, closing.prior_sd(len(position), entry))
+    position, scale = closing.starting_point(lives, entry, bend)
+    prior = Prior(0 * position, closing.prior_sd(len(position), entry, bend))
     return _Start(position, scale, prior)
 
 
@@ -136,6 +136,7 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
     sizes = closing.size_scale(outcomes.paid[:, outcomes.seen].sum(axis=0))
     ages_at_entry = outcomes.files.start - files.start
     entry = None if stabilisation == 1 else ages_at_entry[outcomes.seen].mean()
+    bend = 0.0 if shares else None  # at the mean size
 
     # The starts are in the order of ``remainder.Blocks``.
     coverages = range(len(files.coverages))
@@ -143,7 +144,7 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
     severities = [Regression("severity", stabilisation, coverage) for coverage in coverages]
     starts = [_payment_start(outcomes, regression) for regression in payments]
     starts += [_severity_start(outcomes, regression, families) for regression in severities]
-    starts.append(_closing_start(closed, sizes, entry))
+    starts.append(_closing_start(closed, sizes, entry, bend))
     position = np.concatenate([start.position for start in starts])
     scale = linalg.block_diag(*[start.scale for start in starts])
     prior = Prior(
@@ -159,7 +160,13 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
     )
     codes = np.array([FAMILIES.index(families.chosen[regression]) for regression in severities], np.int32)
     model = Model(
-        families=codes, late=outcomes.late, sizes=sizes, prior=prior, entry=entry, used=None if used.all() else used
+        families=codes,
+        late=outcomes.late,
+        sizes=sizes,
+        prior=prior,
+        entry=entry,
+        used=None if used.all() else used,
+        bend=bend,
     )
 
     open_claims = np.flatnonzero(files.is_open & outcomes.entered)

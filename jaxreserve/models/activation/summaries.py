@@ -66,7 +66,8 @@ class _Listing:
             regression = Regression("severity", stabilisation, coverage)
             self._add_severity(f"severity, from period {stabilisation}", regression, amounts)
         flags = [f"active {name}" for name in self.coverages]
-        closing.describe(self.table, self.design, self.coverages, np.asarray(draws.closing), flags, model.entry)
+        of_life = np.asarray(draws.closing)
+        closing.describe(self.table, self.design, self.coverages, of_life, flags, model.entry, model.bend)
 
     def _add_logistic(self, part: str, outcome: str, estimate: Estimate, extras: list[str]) -> None:
         """Add the design's coefficients, and then those of as many further columns as are named."""
