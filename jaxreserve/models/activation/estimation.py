@@ -12,6 +12,7 @@ from jaxreserve.errors import counted, some
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression.estimates import Estimate, estimate
 from jaxreserve.model_parts.regression.severity import FEW_AMOUNTS
+from jaxreserve.model_parts.ultimates.case_reserves import Cases
 from jaxreserve.model_parts.ultimates.files import MOST_COVERAGES
 from jaxreserve.models.activation import regressions
 from jaxreserve.models.activation.fitted import Fitted, Regression
@@ -84,6 +85,7 @@ class Estimation:
         young_cases = None
         if observations.settings.uses_case_reserves:
             young_cases = fit_young_cases(observations.periods, observations.stabilisation)
+            self._warn_of_unused_reserves(young_cases, remainder.shares.cases if remainder.shares else None)
         return Fitted(
             masks=masks,
             barred=None if independent else np.array(barred),
@@ -108,6 +110,19 @@ class Estimation:
         assert isinstance(remainder, RemainderFit)
         estimates = [result for result in results if isinstance(result, Estimate)]
         return remainder, dict(zip(tasks, estimates, strict=True))
+
+    def _warn_of_unused_reserves(self, young_cases: Cases | None, later_cases: Cases | None) -> None:
+        """Say how many open claims hold a case reserve that has no regression to be read by."""
+        observations = self._observations
+        files = observations.files
+        has_entered = observations.periods.lasted >= observations.stabilisation
+        lacks_regression = np.where(has_entered, later_cases is None, young_cases is None)
+        unused = int(np.sum(files.is_open & lacks_regression & (files.book.case_reserve[files.claim] > 0)))
+        if unused:
+            self._fitting.warnings.append(
+                f"The case reserve is not used for {counted(unused, 'open claim')}, because too few closed claims were "
+                "seen with one at a like age."
+            )
 
     def _masks(self) -> Bools:
         """List the patterns seen up to j*, commonest first, and warn of the rare ones."""
