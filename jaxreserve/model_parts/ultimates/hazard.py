@@ -25,7 +25,7 @@ def cell_of(marks: Float[Tensor, "cells"], values: Float[Tensor, "..."]) -> Int[
 
 @stored_as("baseline hazard")
 class Baseline(NamedTuple):
-    """The hazard of a file whose covariates have no effect. All but ``table`` take one draw, in NumPy or JAX.
+    """The hazard of a file whose covariates have no effect. Most methods take one draw, in NumPy or JAX.
 
     Attributes:
         edges: The age in days at which each cell begins.
@@ -63,6 +63,11 @@ class Baseline(NamedTuple):
         """Invert ``log_cumulative``."""
         xp = log_cumulative.__array_namespace__()
         return xp.log(self.life(xp.exp(xp.clip(log_cumulative, -_LARGEST_LOG, _LARGEST_LOG))))
+
+    def effective_parameters(self, closed_lives: Floats) -> float:
+        """Count the parameters that many draws amount to: each cell's closings times the variance of its log level."""
+        closings = np.bincount(cell_of(self.edges[0], closed_lives), minlength=CELLS)
+        return float(closings @ self.log_level.var(axis=0))
 
     def table(self, greatest_age: float) -> pd.DataFrame:
         """Tabulate many draws up to an age: each cell's yearly hazard with a 90% interval, and the chance of a step."""

@@ -331,22 +331,25 @@ class Estimation:
         """Choose among the time's parametric families, and then between the best and a piecewise-constant hazard.
 
         Only that hazard is fitted to intervals, so where closings are known no better there is nothing to compare.
+        Where cost grows as a power of the time, a slow tail of times can leave it with no mean, however well it fits
+        the many short claims. So with the splines the Weibull is the only other choice.
         """
         wish: str = self.settings.time_family
         if wish == "auto" and self.closing_bounds is not None:
             wish = PIECEWISE
         if wish != PIECEWISE:
-            self._choose_family(self.time, TIMES if wish == "auto" else (wish,))
+            choices = TIMES if self.form.spline is None else ("weibull",)
+            self._choose_family(self.time, choices if wish == "auto" else (wish,))
             if wish != "auto" or not self.shares or self._closed_counts[self.time] < FEW_AMOUNTS:
                 return
 
         claims = self.claims
+        closed_lives = claims.files.life[~claims.files.is_open]
         prior_sd = np.asarray(self.form.prior.sd[self.time])
         hazard = sample_hazard(self.fitting, claims.files, claims.x[:, claims.row], prior_sd[: len(claims.x)])
         self._count_time_by(hazard.mean.baseline)
         candidate, position = self._try_family(self.time, "weibull")
-        steps = np.count_nonzero(np.diff(hazard.baseline.log_level), axis=1).mean()
-        size = is_used(prior_sd[:-SHAPES]).sum() + 1 + 2 * steps  # a step has a place and a height
+        size = is_used(prior_sd[:-SHAPES]).sum() + hazard.baseline.effective_parameters(closed_lives)
         count = self._closed_counts[self.time]
         row = {"margin": TIME, "family": PIECEWISE, "amounts": count, "log_likelihood": candidate.log_likelihood}
         row |= severity.criteria(candidate.log_likelihood, size, count) | {"tail_index": np.inf}

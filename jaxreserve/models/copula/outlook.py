@@ -14,7 +14,7 @@ from jaxreserve.arrays import Tensor
 from jaxreserve.model_parts.ultimates.hazard import Baseline
 from jaxreserve.model_parts.ultimates.imputation import Latent
 from jaxreserve.model_parts.ultimates.prices import PricePath
-from jaxreserve.model_parts.ultimates.sequences import default_rounds, spread_along
+from jaxreserve.model_parts.ultimates.sequences import Runs, default_rounds, spread_along
 from jaxreserve.model_parts.ultimates.shares import Shares, variant_of_draws
 from jaxreserve.model_parts.ultimates.simulation import new_places, open_places
 from jaxreserve.model_parts.ultimates.timing import Pattern, Places, dated
@@ -39,11 +39,13 @@ class Draw(NamedTuple):
         at: Those of the margins and the copula, and the hurdle's coefficients.
         variant: Which refit of the paid-share model to use.
         baseline: The hazard by which the time is counted, or None to take the form's.
+        settling_rounds: Further Markov steps, where the parameters have just changed.
     """
 
     at: tuple[Parameters, Tensor]
     variant: Int[Tensor, ""]
     baseline: Baseline | None
+    settling_rounds: Int[Tensor, ""]
 
     def joint(self, data: "Future", x: Tensor, triggered: Tensor) -> Joint:
         """Evaluate the model at this draw, for claims with these rows of the design matrix and these coverages."""
@@ -95,7 +97,7 @@ def advance(key: Key, parameters: Draw, latent: Latent, data: Future, rounds: Ar
     if shares is not None:
         shares = shares.variant(parameters.variant)
     joint = parameters.joint(data, data.open_x, data.open.triggered)
-    return lives.redraw(key, joint, data.open, latent, shares, rounds)
+    return lives.redraw(key, joint, data.open, latent, shares, rounds + parameters.settling_rounds)
 
 
 def _outstanding(latent: Latent, data: Future) -> Float[Array, "coverages claims"]:
@@ -188,10 +190,16 @@ class CopulaOutlook:
         return Latent.guess(self.claims.open.owed)
 
     @property
+    def _draws_in_runs(self) -> bool:
+        """Whether neighbouring draws share their parameters. With splines, lives and amounts move too slowly not to."""
+        return self.fitted.form.spline is not None and self.settings.parameter_risk
+
+    @property
     def rounds(self) -> int:
         """The number of Markov steps between two draws."""
         open_count = int(self.claims.files.is_open.sum())
-        return self.settings.rounds or default_rounds(open_count) + 1
+        # A run's settling rounds take the place of one more in each draw.
+        return self.settings.rounds or default_rounds(open_count) + (not self._draws_in_runs)
 
     def parameters(self, numbers: NDArray[np.intp], out_of: int) -> Draw:
         """Pick the parameters of some draws.
@@ -205,11 +213,15 @@ class CopulaOutlook:
         """
         fitted = self.fitted
         draws = fitted.draws if self.settings.parameter_risk else jax.tree.map(lambda best: best[None], fitted.best)
+        settling_rounds = np.zeros(len(numbers), np.int32)
+        if self._draws_in_runs:
+            numbers, settling_rounds = Runs.of(numbers, out_of)
         baseline = fitted.baseline if self.settings.parameter_risk else None
         return Draw(
             at=spread_along(draws, numbers, out_of),
             variant=variant_of_draws(fitted.shares, numbers, out_of),
             baseline=spread_along(baseline, numbers, out_of),
+            settling_rounds=settling_rounds,
         )
 
     def newcomers(self, unreported: Unreported) -> tuple[NDArray[np.intp], Newcomers]:

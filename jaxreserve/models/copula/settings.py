@@ -28,7 +28,8 @@ class CopulaSettings(UltimateSettings):
         family: The distribution of ultimates, for all coverages or by coverage. ``"auto"`` chooses one for each.
         gb2_covariates: Whether covariates act on a GB2's scale, or on its first shape as in the paper's section 5.
         time_family: The distribution of the settlement time. ``"piecewise"`` has a piecewise-constant hazard, and
-            is among the choices of ``"auto"`` under the paid-share model.
+            is among the choices of ``"auto"`` under the paid-share model. With ``cost_by_life`` the only other is
+            ``"weibull"``.
         cost_by_life: Under the paid-share model, whether a spline of the log settlement time moves each amount's
             margin, so that long claims can cost more or less than the copula alone allows.
         criterion: The information criterion by which ``"auto"`` chooses a family.
