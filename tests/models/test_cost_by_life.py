@@ -43,7 +43,7 @@ def share_table():
     """Large ultimates and early stages have paid less. Case reserves go with the outstanding and the life left."""
     size, kind, _, stage = np.indices((2 * shares.SIZES, shares.CLASSES, shares.LIVES, shares.STAGES))
     chances = special.softmax(kind / 15 * ((size % 24 - 12) / 4 - (stage - 12) / 2) + 2 * (WIDTHS[kind] == 1), axis=1)
-    coefficients = np.zeros((3, 10))
+    coefficients = np.zeros((3, 12))
     coefficients[0, [1, 2, 9]] = [-2.0, 0.8, 0.7]
     coefficients[1, 0] = np.log(0.45)
     coefficients[2, :2] = [-2.0, 2.0]
@@ -111,7 +111,7 @@ def p_value(found, truth, owed):
 
 
 def without_case_reserves():
-    return SHARES._replace(cases=SHARES.cases._replace(coefficients=np.zeros((3, 10))))
+    return SHARES._replace(cases=SHARES.cases._replace(coefficients=np.zeros((3, 12))))
 
 
 def copula_claims(rng):

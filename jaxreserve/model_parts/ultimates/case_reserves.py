@@ -42,6 +42,8 @@ _PRIOR_SD = np.array(
         [0.5, 0.0, 0.0],  # the same, where nothing is outstanding
         [0.5, 0.2, 1.0],  # log (1 + age in years)
         [0.5, 0.0, 1.0],  # log (1 + years to closing)
+        [2.0, 1.0, 3.0],  # the share of the ultimate that is paid
+        [1.0, 0.5, 2.0],  # the share of the life that has run
     ]
 ).T
 _DAYS_PER_YEAR = 365.25
@@ -87,6 +89,8 @@ class Standing(NamedTuple):
             log_paid * finished,
             xp.log1p(self.age / _DAYS_PER_YEAR),
             xp.log1p(to_closing / _DAYS_PER_YEAR),
+            self.paid / (self.paid + self.outstanding + DUST),
+            self.age / (self.age + to_closing),
         ]
 
 

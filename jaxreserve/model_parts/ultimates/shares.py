@@ -173,6 +173,13 @@ class ShareModel:
 
         return np.array([table(coefficients) for coefficients in self.fits])
 
+    def notes(self, files: Files, case_reserves: bool) -> list[str]:
+        """Give the ``warnings``, and say so if ``case_reserves`` were wanted, and the files' are of no use."""
+        has_reserves = (files.book.case_reserve[files.claim[files.is_open]] > 0).any()
+        if not (case_reserves and has_reserves) or self.cases is not None:
+            return self.warnings
+        return [*self.warnings, "Case reserves are not used, because too few closed claims were seen with one."]
+
     @property
     def best(self) -> Shares:
         """The table at the estimate, which is held fixed while the rest of a model is fitted."""

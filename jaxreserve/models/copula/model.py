@@ -205,7 +205,7 @@ class Copula(Model):
         listed = lists_coverages(files) if settings.triggered == "auto" else settings.triggered == "listed"
         shares = fit_shares(files, case_reserves=settings.case_reserves) if settings.uses_paid_share else None
         claims = Claims.of(files, design, listed, shares, fitting.warnings)
-        fitting.warnings += shares.warnings if shares else []
+        fitting.warnings += shares.notes(files, settings.case_reserves) if shares else []
 
         estimation = Estimation(claims, selection, settings, fitting)
         fitted, unreported = beside_arrivals(fitting, lambda: _estimate(estimation))

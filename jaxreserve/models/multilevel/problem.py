@@ -257,7 +257,7 @@ def pose(
     if settings.treatment == "paid-share":
         shares = fit_shares(files, threshold, case_reserves=settings.case_reserves)
         owed = owed.with_case_reserves(files, shares)
-        warnings += shares.warnings
+        warnings += shares.notes(files, settings.case_reserves)
     elif settings.treatment == "censored":
         never = np.zeros(len(files))
         transitions = Transitions(finished=never, moves=never, gains=never)

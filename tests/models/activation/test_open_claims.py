@@ -42,7 +42,7 @@ def young_claims(reserves):
         young_x=np.ones((1, count)),
         young_reserves=reserves,
     )
-    coefficients = np.zeros((3, 10))
+    coefficients = np.zeros((3, 12))
     coefficients[0, [1, 2, 9]] = [-2.0, 1.0, RESERVE_BY_YEARS_LEFT]  # finished, log outstanding, and time to closing
     coefficients[1, 0] = np.log(RESERVE_SPREAD - 0.15)
     paying, severity, life = [1.0, 0, 0], [0.5, 0, 0, 0], [5.5, 0, 0, 0.4, 0, 0, np.log(0.6), 0, 0, 0]
