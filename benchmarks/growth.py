@@ -34,7 +34,7 @@ def tables(quick: bool) -> Tables:
             ([2000], [8], [2]) if quick else ([20_000, 100_000, 1_000_000], [4, 16, 64], [4, 16, 48])
         )
         return {
-            "The default model, with 4,000 draws": pd.DataFrame([run(own) for own in claims]),
+            "The default model, with 4,000 draws": pd.DataFrame([run(size) for size in claims]),
             "The printed point process, with 700 steps a chain": pd.DataFrame(map(with_chains, chains)),
             "A batch of the default model, on books of 3,000 claims": pd.DataFrame(map(with_books, books)),
         }

@@ -15,11 +15,15 @@ PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.m
 
 
 LONG = ("point-process.md", "multilevel.md", "activation.md", "copula.md", "exhibits.md")
+SLOW = ("engine.md", "results.md")
 
 
-@pytest.mark.parametrize(
-    "page", [pytest.param(page, marks=[pytest.mark.long] * (page.name in LONG), id=page.name) for page in PAGES]
-)
+def marked(page):
+    marks = [pytest.mark.long] * (page.name in LONG) + [pytest.mark.slow] * (page.name in SLOW)
+    return pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace, ran = {"__name__": "__main__"}, 0

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypedDict
 
+import numpy as np
+
 from jaxreserve.errors import InputError
 from jaxreserve.fitting.collector import Collector
 from jaxreserve.fitting.fit import ClaimFit, Fit
@@ -20,6 +22,9 @@ from jaxreserve.reserve.provenance import Diagnostics, Provenance
 from jaxreserve.seeds import Seeds
 from samplers.devices import cores
 from samplers.programs import Stopwatch, in_threads
+
+_SMALLEST_PROBE = 0.1  # the least rise in future costs by which the effect of limits is measured
+_LEAST_LEVERAGE = 0.25  # where nearly every claim is at its limit, no factor could move the reserve
 
 
 class _Stored(TypedDict):
@@ -52,15 +57,20 @@ class BlendFit(ClaimFit):
         return self._lead._covers_unreported(simulator)
 
 
-def _leverage(lead: ClaimFit, mean: float, seed: int) -> float:
-    """How many times as fast as claims' future costs the reserve grows.
+def _leverage(lead: ClaimFit, mean: float, wanted: float, seed: int) -> float:
+    """How many times as fast as claims' future costs the reserve grows, on the way to ``wanted`` times its ``mean``.
 
-    It is faster where much is to be recovered of what is paid already, which no factor on future costs changes.
+    It is faster where much is to be recovered of what is paid already, which no factor on future costs changes. It is
+    slower where claims reach their limits, and the more so the larger the factor.
     """
-    if lead.book.tables.payments["amount"].min() >= 0:
+    tables = lead.book.tables
+    has_limits = lead.provenance.settings.get("limit") is not None or np.isfinite(tables.claims["limit"]).any()
+    if not has_limits and tables.payments["amount"].min() >= 0:
         return 1.0
-    doubled = lead._rescaled(2.0, model_risk=0.0).simulate(PILOT_DRAWS, seed=seed)
-    return max(Forecast.of(doubled).mean / mean - 1, 1.0)
+    factor = max(wanted, 1 + _SMALLEST_PROBE) if has_limits else 2.0
+    scaled = lead._rescaled(factor, model_risk=0.0).simulate(PILOT_DRAWS, seed=seed)
+    leverage = (Forecast.of(scaled).mean / mean - 1) / (factor - 1)
+    return max(leverage, _LEAST_LEVERAGE if has_limits else 1.0)
 
 
 def _worst(fits: Sequence[Fit]) -> Diagnostics:
@@ -148,7 +158,7 @@ class Blend(Model):
 
         weighing = weigh(reserves, unseen, trials, self.settings.model_risk)
         warnings += summaries.doubts(weighing, {name: fits[name] for name in self.settings.members if name in fits})
-        leverage = _leverage(lead, reserves[LEAD], seed)
+        leverage = _leverage(lead, reserves[LEAD], weighing.factor, seed)
         return self._fit(lead, weighing, leverage, warnings, _worst([lead, *fits.values()]), watch)
 
     def _fit_others(

@@ -101,9 +101,13 @@ def test_incurred_chain_ladder_joins_only_where_case_reserves_can_be_used():
 
 def test_model_risk_is_a_share_of_the_reserve_even_where_much_is_to_be_recovered():
     made = Market(life=0.25, spread=0.5, recovering=1.0)(6000, np.random.default_rng(0))
-    draws = jr.Blend(backtests=0, model_risk=0.4).fit(jr.read(made.extract())).simulate(4 * DRAWS).draws()
+    book = jr.read(made.extract())
+    draws, without = (
+        jr.Blend(backtests=0, model_risk=risk).fit(book).simulate(4 * DRAWS).draws() for risk in (0.4, 0.0)
+    )
     assert draws["reopened"].mean() < -0.5 * draws["total"].mean()
-    assert draws["total"].std() / draws["total"].mean() == pytest.approx(0.42, abs=0.07)
+    added_variance = draws["total"].var() - without["total"].var()
+    assert np.sqrt(added_variance) / draws["total"].mean() == pytest.approx(0.42, abs=0.07)
 
 
 def test_without_unreported_claims_it_is_the_projection_alone():

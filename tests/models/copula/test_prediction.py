@@ -123,6 +123,7 @@ def reserve(fit):
     return fit.simulate(200)
 
 
+@pytest.mark.slow
 def test_the_generators_families_dependence_and_future_are_found(fit, reserve):
     families, table = fit.tables["families"], fit.tables["coefficients"]
     assert families[families["chosen"]]["family"].tolist()[-1] == "weibull"
@@ -144,6 +145,7 @@ def test_without_the_splines_all_claims_show_the_correlations_with_the_time():
     assert correlations["sd"].max() < 0.03
 
 
+@pytest.mark.slow
 def test_each_margin_takes_its_own_covariates(fit):
     first, second, third = fit._files.coverages
     by_part = {"life": [], f"amount:{first}": ["x1"], f"amount:{second}": ["x2"]}
@@ -156,6 +158,7 @@ def test_each_margin_takes_its_own_covariates(fit):
         jr.Copula(**SETTINGS, covariates_by_part={"amounts": []}).fit(WHOLE.as_of(DATE))
 
 
+@pytest.mark.slow
 def test_neither_the_future_nor_the_unit_changes_a_draw(reserve):
     rows = ROWS.assign(amount=ROWS["amount"] * 1024)  # a power of two, so that no rounding differs
     rows.loc[rows["payment_date"] > DATE, "amount"] = -5.0
@@ -164,6 +167,7 @@ def test_neither_the_future_nor_the_unit_changes_a_draw(reserve):
     np.testing.assert_allclose(changed.cube, 1024 * reserve.cube, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fit_predicts_a_later_view_without_refitting(fit):
     later = fit.at(WHOLE.as_of("2024-09-30"))
     total = later.simulate(200).summary().loc["total"]
@@ -173,6 +177,7 @@ def test_a_fit_predicts_a_later_view_without_refitting(fit):
         fit.at(WHOLE.as_of("2023-12-31"))
 
 
+@pytest.mark.slow
 def test_transforms_are_uniform_for_closed_claims_and_for_those_that_close_later(fit):
     for table in (fit.pit(), fit.pit(WHOLE.as_of("2025-03-31"), draws=400)):
         assert table["margin"].nunique() == 4

@@ -67,6 +67,7 @@ def test_the_generators_parameters_are_found_by_the_papers_regressions():
         assert table.loc[name, "q05"] > 0
 
 
+@pytest.mark.slow
 def test_the_generators_future_is_found(fit, reserve):
     assert not fit.tables["fitted-means"]["far"].any()
     total = reserve.summary().loc["total"]
@@ -76,6 +77,7 @@ def test_the_generators_future_is_found(fit, reserve):
     assert reserve.claims["mean"].sum() == pytest.approx(total["mean"])
 
 
+@pytest.mark.slow
 def test_neither_the_future_nor_the_unit_changes_a_draw(reserve):
     rows = ROWS.assign(amount=ROWS["amount"] * 1024)  # a power of two, so that no rounding differs
     rows.loc[rows["payment_date"] > MADE.valuation_date, ["amount", "coverage"]] = [-5.0, "income"]
@@ -85,6 +87,7 @@ def test_neither_the_future_nor_the_unit_changes_a_draw(reserve):
     np.testing.assert_allclose(changed.cube, 1024 * reserve.cube, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_new_claims_and_portfolios_are_predicted_from_covariates_alone(fit):
     new = pd.DataFrame(
         {"claim_id": [*"abbc"], "gravity": ["minor", "minor", "minor", "catastrophic"], "reform": "after"}
@@ -101,6 +104,7 @@ def test_new_claims_and_portfolios_are_predicted_from_covariates_alone(fit):
         fit.predict(new)
 
 
+@pytest.mark.slow
 def test_counts_of_types_are_laid_out_as_table_4(fit):
     counts = fit.type_counts(["gravity", "reform"], fewest=50)
     first = counts[(counts["gravity"] == "minor") & (counts["reform"] == "before")]
