@@ -67,12 +67,15 @@ def activation(fit):
 
 def copula(fit):
     fitted, claims = fit._outlook.fitted, fit._outlook.claims
-    triggered = np.hstack([claims.settled.triggered, claims.open.triggered])
-    data = bayes.Data(fitted.form, fitted.hurdle, claims.x, claims.closed, triggered, claims.open, fitted.shares.best)
+    lives = claims.settled.owed.log_age
+    bounds = np.array([lives - 0.1, lives])
+    data = bayes.Data(fitted.form, fitted.hurdle, claims.x, claims.settled, bounds, claims.open, fitted.shares.best)
     return [
         (
             bayes.sweep,
-            bayes.State(start(flatten(fitted.best[0])), start(fitted.best[1].ravel()), fit._outlook.start),
+            bayes.State(
+                start(flatten(fitted.best[0])), start(fitted.best[1].ravel()), bayes.Imputed(fit._outlook.start, lives)
+            ),
             data,
         )
     ]

@@ -146,7 +146,7 @@ def test_the_copula_models_open_claims():
 
     assert tested() > 1e-3
     assert tested(table=without_case_reserves()) < 1e-6
-    assert tested(form=FORM._replace(spline=LifeSpline(KNOTS + 0.4))) < 1e-6
+    assert tested(form=FORM._replace(spline=LifeSpline(KNOTS + 1.5))) < 1e-6
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import gammaln
 
 from jaxreserve.arrays import Floats, Tensor
@@ -257,6 +257,27 @@ def choose_family(
             "choose another family."
         )
     return chosen, table.assign(chosen=np.arange(len(table)) == best)
+
+
+def draws_with_means(families: ArrayLike, best: Floats, draws: Floats) -> NDArray[np.intp]:
+    """Choose the draws of some regressions' parameters in which every tail is safe, as ``choose_family`` has it.
+
+    An estimate can be safe while a tenth of the draws around it have no mean. Those few would then decide the reserve.
+
+    Args:
+        families: Each regression's number in ``FAMILIES``.
+        best: Their estimated shapes, as (regressions, SHAPES). Where a tail is unsafe even there, draws are only kept
+            from being heavier; and where it has no mean, they are left alone.
+        draws: Draws of the same, as (draws, regressions, SHAPES).
+
+    Returns:
+        As many numbers of draws as there were, in order, spread evenly over the safe ones.
+    """
+    estimated = Law.of(np.asarray(families), best.T).tail_index
+    least = np.where(estimated > 1, np.minimum(estimated, LIGHTEST_UNSAFE_TAIL), 0.0)
+    safe = np.flatnonzero((Law.of(np.asarray(families), np.moveaxis(draws, -1, 0)).tail_index >= least).all(axis=1))
+    numbers = np.arange(len(draws))
+    return safe[numbers * len(safe) // len(draws)] if len(safe) else numbers
 
 
 class _UsualParameters(NamedTuple):

@@ -11,7 +11,7 @@ from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.errors import counted, some
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression.estimates import Estimate, estimate
-from jaxreserve.model_parts.regression.severity import FEW_AMOUNTS
+from jaxreserve.model_parts.regression.severity import FEW_AMOUNTS, draws_with_means
 from jaxreserve.model_parts.ultimates.case_reserves import Cases
 from jaxreserve.model_parts.ultimates.files import MOST_COVERAGES
 from jaxreserve.models.activation import regressions
@@ -22,6 +22,7 @@ from jaxreserve.models.activation.remainder_estimation import RemainderFit, esti
 from jaxreserve.models.activation.young import fit_young_cases
 from jaxreserve.seeds import Stream
 from samplers import find_mode
+from samplers.distributions.families import SHAPES
 from samplers.optimize import Laplace
 from samplers.programs import cores, in_threads
 
@@ -207,7 +208,11 @@ class Estimation:
         log_posterior = regressions.severity_log_posterior
         laplace = find_mode(log_posterior, rough.mode, data, scale=rough.factor, tolerance=regressions.TOLERANCE)
         used = self._observations.parameters_of(regression, len(laplace.mode))
-        return self._estimate(regression, log_posterior, laplace, data).only(used)
+        found = self._estimate(regression, log_posterior, laplace, data).only(used)
+        if not self._observations.settings.uses_paid_share:
+            return found
+        kept = draws_with_means([data.family], found.best[None, -SHAPES:], found.draws[:, None, -SHAPES:])
+        return found._replace(draws=found.draws[kept])
 
     def _estimate(
         self, regression: Regression, log_posterior: Callable[[Array, Data], Array], laplace: Laplace, data: Data

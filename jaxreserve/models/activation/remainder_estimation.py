@@ -9,7 +9,7 @@ from scipy import linalg
 from jaxreserve.arrays import Bools, Floats, Ints
 from jaxreserve.fitting.bookkeeping import Fitting
 from jaxreserve.model_parts.regression.estimates import Estimate
-from jaxreserve.model_parts.regression.severity import Prior
+from jaxreserve.model_parts.regression.severity import Prior, draws_with_means
 from jaxreserve.model_parts.ultimates import closing
 from jaxreserve.model_parts.ultimates.imputation import Latent, Owed
 from jaxreserve.model_parts.ultimates.shares import ShareModel, fit_shares
@@ -18,7 +18,7 @@ from jaxreserve.models.activation import incomplete
 from jaxreserve.models.activation.fitted import Regression, Tail, room_for
 from jaxreserve.models.activation.observations import FamilyChoices, Observations
 from jaxreserve.models.activation.remainder import Claims, Complete, Model, Rows
-from samplers.distributions.families import FAMILIES
+from samplers.distributions.families import FAMILIES, SHAPES
 
 
 class RemainderFit(NamedTuple):
@@ -178,4 +178,11 @@ def estimate_remainder(observations: Observations, families: FamilyChoices, fitt
     solution = incomplete.fit_remainder(fitting, bayes, data, variants, position, scale)
     tail = Tail(open_claims, unfinished.claims, owed, solution.latent)
     shifts = solution.shifts * used if shares else None
-    return RemainderFit(model, solution.estimate.only(used), shares, tail, shifts)
+    estimate = solution.estimate.only(used)
+    if shares:
+        best, draws = (
+            model.split(values, len(observations.x)).severities for values in (estimate.best, estimate.draws)
+        )
+        kept = draws_with_means(codes, np.asarray(best)[:, -SHAPES:], np.asarray(draws)[..., -SHAPES:])
+        estimate = estimate._replace(draws=estimate.draws[kept])
+    return RemainderFit(model, estimate, shares, tail, shifts)

@@ -1,13 +1,18 @@
 """What a fit of the copula model keeps, and stores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
 
 from jaxreserve.arrays import Tensor
+from jaxreserve.model_parts.regression.severity import draws_with_means
 from jaxreserve.model_parts.ultimates.hazard import Baseline
 from jaxreserve.model_parts.ultimates.shares import ShareModel
 from jaxreserve.models.copula.hurdle import Hurdle
 from jaxreserve.models.copula.likelihood import Form, Parameters
 from jaxreserve.records import stored_as
+from samplers.distributions.families import SHAPES
 
 
 @stored_as("copula fit")
@@ -30,3 +35,11 @@ class Fitted:
     best: tuple[Parameters, Tensor]
     draws: tuple[Parameters, Tensor]
     baseline: Baseline | None = None
+
+    def with_means(self) -> "Fitted":
+        """Keep the draws in which every margin has a safe mean."""
+        best, _ = self.best
+        drawn, _ = self.draws
+        shapes = (np.asarray(parameters.margins)[..., -SHAPES:] for parameters in (best, drawn))
+        kept = draws_with_means(self.form.families, *shapes)
+        return replace(self, draws=jax.tree.map(lambda values: values[kept], self.draws))

@@ -145,8 +145,10 @@ def _estimate(estimation: Estimation) -> Fitted:
     estimation.run()
     root = refinement.refine(estimation)
     if estimation.settings.method == "bayes":
-        return bayes.sample_posterior(estimation, root)
-    return refinement.normal_fit(estimation, root)
+        fitted = bayes.sample_posterior(estimation, root)
+    else:
+        fitted = refinement.normal_fit(estimation, root)
+    return fitted.with_means() if estimation.shares else fitted
 
 
 class Copula(Model):
