@@ -28,7 +28,7 @@ CASES: dict[str, list[str | float]] = {
     "lossdevt": ["2013-12-31", "2015-12-31", "2017-12-31"],
 }
 LOSS_RUNS = ["lossrx", "lossdb"]  # the books that have coverages
-BY_COVERAGE = ["multilevel", "activation", "independence", "copula"]
+BY_COVERAGE = ["multilevel", "activation", "copula"]
 OTHERS = ["blend", "projection", "point-process", "antonio-plat", "mack", "odp", "mack, yearly"]
 
 
